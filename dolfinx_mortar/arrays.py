@@ -1,0 +1,112 @@
+"""Array type aliases, the kernel decorator and index arithmetic."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import numba
+import numpy as np
+import numpy.typing as npt
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+type Array = npt.NDArray[Any]
+type Floats = npt.NDArray[np.float64]
+type Ints = npt.NDArray[np.integer[Any]]
+type Bools = npt.NDArray[np.bool_]
+
+#: A tuple whose length is a size that a kernel should know when it is compiled.
+type Static = tuple[int, ...]
+
+
+def kernel[F: Callable[..., Any]](function: F) -> F:
+    """Compile a function on first use, with IEEE arithmetic, and cache it on disk."""
+    return cast(F, numba.njit(cache=True, error_model="numpy")(function))
+
+
+def inline_kernel[F: Callable[..., Any]](function: F) -> F:
+    """As `kernel`, for a small function in the inner loop of another."""
+    return cast(F, numba.njit(cache=True, error_model="numpy", forceinline=True)(function))
+
+
+def algebra_kernel[F: Callable[..., Any]](function: F) -> F:
+    """As `kernel`, but allowing fused multiply-adds. Not for geometric predicates."""
+    return cast(F, numba.njit(cache=True, error_model="numpy", fastmath={"contract"})(function))
+
+
+def static(size: int) -> Static:
+    """Wrap a size so that a kernel, calling `len` on it, can unroll its loops."""
+    return (0,) * size
+
+
+@intrinsic
+def _registers(context: Any, like: Any, size: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_data_type(like.dtype), size=len(size))
+
+    return types.CPointer(like.dtype)(like, size), generate
+
+
+#: In a kernel, `registers(like, size)` is unset room for `len(size)` values of `like`'s type. It
+#: lies on the stack and can alias no array, so the compiler keeps it in registers.
+registers = cast(Callable[[Array, Static], Array], _registers)
+
+
+def offsets_of(counts: npt.ArrayLike) -> Ints:
+    """Running sum of `counts` with a leading zero."""
+    return np.concatenate(([0], np.cumsum(counts, dtype=np.int64)))
+
+
+def segment_ids(offsets: Ints) -> Ints:
+    """Number of the segment that each item falls in."""
+    return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+
+
+def ranges(starts: Ints, counts: Ints) -> Ints:
+    """Concatenation of `range(start, start + count)` over the given pairs."""
+    offsets = offsets_of(counts)
+    return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
+
+
+def unroll(nodes: Ints, block_size: int) -> Ints:
+    """Dofs of the given nodes, node by node."""
+    return (nodes[:, None] * block_size + np.arange(block_size)).ravel()
+
+
+def sum_by(index: Ints, values: Array, size: int) -> Array:
+    """Sums of the rows of `values` that share an index."""
+    total = np.zeros((size, *values.shape[1:]), dtype=values.dtype)
+    np.add.at(total, index, values)
+    return total
+
+
+def max_by(index: Ints, values: Array, size: int, initial: float = 0) -> Array:
+    """Maxima of the `values` that share an index."""
+    largest = np.full(size, initial, dtype=values.dtype)
+    np.maximum.at(largest, index, values)
+    return largest
+
+
+def distinct(values: Ints) -> tuple[Ints, Ints]:
+    """Sorted distinct values and the place of each value among them.
+
+    As `np.unique` with `return_inverse`, but without sorting where the values are dense.
+    """
+    if len(values) == 0 or np.ptp(values) > 4 * len(values):
+        return np.unique(values, return_inverse=True)
+    shifted = values - (lowest := values.min())
+    present = np.zeros(shifted.max() + 1, dtype=bool)
+    present[shifted] = True
+    return np.flatnonzero(present) + lowest, (np.cumsum(present) - 1)[shifted]
+
+
+def distinct_rows(*columns: Ints) -> tuple[Ints, Ints]:
+    """Sorted distinct rows of a table given by its columns, and the place of each row."""
+    place: Ints = np.zeros(len(columns[0]), dtype=np.int64)
+    count = 0
+    for column in columns:
+        values, digit = distinct(column)
+        keys, place = distinct(place * len(values) + digit)
+        count = len(keys)
+    sample = np.empty(count, dtype=np.int64)
+    sample[place] = np.arange(len(place))
+    return np.column_stack([column[sample] for column in columns]), place

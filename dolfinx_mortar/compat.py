@@ -1,0 +1,39 @@
+"""Every use of a DOLFINx interface that is private or changes between its versions."""
+
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_mortar.arrays import Ints
+
+
+def geometry_dofmap(mesh: Mesh) -> Ints:
+    """Geometry nodes of each local cell, ghosts included."""
+    return mesh.geometry.dofmaps[0]
+
+
+def coordinate_basis(mesh: Mesh) -> basix.finite_element.FiniteElement:
+    """Scalar element of the map from the reference cell."""
+    element: Any = mesh.ufl_domain().ufl_coordinate_element()
+    return element.basix_element
+
+
+def collapse(V: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Ints]:
+    """Stand-alone copy of a subspace, and the parent's dof for each of its dofs."""
+    space, dofs = V.collapse()
+    return space, np.asarray(dofs[0])
+
+
+def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
+    """Whether a condition is set on `V` or on one of its subspaces."""
+    return bool(
+        V._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space))
+    )
+
+
+def shares_numbering(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
+    """Whether a condition's dofs are numbered as those of `V`, which may be a subspace."""
+    return bc.function_space.dofmap.index_map is V.dofmap.index_map

@@ -1,0 +1,54 @@
+"""Exceptions of the package, and ways to raise one on every rank."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+
+class CouplingError(ValueError):
+    """Parts cannot be tied as asked."""
+
+
+class FloatingPartError(ValueError):
+    """Nothing holds a part in place, so the problem has no unique solution."""
+
+
+class MeshFileError(ValueError):
+    """A mesh file cannot be read as an assembly."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solver stopped short of its tolerance."""
+
+
+def raise_on_all(comm: MPI.Comm, error: Exception | None) -> None:
+    """Raise on every rank the error of the lowest rank that has one. Collective."""
+    first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(error, root=first)
+        raise error if error is not None and comm.rank == first else shared
+
+
+@contextmanager
+def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any.
+
+    Collective. The block itself must not communicate.
+    """
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    try:
+        raise_on_all(comm, error)
+    finally:
+        del error  # The traceback refers to this frame; a cycle would delay collective clean-up.
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Raise a `ValueError` unless the argument called `name` is one of `choices`."""
+    allowed = list(choices)
+    if value not in allowed:
+        raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, allowed))}.")

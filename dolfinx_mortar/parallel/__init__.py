@@ -1,0 +1,1 @@
+"""Distributed arrays, graphs and sparse matrices, and the bridge to PETSc."""

@@ -1,0 +1,163 @@
+"""Creating PETSc matrices from arrays, and reading their arrays without a copy."""
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import numpy.typing as npt
+from petsc4py import PETSc
+
+from dolfinx_mortar.arrays import Array, Ints
+from dolfinx_mortar.parallel.routing import Layout
+
+_SYMMETRY_TOLERANCE = 1e-12
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    # Symbols are looked up through petsc4py's own dependencies, so this is the PETSc in use.
+    return ctypes.CDLL(PETSc.__file__)
+
+
+def call_petsc(name: str, *arguments: object) -> None:
+    """Call a function of PETSc's C interface that petsc4py does not wrap."""
+    converted = [ctypes.c_void_p(a.handle) if isinstance(a, PETSc.Object) else a for a in arguments]
+    if code := getattr(_library(), name)(*converted):
+        raise PETSc.Error(code)
+
+
+def petsc_int(value: int) -> object:
+    """A `PetscInt` argument for `call_petsc`."""
+    return np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))(value)
+
+
+def create_aij(
+    shape: tuple[Layout, Layout], indptr: Ints, indices: Ints, values: Array, block_size: int = 1
+) -> PETSc.Mat:
+    """AIJ matrix from its owned rows in CSR form with global columns. Collective."""
+    return PETSc.Mat().createAIJ(
+        tuple((layout.owned, layout.size) for layout in shape),
+        bsize=block_size,
+        csr=(
+            indptr.astype(PETSc.IntType, copy=False),
+            indices.astype(PETSc.IntType, copy=False),
+            values.astype(PETSc.ScalarType, copy=False),
+        ),
+        comm=shape[0].comm,
+    )
+
+
+@dataclass(frozen=True)
+class CSR:
+    """Compressed sparse rows."""
+
+    indptr: Ints
+    indices: Ints
+    values: Array
+
+
+@dataclass(frozen=True)
+class LocalRows:
+    """The owned rows of a matrix, split as PETSc stores them.
+
+    Attributes:
+        inner: Entries in owned columns, numbered from the first owned column.
+        outer: The other entries, with columns numbered as in `ghosts`.
+        ghosts: Global indices of the columns of `outer`, ascending.
+    """
+
+    inner: CSR
+    outer: CSR
+    ghosts: Ints
+
+
+def _view(address: ctypes.c_void_p, size: int, dtype: npt.DTypeLike) -> Array:
+    if size == 0 or address.value is None:
+        return np.zeros(size, dtype=dtype)
+    memory = (ctypes.c_char * (size * np.dtype(dtype).itemsize)).from_address(address.value)
+    return np.frombuffer(memory, dtype=dtype)
+
+
+@contextmanager
+def _sequential_view(handle: ctypes.c_void_p, rows: int) -> Iterator[CSR]:
+    indptr, indices, values = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
+    count, done = ctypes.c_int64(), ctypes.c_int()
+    pattern = (handle, petsc_int(0), 0, 0, *map(ctypes.byref, (count, indptr, indices, done)))
+    call_petsc("MatGetRowIJ", *pattern)
+    call_petsc("MatSeqAIJGetArrayRead", handle, ctypes.byref(values))
+    try:
+        offsets = _view(indptr, rows + 1, PETSc.IntType)
+        size = int(offsets[-1])
+        yield CSR(
+            offsets, _view(indices, size, PETSc.IntType), _view(values, size, PETSc.ScalarType)
+        )
+    finally:
+        call_petsc("MatSeqAIJRestoreArrayRead", handle, ctypes.byref(values))
+        call_petsc("MatRestoreRowIJ", *pattern)
+
+
+@contextmanager
+def local_rows(A: PETSc.Mat) -> Iterator[LocalRows]:
+    """Lend PETSc's own arrays of an assembled matrix, to be read inside the block only.
+
+    petsc4py offers only a copy, which for a fine matrix costs as much as a dozen products with
+    it. Other types than AIJ are converted first. Collective.
+    """
+    rows = A.getLocalSize()[0]
+    with ExitStack() as stack:
+        if A.getType() not in ("seqaij", "mpiaij"):
+            A = A.convert("aij", PETSc.Mat())
+            stack.callback(A.destroy)
+        if A.getType() == "seqaij":
+            inner = stack.enter_context(_sequential_view(ctypes.c_void_p(A.handle), rows))
+            empty = CSR(np.zeros_like(inner.indptr), inner.indices[:0], inner.values[:0])
+            yield LocalRows(inner, empty, np.zeros(0, dtype=np.int64))
+            return
+        first, second, ghosts = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
+        call_petsc("MatMPIAIJGetSeqAIJ", A, *map(ctypes.byref, (first, second, ghosts)))
+        inner = stack.enter_context(_sequential_view(first, rows))
+        outer = stack.enter_context(_sequential_view(second, rows))
+        count = int(outer.indices.max(initial=-1)) + 1
+        yield LocalRows(inner, outer, _view(ghosts, count, PETSc.IntType).astype(np.int64))
+
+
+def is_symmetric(A: PETSc.Mat, *, hermitian: bool = False) -> bool:
+    """Whether `A` equals its transpose, or its adjoint, up to rounding. Collective.
+
+    Compares `y·Ax` with `x·Ay` for random vectors, scaled so that every row counts alike.
+    """
+    x, Ax = A.createVecs()
+    y, Ay = A.createVecs()
+    A.getDiagonal(Ax)
+    size = np.abs(Ax.array_r)
+    scale = 1 / np.sqrt(np.where(size > 0, size, 1))
+    random = np.random.default_rng(A.comm.rank)
+    for vector, image in ((x, Ax), (y, Ay)):
+        vector.array[:] = scale * (random.random(len(scale)) - 0.5)
+        A.mult(vector, image)
+    defect = Ax.dot(y) - x.dot(Ay) if hermitian else Ax.tDot(y) - x.tDot(Ay)
+    for vector in (x, y, Ax, Ay):
+        vector.destroy()
+    return bool(abs(defect) <= _SYMMETRY_TOLERANCE * np.sqrt(A.getSize()[0]))
+
+
+def multiply(A: PETSc.Mat, owned: Array, *, transposed: bool = False) -> Array:
+    """Product of a square matrix with a vector given by its owned values, in their shape."""
+    x, y = A.createVecs()
+    x.array[:] = owned.ravel()
+    (A.multTranspose if transposed else A.mult)(x, y)
+    result = y.array_r.reshape(owned.shape).copy()
+    x.destroy()
+    y.destroy()
+    return result
+
+
+def diagonal_of(A: PETSc.Mat) -> Array:
+    """The owned entries of the diagonal."""
+    vector = A.getDiagonal()
+    values = vector.array_r.copy()
+    vector.destroy()
+    return values

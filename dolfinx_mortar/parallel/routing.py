@@ -1,0 +1,157 @@
+"""Moving rows of arrays between ranks."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_mortar.arrays import Array, Ints, offsets_of
+
+
+def _all_to_all(comm: MPI.Comm, rows: Array, sent: Ints, received: Ints) -> Array:
+    rows = np.ascontiguousarray(rows)
+    result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+    row = MPI.BYTE.Create_contiguous(rows.itemsize * int(np.prod(rows.shape[1:]))).Commit()
+    comm.Alltoallv([rows, sent, row], [result, received, row])
+    row.Free()
+    return result
+
+
+class Route:
+    """Plan that sends item `i` to rank `destinations[i]`. Every method is collective.
+
+    Items arrive ordered by the sender's rank, and in the sender's order within that. On a single
+    rank the arrays are passed through, not copied.
+    """
+
+    def __init__(self, comm: MPI.Comm, destinations: Ints) -> None:
+        self.comm = comm
+        if comm.size > 1:
+            narrow = destinations.astype(np.min_scalar_type(comm.size))  # Allows a radix sort.
+            self._order = np.argsort(narrow, kind="stable")
+            self._sent = np.bincount(destinations, minlength=comm.size)
+            self._received = np.empty_like(self._sent)
+            comm.Alltoall(self._sent, self._received)
+
+    def forward(self, rows: Array) -> Array:
+        """Send one row for each item; return the rows that arrive."""
+        if self.comm.size == 1:
+            return rows
+        return _all_to_all(self.comm, rows[self._order], self._sent, self._received)
+
+    def reverse(self, rows: Array) -> Array:
+        """Answer each item that arrived with one row; return the answers to our own items."""
+        if self.comm.size == 1:
+            return rows
+        answers = _all_to_all(self.comm, rows, self._received, self._sent)
+        ordered = np.empty_like(answers)
+        ordered[self._order] = answers
+        return ordered
+
+    def reverse_ragged(self, counts: Ints, rows: Array) -> Array:
+        """As `reverse`, with `counts[i]` rows in answer to item `i`.
+
+        The items must have been sorted by destination.
+        """
+        if self.comm.size == 1:
+            return rows
+        sent = np.diff(offsets_of(counts)[offsets_of(self._received)])
+        received = np.empty_like(sent)
+        self.comm.Alltoall(sent, received)
+        return _all_to_all(self.comm, rows, sent, received)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Global indices dealt to ranks in runs: rank `r` owns `offsets[r]` up to `offsets[r + 1]`."""
+
+    comm: MPI.Comm
+    offsets: Ints
+
+    @classmethod
+    def from_count(cls, comm: MPI.Comm, owned: int) -> Self:
+        """Layout in which this rank owns `owned` indices. Collective."""
+        return cls(comm, offsets_of(comm.allgather(owned)))
+
+    @property
+    def start(self) -> int:
+        """First owned index."""
+        return int(self.offsets[self.comm.rank])
+
+    @property
+    def owned(self) -> int:
+        """Number of owned indices."""
+        return int(self.offsets[self.comm.rank + 1]) - self.start
+
+    @property
+    def size(self) -> int:
+        """Number of indices on all ranks."""
+        return int(self.offsets[-1])
+
+    def indices(self) -> Ints:
+        """The owned indices."""
+        return np.arange(self.start, self.start + self.owned)
+
+    def owner(self, indices: Ints) -> Ints:
+        """Rank that owns each index."""
+        return np.searchsorted(self.offsets, indices, side="right") - 1
+
+    def route(self, indices: Ints) -> Route:
+        """Route to the owner of each index. Collective."""
+        return Route(self.comm, self.owner(indices))
+
+    def blocked(self, block_size: int) -> "Layout":
+        """Layout with `block_size` consecutive indices in place of each."""
+        return Layout(self.comm, self.offsets * block_size)
+
+
+class Access:
+    """Plan to read and update the entries `indices` of a distributed array. Collective.
+
+    Attributes:
+        route: The way to the owners.
+        requested: Local positions of the owned entries that were asked for, as they arrive.
+    """
+
+    def __init__(self, layout: Layout, indices: Ints) -> None:
+        self.layout = layout
+        self.indices = indices
+        self.route = layout.route(indices)
+        self.requested = self.route.forward(indices) - layout.start
+
+    def read(self, owned: Array) -> Array:
+        """The rows `indices` of the array whose owned rows are given."""
+        return self.route.reverse(owned[self.requested])
+
+    def extend(self, owned: Array) -> Array:
+        """The owned rows followed by the rows `indices`."""
+        extra = self.read(owned)
+        return np.concatenate([owned, extra]) if len(extra) else owned
+
+    def update(self, owned: Array, values: Array, operation: np.ufunc = np.add) -> Array:
+        """Combine `values` into the rows `indices`, in place; return the owned rows."""
+        operation.at(owned, self.requested, self.route.forward(values))
+        return owned
+
+
+def global_sum(comm: MPI.Comm, values: Array) -> Array:
+    """Entry-wise sum over the ranks. Collective."""
+    return _reduced(comm, values, MPI.SUM)
+
+
+def global_max(comm: MPI.Comm, values: Array) -> Array:
+    """Entry-wise maximum over the ranks. Collective."""
+    return _reduced(comm, values, MPI.MAX)
+
+
+def global_any(comm: MPI.Comm, flags: Array | bool) -> bool:
+    """Whether any flag on any rank is set. Collective."""
+    return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
+
+
+def _reduced(comm: MPI.Comm, values: Array, operation: MPI.Op) -> Array:
+    result = np.array(values, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op=operation)
+    return result

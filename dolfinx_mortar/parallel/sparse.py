@@ -1,0 +1,161 @@
+"""A sparse matrix distributed by rows, for building operators before PETSc applies them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from dolfinx_mortar.arrays import (
+    Array,
+    Bools,
+    Ints,
+    distinct,
+    offsets_of,
+    ranges,
+    segment_ids,
+    sum_by,
+)
+from dolfinx_mortar.parallel.petsc_matrix import create_aij
+from dolfinx_mortar.parallel.routing import Access, Layout
+
+
+@dataclass(frozen=True, eq=False)
+class RowMatrix:
+    """The owned rows of a matrix in CSR form, with global column indices.
+
+    No array has the length of a global dimension. Methods that involve other ranks' rows or
+    columns are collective.
+    """
+
+    rows: Layout
+    columns: Layout
+    indptr: Ints
+    indices: Ints
+    values: Array
+
+    @classmethod
+    def from_entries(cls, rows: Layout, columns: Layout, i: Ints, j: Ints, values: Array) -> Self:
+        """Sum of the entries `(i, j)`, which any rank may give for any row. Collective."""
+        if rows.comm.size > 1:
+            away = (i < rows.start) | (i >= rows.start + rows.owned)
+            route = rows.route(i[away])
+            i, j, values = (
+                np.concatenate([array[~away], route.forward(array[away])])
+                for array in (i.astype(np.int64), j.astype(np.int64), values)
+            )
+        used, local = distinct(j)
+        matrix = csr_array((values, (i - rows.start, local)), shape=(rows.owned, len(used)))
+        return cls(rows, columns, matrix.indptr, used[matrix.indices], matrix.data)
+
+    @classmethod
+    def diagonal(cls, layout: Layout, values: Array) -> Self:
+        """Diagonal matrix that stores only its nonzero entries."""
+        kept = values != 0
+        return cls(layout, layout, offsets_of(kept), layout.indices()[kept], values[kept])
+
+    @cached_property
+    def entry_rows(self) -> Ints:
+        """Local row of each stored entry."""
+        return segment_ids(self.indptr)
+
+    @cached_property
+    def compressed(self) -> tuple[Access, Ints]:
+        """Access to the columns in use, and the place of each entry's column among them."""
+        used, local = distinct(self.indices)
+        return Access(self.columns, used), local
+
+    def at_columns(self, owned: Array) -> Array:
+        """For each stored entry, the value that a distributed vector has in its column."""
+        access, local = self.compressed
+        return access.read(owned)[local]
+
+    def row_sums(self) -> Array:
+        """Sum of each owned row."""
+        return sum_by(self.entry_rows, self.values, self.rows.owned)
+
+    def keep_entries(self, kept: Bools) -> Self:
+        """The matrix with only the marked entries."""
+        indptr = offsets_of(kept)[self.indptr]
+        return replace(self, indptr=indptr, indices=self.indices[kept], values=self.values[kept])
+
+    def keep_rows(self, kept: Bools) -> Self:
+        """The matrix of the same shape in which the unmarked rows are empty."""
+        return self.keep_entries(kept[self.entry_rows])
+
+    def scale_rows(self, factors: Array) -> Self:
+        """The matrix with each row multiplied by a factor."""
+        return replace(self, values=self.values * factors[self.entry_rows])
+
+    def fetch_rows(self, access: Access) -> tuple[Ints, Ints, Array]:
+        """CSR arrays of the rows `access.indices`, which must be sorted."""
+        counts = np.diff(self.indptr)[access.requested]
+        entries = ranges(self.indptr[access.requested], counts)
+        return (
+            offsets_of(access.route.reverse(counts)),
+            access.route.reverse_ragged(counts, self.indices[entries].astype(np.int64)),
+            access.route.reverse_ragged(counts, self.values[entries]),
+        )
+
+    def transpose(self) -> "RowMatrix":
+        """The transposed matrix."""
+        i = self.entry_rows + self.rows.start
+        return RowMatrix.from_entries(self.columns, self.rows, self.indices, i, self.values)
+
+    def apply(self, owned: Array) -> Array:
+        """Owned rows of the product with a vector, or with the columns of a 2D array."""
+        return self._local() @ self.compressed[0].read(owned)
+
+    def apply_transpose(self, owned: Array) -> Array:
+        """As `apply`, for the transposed matrix."""
+        sums = self._local().T @ owned
+        result = np.zeros((self.columns.owned, *owned.shape[1:]), dtype=sums.dtype)
+        return self.compressed[0].update(result, sums)
+
+    def __matmul__(self, other: "RowMatrix") -> "RowMatrix":
+        indptr, indices, values = other.fetch_rows(self.compressed[0])
+        used, local = distinct(indices)
+        right = csr_array((values, local, indptr), shape=(len(indptr) - 1, len(used)))
+        product = self._local() @ right
+        product.sort_indices()
+        return RowMatrix(
+            self.rows, other.columns, product.indptr, used[product.indices], product.data
+        )
+
+    def __add__(self, other: "RowMatrix") -> "RowMatrix":
+        return RowMatrix.from_entries(
+            self.rows,
+            self.columns,
+            np.concatenate([self.entry_rows, other.entry_rows]) + self.rows.start,
+            np.concatenate([self.indices, other.indices]),
+            np.concatenate([self.values, other.values]),
+        )
+
+    def by_component(self) -> "RowMatrix":
+        """From entries that hold a value for each component, the matrix over all dofs.
+
+        Each entry becomes the diagonal of a block.
+        """
+        size = self.values.shape[1]
+        if size == 1:
+            return replace(self, values=self.values[:, 0])
+        indptr = offsets_of(np.repeat(np.diff(self.indptr), size))
+        shift = indptr[:-1].reshape(-1, size) - self.indptr[:-1, None]
+        place = shift.take(self.entry_rows, axis=0) + np.arange(len(self.indices))[:, None]
+        indices, values = np.empty(place.size, np.int64), np.empty(place.size, self.values.dtype)
+        indices[place] = self.indices[:, None] * size + np.arange(size)
+        values[place] = self.values
+        rows, columns = self.rows.blocked(size), self.columns.blocked(size)
+        return RowMatrix(rows, columns, indptr, indices, values)
+
+    def to_petsc(self, block_size: int = 1) -> PETSc.Mat:
+        """Copy as an AIJ matrix, which is declared to have the given block size."""
+        shape = (self.rows, self.columns)
+        return create_aij(shape, self.indptr, self.indices, self.values, block_size)
+
+    def _local(self) -> csr_array:
+        access, local = self.compressed
+        shape = (self.rows.owned, len(access.indices))
+        return csr_array((self.values, local, self.indptr), shape=shape)
