@@ -1,0 +1,1 @@
+"""Search, pull-back, clipping and the exchange of overlapping items between ranks."""

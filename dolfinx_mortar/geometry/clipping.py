@@ -1,0 +1,108 @@
+"""Exact intersections of segments and convex polygons.
+
+A piece is cut from the reference simplex, so results do not depend on the size or position of the
+cells. No tolerance enters: each cut keeps one side of a line, and a vertex on the wrong side by
+rounding changes the area by rounding alone.
+"""
+
+import numpy as np
+
+from dolfinx_mortar.arrays import Floats, inline_kernel, kernel
+
+#: Room for the vertices of a clipped polygon, including any that rounding duplicates.
+MAX_VERTICES = 24
+
+
+@inline_kernel
+def _cut_polygon(work: Floats, source: int, count: int, c: float, cx: float, cy: float) -> int:
+    """Copy the part of polygon `work[source]` where `c + cx·x + cy·y >= 0` to the other slot."""
+    target, kept = 1 - source, 0
+    x0, y0 = work[source, count - 1, 0], work[source, count - 1, 1]
+    d0 = c + cx * x0 + cy * y0
+    for k in range(count):
+        x1, y1 = work[source, k, 0], work[source, k, 1]
+        d1 = c + cx * x1 + cy * y1
+        if (d0 < 0 < d1) or (d1 < 0 < d0):
+            t = d0 / (d0 - d1)
+            work[target, kept, 0], work[target, kept, 1] = x0 + t * (x1 - x0), y0 + t * (y1 - y0)
+            kept += 1
+        if d1 >= 0:
+            work[target, kept, 0], work[target, kept, 1] = x1, y1
+            kept += 1
+        x0, y0, d0 = x1, y1, d1
+    return kept
+
+
+@kernel
+def clip_to_reference(work: Floats, count: int, dim: int) -> int:
+    """Intersect a segment or convex polygon with the reference simplex of dimension `dim`.
+
+    Args:
+        work: Shape `(2, MAX_VERTICES, 2)`. Slot 0 holds the `count` vertices, in order around the
+            polygon; a segment uses the first coordinate. Slot 1 receives the intersection.
+        count: Number of vertices.
+        dim: 1 or 2.
+
+    Returns:
+        The number of vertices of the intersection; zero if it has too few to have a measure.
+    """
+    if dim == 1:
+        work[1, 0, 0] = max(min(work[0, 0, 0], work[0, 1, 0]), 0.0)
+        work[1, 1, 0] = min(max(work[0, 0, 0], work[0, 1, 0]), 1.0)
+        work[1, 0, 1] = work[1, 1, 1] = 0.0
+        return 2 if work[1, 0, 0] < work[1, 1, 0] else 0
+    count = _cut_polygon(work, 0, count, 0.0, 1.0, 0.0)
+    if count >= 3:
+        count = _cut_polygon(work, 1, count, 0.0, 0.0, 1.0)
+    if count >= 3:
+        count = _cut_polygon(work, 0, count, 1.0, -1.0, -1.0)
+    return count if count >= 3 else 0
+
+
+@inline_kernel
+def fan_share(work: Floats, k: int, dim: int) -> float:
+    """Measure of simplex `k` of a fan over a clipped piece, as a share of the reference simplex.
+
+    A piece with `count` vertices has `count - dim` simplices; the vertices of the `k`-th are 0 and
+    `k + 1` up to `k + dim`.
+    """
+    ax, ay = work[1, k + 1, 0] - work[1, 0, 0], work[1, k + 1, 1] - work[1, 0, 1]
+    if dim == 1:
+        return abs(ax)
+    return abs(ax * (work[1, k + 2, 1] - work[1, 0, 1]) - ay * (work[1, k + 2, 0] - work[1, 0, 0]))
+
+
+@kernel
+def clip_projected(target: Floats, i: int, source: Floats, j: int, work: Floats) -> int:
+    """Project facet `source[j]` along the normal of facet `target[i]` and clip it to that facet.
+
+    Args:
+        target: Affine maps to the reference facet, from `facet_frames`.
+        i: Number of the facet to clip to.
+        source: Vertices of simplicial facets, of shape `(n, gdim, gdim)`.
+        j: Number of the facet to project.
+        work: As in `clip_to_reference`; slot 0 receives the projected facet.
+
+    Returns:
+        As `clip_to_reference`.
+    """
+    gdim = source.shape[2]
+    for vertex in range(gdim):
+        for axis in range(gdim - 1):
+            value = 0.0
+            for k in range(gdim):
+                value += target[i, 1 + axis, k] * (source[j, vertex, k] - target[i, 0, k])
+            work[0, vertex, axis] = value
+    return clip_to_reference(work, gdim, gdim - 1)
+
+
+def facet_frames(vertices: Floats) -> Floats:
+    """For simplicial facets, the first vertex and the gradient of each reference coordinate."""
+    edges = vertices[:, 1:] - vertices[:, :1]
+    if vertices.shape[1] == 2:
+        gradients = edges / np.sum(edges**2, axis=2, keepdims=True)
+    else:
+        normal = np.cross(edges[:, 0], edges[:, 1])
+        normal /= np.sum(normal**2, axis=1, keepdims=True)
+        gradients = np.stack([np.cross(edges[:, 1], normal), np.cross(normal, edges[:, 0])], axis=1)
+    return np.concatenate([vertices[:, :1], gradients], axis=1)

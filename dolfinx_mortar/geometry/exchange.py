@@ -1,0 +1,28 @@
+"""Deciding which ranks need which items, from overlapping boxes."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_mortar.arrays import Floats, Ints, distinct
+from dolfinx_mortar.geometry.boxtree import BoxTree
+
+#: Each rank tells the others where its items lie by this many boxes.
+_COVER_BOXES = 64
+
+
+class Regions:
+    """Where the items of each rank's tree lie, in outline. Collective to create."""
+
+    def __init__(self, comm: MPI.Comm, tree: BoxTree) -> None:
+        self.comm = comm
+        covers = comm.allgather(tree.cover(_COVER_BOXES))
+        self.boxes = np.concatenate(covers)
+        self.ranks = np.repeat(np.arange(comm.size), [len(cover) for cover in covers])
+        self._tree = BoxTree(self.boxes, self.ranks)
+
+    def others_overlapping(self, boxes: Floats) -> tuple[Ints, Ints]:
+        """Distinct pairs of a box's number and another rank whose region it overlaps."""
+        items, regions = self._tree.overlaps(boxes, np.full(len(boxes), self.comm.rank))
+        pairs, _ = distinct(items * self.comm.size + self.ranks[regions])
+        return np.divmod(pairs, self.comm.size)

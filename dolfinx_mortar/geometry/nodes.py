@@ -1,0 +1,85 @@
+"""Where the nodes of a finite element space lie, and how closely they are spaced."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_mortar.arrays import Floats, Ints, kernel
+from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
+from dolfinx_mortar.geometry.parts import ghost_access
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """The owned nodes of a space; each holds one dof for each component.
+
+    Attributes:
+        points: Coordinates, as many as the mesh has.
+        spacing: Spacing of a square grid that is as dense as the nodes are around each node.
+    """
+
+    points: Floats
+    spacing: Floats
+
+    @classmethod
+    def stack(cls, blocks: "list[Nodes]") -> Self:
+        """The nodes of several spaces, one after another."""
+        points = np.concatenate([block.points for block in blocks])
+        return cls(points, np.concatenate([block.spacing for block in blocks]))
+
+
+@kernel
+def _survey(
+    x: Floats, cells: Ints, dofs: Ints, shape: Floats, axes: Ints, owned: int, table: Floats
+) -> None:
+    """Fill each node's row: its point, then the number and total Jacobian of its owned cells."""
+    for cell in range(len(cells)):
+        o, a = cells[cell, 0], cells[cell, axes[0]]
+        ux, uy, uz = x[a, 0] - x[o, 0], x[a, 1] - x[o, 1], x[a, 2] - x[o, 2]
+        if len(axes) > 1:
+            b = cells[cell, axes[1]]
+            vx, vy, vz = x[b, 0] - x[o, 0], x[b, 1] - x[o, 1], x[b, 2] - x[o, 2]
+            ux, uy, uz = uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx
+        if len(axes) > 2:
+            c = cells[cell, axes[2]]
+            jacobian = abs(
+                ux * (x[c, 0] - x[o, 0]) + uy * (x[c, 1] - x[o, 1]) + uz * (x[c, 2] - x[o, 2])
+            )
+        else:
+            jacobian = np.sqrt(ux * ux + uy * uy + uz * uz)
+        for k in range(dofs.shape[1]):
+            node = dofs[cell, k]
+            if table[node, 3] == 0:
+                for axis in range(3):
+                    value = 0.0
+                    for n in range(cells.shape[1]):
+                        value += shape[k, n] * x[cells[cell, n], axis]
+                    table[node, axis] = value
+            if cell < owned:
+                table[node, 3] += 1.0
+                table[node, 4] += jacobian
+
+
+def survey_nodes(V: fem.FunctionSpace) -> Nodes:
+    """The nodes of a space whose dofs are point values. Collective."""
+    mesh, element, index_map = V.mesh, V.element.basix_element, V.dofmap.index_map
+    tdim, owned = mesh.topology.dim, index_map.size_local
+    geometry = coordinate_basis(mesh)
+    shape = np.asarray(geometry.tabulate(0, element.points), dtype=np.float64)[0, :, :, 0]
+    corners = np.asarray(basix.geometry(geometry.cell_type))
+    table = np.zeros((owned + index_map.num_ghosts, 5))
+    _survey(
+        np.asarray(mesh.geometry.x, dtype=np.float64),
+        geometry_dofmap(mesh),
+        V.dofmap.list,
+        np.where(np.abs(shape - shape.round()) < 1e-14, shape.round(), shape),
+        np.flatnonzero(corners.sum(axis=1) == 1),
+        mesh.topology.index_map(tdim).size_local,
+        table,
+    )
+    totals = ghost_access(mesh.comm, index_map).update(table[:owned, 3:], table[owned:, 3:])
+    spacing = (totals[:, 1] / totals[:, 0]) ** (1 / tdim) / max(element.degree, 1)
+    return Nodes(table[:owned, : mesh.geometry.dim].copy(), spacing)

@@ -1,0 +1,41 @@
+"""The connected pieces of a distributed mesh."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.common import IndexMap
+from dolfinx.mesh import Mesh
+
+from dolfinx_mortar.arrays import Ints, distinct
+from dolfinx_mortar.compat import geometry_dofmap
+from dolfinx_mortar.parallel.components import component_minima
+from dolfinx_mortar.parallel.routing import Access, Layout
+
+
+@dataclass(frozen=True)
+class Parts:
+    """How many parts a mesh has, and the part of each local cell, ghosts included."""
+
+    count: int
+    of_cell: Ints
+
+
+def ghost_access(comm: MPI.Comm, index_map: IndexMap) -> Access:
+    """Access to the ghosts of a DOLFINx index map. Collective."""
+    return Access(Layout.from_count(comm, index_map.size_local), np.asarray(index_map.ghosts))
+
+
+def find_parts(mesh: Mesh) -> Parts:
+    """Group the cells that are connected through shared nodes. Collective.
+
+    Parts are numbered from zero in the order of their first nodes in the mesh's input, which does
+    not depend on the partition.
+    """
+    cells = geometry_dofmap(mesh)
+    ghosts = ghost_access(mesh.comm, mesh.geometry.index_map())
+    first_node = component_minima(ghosts, cells, np.asarray(mesh.geometry.input_global_indices))
+    here, of_node = distinct(first_node)
+    everywhere = np.unique(np.concatenate(mesh.comm.allgather(here)))
+    return Parts(len(everywhere), np.searchsorted(everywhere, here)[of_node][cells[:, 0]])
