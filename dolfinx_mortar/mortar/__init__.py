@@ -1,0 +1,1 @@
+"""Interface detection, multipliers and constraints."""
