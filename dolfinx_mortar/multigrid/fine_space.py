@@ -1,0 +1,78 @@
+"""What multigrid needs to know of the user's space and conditions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_mortar.arrays import Bools
+from dolfinx_mortar.compat import collapse, constrains, shares_numbering
+from dolfinx_mortar.geometry.nodes import Nodes, survey_nodes
+from dolfinx_mortar.parallel.routing import Layout, global_any
+
+
+def _check_suitable(V: fem.FunctionSpace) -> None:
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"Expected a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
+    element = V.ufl_element()
+    if element.is_mixed:
+        raise ValueError(
+            "Semi-geometric multigrid does not apply to a mixed space as a whole. Use a fieldsplit,"
+            " and call setup_multigrid for the KSP of each elliptic block with its subspace."
+        )
+    if element.is_quadrature or element.basix_element.sobolev_space != basix.SobolevSpace.H1:
+        names = {"HCurl": "H(curl)", "HDiv": "H(div)", "L2": "discontinuous"}
+        kind = names.get(str(element.sobolev_space), str(element.sobolev_space))
+        raise ValueError(
+            f"Semi-geometric multigrid needs a continuous Lagrange space, but this one is {kind}:"
+            f" {element}."
+        )
+    if not V.element.interpolation_ident:
+        raise ValueError(
+            f"Semi-geometric multigrid needs dofs that are point values, unlike those of {element}."
+        )
+
+
+@dataclass(frozen=True)
+class FineSpace:
+    """The finest level, in the order of the matrix rows.
+
+    Attributes:
+        layout: Distribution of the nodes.
+        nodes: Their positions and spacing.
+        dirichlet: Which dofs of each owned node have a condition.
+    """
+
+    layout: Layout
+    nodes: Nodes
+    dirichlet: Bools
+
+    @classmethod
+    def from_space(cls, V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> Self:
+        """Describe a space, or a subspace whose dofs are rows in ascending order. Collective.
+
+        Conditions on other spaces are passed over, so that a block problem can give all of its own.
+        """
+        _check_suitable(V)
+        index_map, comm = V.dofmap.index_map, V.mesh.comm
+        marked = np.zeros(index_map.size_local * V.dofmap.index_map_bs, dtype=bool)
+        for bc in bcs:
+            if constrains(bc, V) or shares_numbering(bc, V):
+                dofs, owned = bc.dof_indices()
+                marked[dofs[:owned]] = True
+        if not V.component():
+            layout = Layout.from_count(comm, index_map.size_local)
+            return cls(layout, survey_nodes(V), marked.reshape(-1, V.dofmap.index_map_bs))
+
+        space, parent = collapse(V)
+        count, bs = space.dofmap.index_map.size_local, space.dofmap.index_map_bs
+        rows = parent[: count * bs].reshape(-1, bs)
+        order = np.argsort(rows[:, 0])
+        rows, nodes = rows[order], survey_nodes(space)
+        if global_any(comm, np.diff(rows.ravel()) <= 0):
+            raise ValueError("The components of this subspace are not numbered node by node.")
+        nodes = Nodes(nodes.points[order], nodes.spacing[order])
+        return cls(Layout.from_count(comm, count), nodes, marked[rows])

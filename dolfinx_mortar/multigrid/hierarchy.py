@@ -1,0 +1,108 @@
+"""The levels of a semi-geometric multigrid method: prolongations and Galerkin operators."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_mortar.arrays import Bools
+from dolfinx_mortar.multigrid.coarsening import Coarsening
+from dolfinx_mortar.multigrid.galerkin import GalerkinProduct
+from dolfinx_mortar.multigrid.split_matrix import SplitMatrix, split_matrix
+from dolfinx_mortar.parallel.petsc_matrix import create_aij
+from dolfinx_mortar.timing import timed
+
+
+@dataclass
+class Level:
+    """One level's matrix, in PETSc's form and in the smoother's."""
+
+    operator: PETSc.Mat
+    split: SplitMatrix
+
+
+def _nonzeros(matrix: PETSc.Mat) -> int:
+    return int(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+
+
+class Hierarchy:
+    """Coarse spaces `V_l = P_L ⋯ P_{l+1} ℝⁿ` and their operators `A_{l-1} = P_lᵀ A_l P_l`.
+
+    The spaces are nested in the fine one even though the coarse meshes are not, and vanish at its
+    Dirichlet dofs. Printing a hierarchy shows its levels, and needs no communication.
+
+    Attributes:
+        prolongations: The matrices `P_l` from each level to the next finer, coarsest first.
+    """
+
+    def __init__(self, fine: Level, free: Bools, coarsening: Coarsening | None) -> None:
+        self._levels = [fine]
+        self._products: list[GalerkinProduct] = []
+        self.prolongations: list[PETSc.Mat] = []
+        while coarsening is not None:
+            A = self._levels[0].split
+            with timed("coarse levels"):
+                coarse = coarsening.coarsen(A, free)
+                if coarse is None:
+                    break
+                P = coarse.prolongation
+                self.prolongations.insert(0, P.to_petsc())
+            with timed("Galerkin products"):
+                self._products.insert(0, GalerkinProduct(A, P))
+                rows, bs, nodes = self._products[0](A), A.block_size, P.weights.columns
+                dofs = nodes.blocked(bs)
+                operator = create_aij((dofs, dofs), rows.indptr, rows.indices, rows.values, bs)
+                self._levels.insert(
+                    0, Level(operator, split_matrix(operator, nodes, bs, A.symmetric))
+                )
+            free, coarsening = P.coarse_free, coarse.below
+        self._unknowns = [level.operator.getSize()[0] for level in self._levels]
+        self._nonzeros = [_nonzeros(level.operator) for level in self._levels]
+        self._transfer_nonzeros = sum(map(_nonzeros, self.prolongations))
+
+    @property
+    def operators(self) -> list[PETSc.Mat]:
+        """The matrices `A_l`, coarsest first. The last is the problem's own."""
+        return [level.operator for level in self._levels]
+
+    @property
+    def grid_complexity(self) -> float:
+        """Unknowns on all levels over those on the finest."""
+        return sum(self._unknowns) / self._unknowns[-1]
+
+    @property
+    def operator_complexity(self) -> float:
+        """Stored matrix entries on all levels over those on the finest."""
+        return sum(self._nonzeros) / self._nonzeros[-1]
+
+    @property
+    def prolongation_complexity(self) -> float:
+        """Entries of all prolongations over those of the finest matrix."""
+        return self._transfer_nonzeros / self._nonzeros[-1]
+
+    def __str__(self) -> str:
+        lines = [
+            f"Semi-geometric hierarchy of {len(self._levels)} levels",
+            f"{'level':>7}{'unknowns':>13}{'nonzeros':>15}{'ranks':>7}",
+        ]
+        for k, level in reversed(list(enumerate(self._levels))):
+            ranks = np.count_nonzero(np.diff(level.split.layout.offsets))
+            lines.append(f"{k:>7}{self._unknowns[k]:>13,}{self._nonzeros[k]:>15,}{ranks:>7}")
+        lines.append(
+            f"  complexity: grid {self.grid_complexity:.2f}, operator"
+            f" {self.operator_complexity:.2f}, prolongation {self.prolongation_complexity:.2f}"
+        )
+        return "\n".join(lines)
+
+    @timed("Galerkin products")
+    def _refresh(self, fine: Level) -> None:
+        """Recompute the coarse operators, in place, for a fine one with the same structure."""
+        self._levels[-1] = fine
+        for k in reversed(range(len(self._products))):
+            A, coarse = self._levels[k + 1].split, self._levels[k]
+            rows = self._products[k](A)
+            coarse.operator.setValuesCSR(rows.indptr, rows.indices, rows.values)
+            coarse.operator.assemble()
+            coarse.split = split_matrix(
+                coarse.operator, coarse.split.layout, A.block_size, A.symmetric
+            )

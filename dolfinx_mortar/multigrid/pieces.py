@@ -1,0 +1,100 @@
+"""Splitting lattice functions into the strongly connected pieces of their supports.
+
+Each piece becomes a coarse function of its own. So no function bridges a slot, a gap or a jump in
+the material, while their sum, and with it every linear field, stays in the coarse space.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_mortar.arrays import Floats, Ints, Static, kernel, static, unroll
+from dolfinx_mortar.multigrid.split_matrix import SplitMatrix
+from dolfinx_mortar.parallel.components import join, number_sets, spread_minimum
+from dolfinx_mortar.parallel.routing import Access, Layout
+
+#: Nodes are strongly connected if `‖Aᵢⱼ‖ > θ √(‖Aᵢᵢ‖ ‖Aⱼⱼ‖)`. The ratio does not depend on how the
+#: functions are scaled, and across a jump it falls with the square root of the contrast.
+STRENGTH = 0.01
+
+#: The key of a slot that holds no lattice node.
+EMPTY = 0
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """The coarse nodes that splitting makes, each owned by the rank of its first fine node.
+
+    Attributes:
+        layout: Their distribution.
+        of_slot: Global coarse node of each slot of each owned fine node; -1 if it is empty.
+        first_slot: For each owned coarse node, the flat index of its first slot.
+    """
+
+    layout: Layout
+    of_slot: Ints
+    first_slot: Ints
+
+
+@kernel
+def _join_neighbours(
+    indptr: Ints,
+    columns: Ints,
+    squares: Floats,
+    norms: Floats,
+    threshold: float,
+    keys: Ints,
+    slots: Static,
+    parent: Ints,
+) -> None:
+    """Join the slots that hold the same lattice node at strongly connected nodes."""
+    width = len(slots)
+    for i in range(len(indptr) - 1):
+        for k in range(indptr[i], indptr[i + 1]):
+            j = columns[k]
+            if squares[k] > threshold * threshold * norms[i] * norms[j]:
+                for a in range(width):
+                    match = -1
+                    for b in range(width):
+                        match = b if keys[j, b] == keys[i, a] else match
+                    if match >= 0 and keys[i, a] != EMPTY:
+                        join(parent, i * width + a, j * width + match)
+
+
+@kernel
+def _first_items(component: Ints, first: Ints) -> None:
+    for item in range(len(component) - 1, -1, -1):
+        if component[item] >= 0:
+            first[component[item]] = item
+
+
+def split_supports(A: SplitMatrix, keys: Ints) -> Pieces:
+    """Find the pieces, given the lattice nodes that each owned node interpolates from. Collective.
+
+    Args:
+        A: The fine matrix.
+        keys: A row of slots for each owned node, each with a lattice node's key or `EMPTY`.
+    """
+    width, owned = keys.shape[1], keys.size
+    keys = A.ghosts.extend(keys)
+    component = np.arange(keys.size, dtype=np.int32)
+    component[keys.ravel() == EMPTY] = -1
+    for rows, squares in ((A.lower, A.lower_squares), (A.halo, A.halo_squares)):
+        _join_neighbours(*rows[:2], squares, A.node_norms, STRENGTH, keys, static(width), component)
+    first = np.empty(number_sets(component), dtype=np.int64)
+    _first_items(component, first)
+
+    # A piece is named after its first slot on any rank.
+    slots = A.layout.blocked(width)
+    ghost_slots = unroll(A.ghosts.indices, width)
+    filled = component[owned:] >= 0
+    names = first + slots.start
+    names[first >= owned] = ghost_slots[first[first >= owned] - owned]
+    items = np.concatenate([component[:owned], component[owned:][filled]])
+    spread_minimum(Access(slots, ghost_slots[filled]), items, names)
+
+    first_slot = first[(first < owned) & (names == first + slots.start)]
+    layout = Layout.from_count(slots.comm, len(first_slot))
+    to_owner = Access(slots, names)
+    numbers = to_owner.route.reverse(np.searchsorted(first_slot, to_owner.requested) + layout.start)
+    return Pieces(layout, np.append(numbers, -1)[component[:owned]].reshape(-1, width), first_slot)

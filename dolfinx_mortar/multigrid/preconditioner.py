@@ -1,0 +1,174 @@
+"""Semi-geometric multigrid as the preconditioner of any KSP."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfinx_mortar.errors import check_choice
+from dolfinx_mortar.multigrid import lattice
+from dolfinx_mortar.multigrid.cycles import Cycle
+from dolfinx_mortar.multigrid.fine_space import FineSpace
+from dolfinx_mortar.multigrid.hierarchy import Hierarchy, Level
+from dolfinx_mortar.multigrid.krylov import complete_settings
+from dolfinx_mortar.multigrid.split_matrix import SplitMatrix, split_matrix
+from dolfinx_mortar.parallel.petsc_matrix import is_symmetric
+from dolfinx_mortar.parallel.petsc_options import options_set
+from dolfinx_mortar.parallel.routing import global_any
+from dolfinx_mortar.timing import timed
+
+
+class _Context:
+    """The Python PC that builds the hierarchy on its first set-up and refreshes it later."""
+
+    def __init__(
+        self, fine: FineSpace, options: Mapping[str, Any], truncation: float, cycle: str
+    ) -> None:
+        self._fine, self._options = fine, dict(options)
+        self._truncation, self._cycle = truncation, cycle
+        self._symmetry: tuple[tuple[int, int], bool] | None = None
+        self.built: tuple[Hierarchy, Cycle] | None = None
+
+    def _is_symmetric(self, A: PETSc.Mat) -> bool:
+        state = (A.id, A.stateGet())
+        if self._symmetry is None or self._symmetry[0] != state:
+            self._symmetry = state, is_symmetric(A)
+        return self._symmetry[1]
+
+    def suits_cg(self, A: PETSc.Mat) -> bool:
+        """Whether the preconditioned operator is self-adjoint."""
+        if np.issubdtype(PETSc.ScalarType, np.complexfloating):
+            return is_symmetric(A, hermitian=True)
+        return self._is_symmetric(A)
+
+    def _split(self, A: PETSc.Mat) -> SplitMatrix:
+        layout, bs = self._fine.layout, self._fine.dirichlet.shape[1]
+        if global_any(layout.comm, A.getLocalSize() != (layout.owned * bs,) * 2):
+            raise ValueError(
+                f"The matrix, of size {A.getSize()}, does not belong to the space given to"
+                f" setup_multigrid, which has {layout.size * bs} dofs, or is distributed otherwise."
+            )
+        with timed("split matrix"):
+            split = split_matrix(A, layout, bs, self._is_symmetric(A))
+        diagonal = split.diagonal[:, :: bs + 1]
+        if bad := layout.comm.allreduce(np.count_nonzero(~np.isfinite(diagonal) | (diagonal == 0))):
+            raise ValueError(
+                f"{bad} diagonal entries of the matrix are zero or not finite. Multigrid needs an"
+                " elliptic operator; check the coefficients, and that the form covers every cell."
+            )
+        return split
+
+    @timed("multigrid set-up")
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Build or refresh the levels for the PC's matrix."""
+        A, comm = pc.getOperators()[1], self._fine.layout.comm
+        prefix = pc.getOptionsPrefix() or ""
+        fine = Level(A, self._split(A))
+        with options_set(prefix, self._options):
+            if self.built is not None:
+                hierarchy, cycle = self.built
+                before = hierarchy._levels[-1].split
+                alike = before.symmetric == fine.split.symmetric and before.same_structure(
+                    fine.split
+                )
+                if not global_any(comm, not alike):
+                    hierarchy._refresh(fine)
+                    cycle.update(hierarchy._levels)
+                    return
+            self.built = None
+            PETSc.garbage_cleanup(comm)
+            free = fine.split.coupled & ~self._fine.dirichlet
+            coarsening = lattice.Lattice.around(
+                comm, self._fine.nodes, self._truncation, lattice.COARSEST_DOFS
+            )
+            hierarchy = Hierarchy(fine, free, coarsening)
+            self.built = (
+                hierarchy,
+                Cycle(hierarchy._levels, hierarchy.prolongations, prefix, self._cycle),
+            )
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Run one cycle."""
+        assert self.built is not None
+        self.built[1].pc.apply(x, y)
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Describe the levels and the cycle."""
+        if self.built is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
+            for line in str(self.built[0]).splitlines():
+                viewer.printfASCII(f"  {line}\n")
+            self.built[1].pc.view(viewer)
+
+
+class Multigrid:
+    """The multigrid preconditioner of a KSP, as `setup_multigrid` returns it."""
+
+    def __init__(self, context: _Context) -> None:
+        self._context = context
+
+    def _built(self) -> tuple[Hierarchy, Cycle]:
+        if self._context.built is None:
+            raise RuntimeError(
+                "The hierarchy is built from the assembled matrix. Solve, or call the KSP's"
+                " setUp(), first."
+            )
+        return self._context.built
+
+    @property
+    def pc(self) -> PETSc.PC:
+        """After set-up, the PC of type `mg` that does the cycling."""
+        return self._built()[1].pc
+
+    @property
+    def hierarchy(self) -> Hierarchy:
+        """After set-up, the levels."""
+        return self._built()[0]
+
+
+def attach_multigrid(
+    ksp: PETSc.KSP,
+    fine: FineSpace,
+    *,
+    truncation: float | None = None,
+    cycle: str = "v",
+    petsc_options: Mapping[str, Any] | None = None,
+) -> Multigrid:
+    """As `setup_multigrid`, for nodes that may come from several spaces."""
+    check_choice("cycle", cycle, ["v", "w"])
+    if truncation is not None and not 0 <= truncation < 1:
+        raise ValueError(f"The truncation is {truncation}; it must be at least 0 and below 1.")
+    context = _Context(fine, petsc_options or {}, truncation or 0.0, cycle)
+    complete_settings(ksp, context.suits_cg)
+    ksp.getPC().setType(PETSc.PC.Type.PYTHON)
+    ksp.getPC().setPythonContext(context)
+    return Multigrid(context)
+
+
+def setup_multigrid(
+    ksp: PETSc.KSP,
+    V: fem.FunctionSpace,
+    bcs: Sequence[fem.DirichletBC] | None = None,
+    *,
+    truncation: float | None = None,
+    cycle: str = "v",
+    petsc_options: Mapping[str, Any] | None = None,
+) -> Multigrid:
+    """Precondition a KSP with semi-geometric multigrid. Collective.
+
+    The hierarchy is built when the KSP is set up, so the matrix need not be assembled yet.
+
+    Args:
+        ksp: The solver, such as `problem.solver` of a DOLFINx `LinearProblem`.
+        V: The space of the matrix: continuous Lagrange, scalar or blocked.
+        bcs: The Dirichlet conditions.
+        truncation: Prolongation weights below this share of their row's largest are dropped.
+        cycle: `"v"` or `"w"`.
+        petsc_options: Options for the cycle and its levels, without the KSP's prefix.
+    """
+    with timed("survey nodes"):
+        fine = FineSpace.from_space(V, bcs or [])
+    return attach_multigrid(
+        ksp, fine, truncation=truncation, cycle=cycle, petsc_options=petsc_options
+    )

@@ -1,0 +1,164 @@
+"""Symmetric block Gauss-Seidel as a KSP, with the residual as a by-product.
+
+Each half sweep reads only the lower triangle: it gathers along a row and scatters the same blocks,
+transposed, to the rows before. What the forward half scatters completes `A x`, so PCMG's residual
+costs no further pass over the matrix.
+
+Across ranks the method is block Jacobi. A node that is coupled strongly to other ranks is damped
+just enough to keep the smoother convergent, and so the cycle positive definite.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import bsr_array
+
+from dolfinx_mortar.arrays import (
+    Array,
+    Floats,
+    Static,
+    algebra_kernel,
+    distinct,
+    offsets_of,
+    registers,
+    segment_ids,
+    static,
+    sum_by,
+    unroll,
+)
+from dolfinx_mortar.multigrid.split_matrix import BlockRows, SplitMatrix
+
+# The sweep converges if twice the damped diagonal exceeds the diagonal plus the couplings to other
+# ranks. Damping starts where those reach this share of the diagonal.
+_UNDAMPED_COUPLING = 0.8
+
+
+@algebra_kernel
+def _sweep(
+    lower: BlockRows,
+    upper: Array,
+    diagonal: Array,
+    inverse: Array,
+    b: Array,
+    x: Array,
+    product: Array,
+    block: Static,
+) -> None:
+    """Relax backward, then forward, on `(L + D + U) x = b`; leave `(L + D + U) x` in `product`."""
+    bs, count = len(block), len(diagonal)
+    indptr, columns, blocks = lower.indptr, lower.columns, lower.blocks.reshape(-1)
+    total, residual, new = registers(x, block), registers(x, block), registers(x, block)
+    for i in range(len(product)):
+        product[i] = 0.0
+    for step in range(2 * count):
+        forward = step >= count
+        node = np.uint32(step - count if forward else count - 1 - step)
+        first, last = indptr[node], indptr[node + 1]
+        for r in range(bs):
+            total[r] = 0.0
+        for entry in range(first, last):
+            k = np.uint32(entry)
+            for r in range(bs):
+                part = blocks[(k * bs + r) * bs] * x[columns[k] * bs]
+                for c in range(1, bs):
+                    part += blocks[(k * bs + r) * bs + c] * x[columns[k] * bs + c]
+                total[r] += part
+        for r in range(bs):
+            residual[r] = b[node * bs + r] - product[node * bs + r]
+            for c in range(bs):
+                residual[r] -= diagonal[node, r * bs + c] * x[node * bs + c]
+            residual[r] -= total[r]
+        for r in range(bs):
+            new[r] = x[node * bs + r]
+            for c in range(bs):
+                new[r] += inverse[node, r * bs + c] * residual[c]
+        for r in range(bs):
+            x[node * bs + r] = new[r]
+            if forward:
+                for c in range(bs):
+                    total[r] += diagonal[node, r * bs + c] * new[c]
+                product[node * bs + r] = total[r]
+        for entry in range(first, last):
+            k = np.uint32(entry)
+            other = columns[k]
+            for c in range(bs):
+                residual[c] = product[other * bs + c]
+                for r in range(bs):
+                    residual[c] += upper[(k * bs + r) * bs + c] * new[r]
+            for c in range(bs):
+                product[other * bs + c] = residual[c]
+
+
+@algebra_kernel
+def _invert_blocks(blocks: Array, bs: int) -> None:
+    """Gauss-Jordan elimination in place. An unknown with a zero pivot is left out."""
+    for node in range(len(blocks)):
+        for p in range(bs):
+            pivot = blocks[node, p * bs + p]
+            scale = 1.0 / pivot if pivot != 0 else pivot
+            blocks[node, p * bs + p] = 1.0
+            for c in range(bs):
+                blocks[node, p * bs + c] *= scale
+            for r in range(bs):
+                if r != p:
+                    factor = blocks[node, r * bs + p]
+                    blocks[node, r * bs + p] = 0.0
+                    for c in range(bs):
+                        blocks[node, r * bs + c] -= factor * blocks[node, p * bs + c]
+
+
+class GaussSeidel:
+    """Context of a Python KSP that sweeps `max_it` times, and of the Python Mat `A`. Collective."""
+
+    def __init__(self, operator: PETSc.Mat, A: SplitMatrix) -> None:
+        self._operator, self._A, bs = operator, A, A.block_size
+        self._smoothed: tuple[int, int] | None = None
+        rows = segment_ids(A.halo.indptr.astype(np.int64))
+        border, row = distinct(rows)
+        self._border = unroll(border, bs)
+        self._halo = bsr_array(
+            (
+                A.halo.blocks.reshape(-1, bs, bs),
+                A.halo.columns.astype(np.int64) - A.layout.owned,
+                offsets_of(np.bincount(row, minlength=len(border))),
+            ),
+            shape=(len(border) * bs, len(A.ghosts.indices) * bs),
+        )
+        scale = A.node_norms[rows] * A.node_norms[A.halo.columns]
+        coupling: Floats = np.sqrt(A.halo_squares / np.where(scale > 0, scale, np.inf))
+        excess = np.maximum(sum_by(row, coupling, len(border)) - _UNDAMPED_COUPLING, 0)
+        self._inverse = A.diagonal.copy()
+        _invert_blocks(self._inverse, bs)
+        self._inverse[border] /= 1 + excess[:, None] / 2
+        self._product = np.zeros(A.layout.owned * bs, dtype=A.diagonal.dtype)
+
+    def _from_other_ranks(self, x: Array) -> Array:
+        return self._halo @ self._A.ghosts.read(x.reshape(-1, self._A.block_size)).ravel()
+
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Smooth `x`."""
+        A, sweeps = self._A, ksp.getTolerances()[3]
+        matrix = (A.lower, A.upper.blocks.reshape(-1), A.diagonal, self._inverse)
+        with x as solution:
+            for _ in range(sweeps):
+                load = b.array_r.copy()
+                if A.layout.comm.size > 1:
+                    load[self._border] -= self._from_other_ranks(solution)
+                _sweep(*matrix, load, solution, self._product, static(A.block_size))
+        self._smoothed = (x.id, x.stateGet()) if sweeps > 0 else None
+        ksp.setIterationNumber(sweeps)
+        ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set `y = A x`, which is at hand if `x` has not changed since it was smoothed."""
+        if self._smoothed != (x.id, x.stateGet()):
+            self._operator.mult(x, y)
+            return
+        with y as product:
+            product[:] = self._product
+            if self._A.layout.comm.size > 1:
+                product[self._border] += self._from_other_ranks(x.array_r)
+
+    def view(self, _: PETSc.Object, viewer: PETSc.Viewer) -> None:
+        """Describe the method."""
+        if viewer.getType() == PETSc.Viewer.Type.ASCII:
+            viewer.printfASCII(f"  symmetric Gauss-Seidel, block size {self._A.block_size}\n")
