@@ -1,0 +1,1 @@
+"""Reading assemblies from mesh files."""

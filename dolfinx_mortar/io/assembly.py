@@ -1,0 +1,174 @@
+"""Reading independently meshed parts as one DOLFINx mesh."""
+
+import os
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import default_real_type
+from dolfinx.io.gmsh import PhysicalGroup
+from dolfinx.mesh import Mesh, MeshTags, create_mesh, meshtags
+
+from dolfinx_mortar.arrays import Floats, Ints, offsets_of
+from dolfinx_mortar.errors import MeshFileError, shared_errors
+from dolfinx_mortar.geometry.parts import find_parts
+from dolfinx_mortar.io.abaqus_files import read_abaqus
+from dolfinx_mortar.io.gmsh_files import read_gmsh
+from dolfinx_mortar.io.mesh_file import MeshFile, dimension
+from dolfinx_mortar.io.tags import combine, locate_groups, merge_groups
+from dolfinx_mortar.io.xdmf_files import read_xdmf
+from dolfinx_mortar.parallel.routing import Layout, global_any, global_max
+from dolfinx_mortar.timing import timed
+
+_SERIAL_READERS = {".msh": read_gmsh, ".med": read_gmsh, ".inp": read_abaqus}
+_TAG_NAMES = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """A mesh of separate parts with its tags, as in `dolfinx.io.gmsh.MeshData`.
+
+    Attributes:
+        mesh: All the parts. No nodes are merged.
+        cell_tags: Groups of cells, if there are any.
+        facet_tags: Groups of facets, if there are any.
+        ridge_tags: Groups of entities of codimension 2, if there are any.
+        peak_tags: Groups of entities of codimension 3, if there are any.
+        physical_groups: Dimension and tag value of each named group.
+        parts: The number of each cell's connected part, from zero, in the order of the files.
+    """
+
+    mesh: Mesh
+    cell_tags: MeshTags | None
+    facet_tags: MeshTags | None
+    ridge_tags: MeshTags | None
+    peak_tags: MeshTags | None
+    physical_groups: dict[str, PhysicalGroup]
+    parts: MeshTags
+    _entities: dict[str, Ints] = field(repr=False)
+
+    def find(self, name: str) -> Ints:
+        """Local entities of a named group, also those whose tag is that of another group."""
+        if name not in self._entities:
+            raise KeyError(f"Unknown group {name!r}. The groups are {list(self._entities)}.")
+        return self._entities[name].copy()
+
+
+def _read(path: Path, comm: MPI.Comm) -> MeshFile:
+    suffix, whole = path.suffix.lower(), None
+    try:
+        with shared_errors(comm):
+            if suffix not in (*_SERIAL_READERS, ".xdmf"):
+                raise ValueError("its extension is none of .msh, .med, .inp and .xdmf")
+            if comm.rank == 0 and not path.is_file():
+                raise ValueError("there is no such file")
+            if comm.rank == 0 and suffix != ".xdmf":
+                whole = _SERIAL_READERS[suffix](path)
+        if suffix == ".xdmf":
+            file = read_xdmf(path, comm)
+        else:
+            empty = comm.bcast(whole and whole.emptied())
+            file = whole or empty
+        if global_any(comm, ~np.isfinite(file.points)):
+            raise ValueError("a coordinate is not finite")
+    except ImportError:
+        raise
+    except Exception as error:  # Gmsh raises nothing more specific.
+        raise MeshFileError(f"Cannot read '{path}': {str(error).rstrip('.')}.") from error
+    return file
+
+
+def _check_alike(paths: list[Path], files: list[MeshFile]) -> None:
+    kinds = [f"{file.cell_type.name} cells of degree {file.degree}" for file in files]
+    for path, kind in zip(paths, kinds, strict=True):
+        if kind != kinds[0]:
+            raise MeshFileError(
+                f"'{path}' has {kind} but '{paths[0]}' has {kinds[0]}. One mesh holds one kind:"
+                " read each file by itself, and give Coupling a list of spaces."
+            )
+
+
+def _deal_points(comm: MPI.Comm, files: list[MeshFile]) -> tuple[Layout, Floats, Ints]:
+    """Spread the points of all files evenly and in order; also return each file's first number."""
+    shares = [Layout.from_count(comm, len(file.points)) for file in files]
+    first = offsets_of([share.size for share in shares])
+    layout = Layout(comm, np.arange(comm.size + 1) * first[-1] // comm.size)
+    numbers = np.concatenate([share.indices() + first[k] for k, share in enumerate(shares)])
+    route = layout.route(numbers)
+    points = np.empty((layout.owned, 3))
+    points[route.forward(numbers) - layout.start] = route.forward(
+        np.concatenate([file.points for file in files])
+    )
+    return layout, points, first
+
+
+def _geometric_dimension(comm: MPI.Comm, points: Floats, tdim: int) -> int:
+    """Three, less the last coordinates that are zero throughout."""
+    largest = global_max(comm, np.abs(points).max(axis=0, initial=0))
+    return max(tdim, int(np.flatnonzero(largest >= 1e-14 * largest.max())[-1]) + 1)
+
+
+@timed("read assembly")
+def read_assembly(*files: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Assembly:
+    """Read parts that were meshed separately, from one file or several. Collective.
+
+    The cells of the highest dimension make the mesh; those of lower dimension only carry tags.
+    Groups of the same name in several files become one, and so do unnamed groups of the same
+    number. A group keeps its number unless another has taken it.
+
+    Args:
+        files: Gmsh `.msh`, Salome `.med`, Abaqus `.inp` or `.xdmf` files, in any mixture.
+        comm: The ranks to distribute the mesh over.
+
+    Raises:
+        MeshFileError: If a file cannot be read, or the files have unlike cells.
+    """
+    if not files:
+        raise TypeError("read_assembly needs at least one file.")
+    paths = [Path(file) for file in files]
+    contents = [_read(path, comm) for path in paths]
+    _check_alike(paths, contents)
+    cell_type, degree = contents[0].cell_type, contents[0].degree
+    tdim = dimension(cell_type)
+    layout, points, first = _deal_points(comm, contents)
+    gdim = _geometric_dimension(comm, points, tdim)
+    element = basix.ufl.element(
+        "Lagrange",
+        cell_type,
+        degree,
+        basix.LagrangeVariant.equispaced,
+        shape=(gdim,),
+        dtype=default_real_type,
+    )
+    cells = np.concatenate([file.cells + first[k] for k, file in enumerate(contents)])
+    mesh = create_mesh(comm, cells=cells, e=ufl.Mesh(element), x=points[:, :gdim])
+
+    groups = merge_groups(
+        [
+            replace(group, vertices=group.vertices + first[k])
+            for k, file in enumerate(contents)
+            for group in file.groups
+        ],
+        warn=comm.rank == 0,
+    )
+    tags: list[MeshTags | None] = [None] * len(_TAG_NAMES)
+    names: dict[str, PhysicalGroup] = {}
+    entities: dict[str, Ints] = {}
+    for codim in range(tdim + 1):
+        if alike := [group for group in groups if group.dim == tdim - codim]:
+            located = locate_groups(mesh, layout, alike)
+            tags[codim] = combined = combine(mesh, alike, located)
+            combined.name = _TAG_NAMES[codim]
+            for group, rows in zip(alike, located, strict=True):
+                if group.name is not None:
+                    name = group.name if group.name not in names else f"{group.name} ({group.dim}D)"
+                    names[name], entities[name] = PhysicalGroup(group.dim, group.tag), rows
+
+    of_cell = find_parts(mesh).of_cell.astype(np.int32)
+    parts = meshtags(mesh, tdim, np.arange(len(of_cell), dtype=np.int32), of_cell)
+    parts.name = "parts"
+    return Assembly(mesh, tags[0], tags[1], tags[2], tags[3], names, parts, entities)
