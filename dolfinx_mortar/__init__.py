@@ -1,0 +1,37 @@
+"""Mortar coupling and semi-geometric multigrid for non-matching meshes in FEniCSx."""
+
+from dolfinx_mortar import _requirements
+
+_requirements.check()
+
+from dolfinx_mortar.errors import (
+    ConvergenceError,
+    CouplingError,
+    FloatingPartError,
+    MeshFileError,
+)
+from dolfinx_mortar.io.assembly import Assembly, read_assembly
+from dolfinx_mortar.mortar.coupling import Coupling
+from dolfinx_mortar.mortar.detection import Interface
+from dolfinx_mortar.mortar.multipliers import Multipliers
+from dolfinx_mortar.multigrid.hierarchy import Hierarchy
+from dolfinx_mortar.multigrid.preconditioner import Multigrid, setup_multigrid
+from dolfinx_mortar.problems.linear import LinearProblem
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Assembly",
+    "ConvergenceError",
+    "Coupling",
+    "CouplingError",
+    "FloatingPartError",
+    "Hierarchy",
+    "Interface",
+    "LinearProblem",
+    "MeshFileError",
+    "Multigrid",
+    "Multipliers",
+    "read_assembly",
+    "setup_multigrid",
+]

@@ -1,0 +1,1 @@
+"""Problem classes in the manner of DOLFINx's."""

@@ -1,0 +1,68 @@
+"""Fixtures that keep the ranks in step."""
+
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# The same examples on every rank and in every run.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if MPI.COMM_WORLD.rank > 0:
+        config.pluginmanager.get_plugin("terminalreporter")._tw.write = lambda *_, **__: None
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave tests that start no parallel work of their own to the run on one rank."""
+    if MPI.COMM_WORLD.size > 1:
+        serial = [item for item in items if item.get_closest_marker("serial")]
+        config.hook.pytest_deselected(items=serial)
+        items[:] = [item for item in items if item not in serial]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """End a parallel run at its first failure, since the other ranks may be waiting."""
+    report = yield
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        item.config.pluginmanager.get_plugin("capturemanager").suspend_global_capture()
+        print(f"\nFAILED on rank {MPI.COMM_WORLD.rank}: {item.nodeid}", file=sys.stderr)
+        print(report.longreprtext, file=sys.stderr, flush=True)
+        MPI.COMM_WORLD.Abort(1)
+    return report
+
+
+@pytest.fixture
+def folder():
+    """A temporary folder that all ranks share."""
+    comm = MPI.COMM_WORLD
+    path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
+    yield path
+    comm.barrier()
+    if comm.rank == 0:
+        shutil.rmtree(path)
+
+
+@pytest.fixture
+def public_meshes():
+    """The folder with JuliaFEM's Abaqus files."""
+    if "DOLFINX_MORTAR_MESHES" not in os.environ:
+        pytest.skip("DOLFINX_MORTAR_MESHES does not name the folder of the public test meshes")
+    return Path(os.environ["DOLFINX_MORTAR_MESHES"])

@@ -1,0 +1,162 @@
+"""What is detected as an interface, and what is refused."""
+
+import numpy as np
+import pytest
+from blocks import block, facet_tags, grid_of_blocks, to_mesh, two_blocks
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+from physics import body_load, cell_values, clamp, flux, largest, space, stiffness
+
+import dolfinx_mortar as dm
+
+both_dimensions = pytest.mark.parametrize("dim", [2, 3])
+
+
+def poisson(parts, **options):
+    return space(to_mesh(parts, **options), "poisson")
+
+
+def cut_tags(mesh):
+    return facet_tags(
+        mesh,
+        {
+            1: lambda x, inside: np.isclose(x[0], 0.5) & (inside[0] < 0.5),
+            2: lambda x, inside: np.isclose(x[0], 0.5) & (inside[0] > 0.5),
+            3: lambda x, inside: np.isclose(x[0], 1),
+        },
+    )
+
+
+@both_dimensions
+def test_report(dim):
+    coupling = dm.Coupling(poisson(two_blocks(dim, gap=1e-3)))
+    (interface,) = coupling.interfaces
+    assert interface.parts == (0, 1)
+    assert interface.area == pytest.approx(1, abs=1e-12)
+    assert interface.covered == pytest.approx((1, 1), abs=1e-12)
+    assert interface.gap == pytest.approx(1e-3, abs=1e-12)
+    assert str(coupling).split()[-8:] == ["0", "|", "1", "1", "100.0%", "|", "100.0%", "0.001"]
+
+
+def test_partial_overlap():
+    parts = [block([0, 0], [1, 1], 4, jitter=0), block([1, 0.6], [2, 1.6], 2, jitter=0)]
+    (interface,) = dm.Coupling(poisson(parts)).interfaces
+    assert interface.area == pytest.approx(0.4)
+    assert interface.covered == pytest.approx((0.8, 0.8))
+
+
+def test_parts_that_share_only_an_edge_or_a_corner_are_not_paired():
+    coupling = dm.Coupling(
+        poisson(grid_of_blocks(3, 2, (2, 3)), transform=lambda x: np.round(x / 0.7, 5))
+    )
+    pairs = [interface.parts for interface in coupling.interfaces]
+    assert pairs == [(a, b) for a in range(8) for b in range(a, 8) if (a ^ b) in (1, 2, 4)]
+
+
+@both_dimensions
+@pytest.mark.parametrize("size", [1e-5, 1, 1e4])
+def test_tolerance_is_relative(dim, size):
+    V = poisson(two_blocks(dim, gap=0.03), transform=lambda x: size * x)
+    with pytest.raises(dm.CouplingError, match=r"Parts \[0, 1\] do not touch"):
+        dm.Coupling(V)
+    assert dm.Coupling(V, tolerance=0.2).interfaces[0].gap == pytest.approx(0.03 * size)
+
+
+def test_one_loose_part_is_named():
+    with pytest.raises(dm.CouplingError, match="Part 2 does not touch"):
+        dm.Coupling(poisson([*two_blocks(2), block([3, 0], [4, 1], 2)]))
+
+
+@both_dimensions
+def test_tags_give_the_same_solution_as_detection(dim):
+    V = poisson(two_blocks(dim))
+    tags = cut_tags(V.mesh)
+
+    def solve(**options):
+        bcs = [clamp(V, lambda x: np.isclose(x[0], 0))]
+        coupling = dm.Coupling(V, **options)
+        problem = dm.LinearProblem(
+            stiffness(V),
+            body_load(V),
+            coupling,
+            bcs=bcs,
+            petsc_options_prefix="t_",
+            method="direct",
+        )
+        return problem.solve().x.array, problem.multipliers.resultants[0, 0]
+
+    found, force = solve()
+    given, reaction = solve(interfaces=[((tags, [2, 3]), (tags, 1))])
+    assert largest(found - given) < 1e-12
+    assert (force, reaction) == pytest.approx((0.5, -0.5))
+
+
+def test_tags_on_separate_meshes():
+    spaces = [poisson([part]) for part in two_blocks(3)]
+    sides = [(cut_tags(V.mesh), k + 1) for k, V in enumerate(spaces)]
+    (interface,) = dm.Coupling(spaces, interfaces=[sides]).interfaces
+    assert (interface.parts, interface.area) == ((0, 1), pytest.approx(1))
+
+
+def test_bad_tags():
+    V = poisson(two_blocks(2))
+    tags, foreign = cut_tags(V.mesh), cut_tags(to_mesh(two_blocks(2)))
+    cells = dmesh.meshtags(V.mesh, 2, np.zeros(0, dtype=np.int32), 1)
+    for interfaces, message in [
+        ([((tags, 1), (tags, 7))], r"Unknown tag 7 in interface 0.*\[1, 2, 3\]"),
+        ([((tags, 1), (tags, 3))], r"interface 0 \(tags 1 and 3\) do not touch"),
+        ([((tags, 1), (foreign, 2))], "none of the meshes"),
+        ([((tags, 1), (cells, 1))], "not facets"),
+        ([(1, 2)], "pairs of sides"),
+        ([], "pairs of sides"),
+    ]:
+        with pytest.raises(dm.CouplingError, match=message):
+            dm.Coupling(V, interfaces=interfaces)
+
+
+def test_bad_spaces():
+    left, right = (to_mesh([part]) for part in two_blocks(2))
+    scalar = space(left, "poisson")
+    for spaces, message in [
+        ([scalar, space(right, "elasticity")], r"value shape \(2,\) but space 0 has \(\)"),
+        ([scalar, fem.functionspace(right, ("N1curl", 1))], "Space 1 has the element"),
+        ([scalar, fem.functionspace(right, ("DG", 1))], "Space 1 has the element"),
+        ([scalar, poisson(two_blocks(3))], "3D but space 0 is in 2D"),
+        ([scalar, scalar], "share a mesh"),
+        ([], "empty"),
+        (scalar, "one connected part"),
+    ]:
+        with pytest.raises(dm.CouplingError, match=message):
+            dm.Coupling(spaces)
+
+
+@pytest.mark.parametrize("tolerance", [0, -1, 1e9, np.nan])
+def test_bad_tolerance(tolerance):
+    with pytest.raises(dm.CouplingError, match="share of the local facet diameter"):
+        dm.Coupling(poisson(two_blocks(2)), tolerance=tolerance)
+
+
+@both_dimensions
+def test_rigid_motion_of_a_curved_interface_causes_no_stress(dim):
+    def bend(x):
+        radius, angle = 1 + x[:, 0], 1.5 * x[:, 1]
+        return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), x[:, 2:]])
+
+    V = space(to_mesh(two_blocks(dim, (4, 7)), bend), "elasticity")
+    coupling, generous = dm.Coupling(V), dm.Coupling(V, tolerance=0.3)
+    assert coupling.interfaces[0].area == pytest.approx(generous.interfaces[0].area, rel=1e-12)
+    assert coupling.interfaces[0].gap > 0.01
+    bc = clamp(
+        V,
+        lambda x: np.hypot(x[0], x[1]) < 1.001,
+        lambda x: np.array([-x[1], x[0], 1 + 0 * x[0]])[:dim],
+    )
+    problem = dm.LinearProblem(
+        stiffness(V),
+        body_load(V, 0),
+        coupling,
+        bcs=[bc],
+        petsc_options_prefix="c_",
+        method="direct",
+    )
+    assert largest(cell_values(flux(problem.solve()), V.mesh)) < 1e-11

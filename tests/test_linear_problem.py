@@ -1,0 +1,208 @@
+"""The tied problem's solvers, options, reuse and errors."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from blocks import COMM, block, grid_of_blocks, to_mesh, two_blocks
+from dolfinx import common, fem
+from petsc4py import PETSc
+from physics import body_load, clamp, constant, integral, largest, piecewise, space, stiffness
+
+import dolfinx_mortar as dm
+
+both_methods = pytest.mark.parametrize("method", ["multigrid", "direct"])
+
+
+def on_left(x):
+    return np.isclose(x[0], 0)
+
+
+def cantilever(V, a=None, bcs=None, L=None, **options):
+    return dm.LinearProblem(
+        stiffness(V) if a is None else a,
+        body_load(V) if L is None else L,
+        dm.Coupling(V),
+        bcs=[clamp(V, on_left)] if bcs is None else bcs,
+        petsc_options_prefix="tied_",
+        **options,
+    )
+
+
+def relative_residual(problem):
+    residual = problem.b.duplicate()
+    problem.A.mult(problem.x, residual)
+    return (residual - problem.b).norm() / problem.b.norm()
+
+
+@pytest.mark.parametrize("physics", ["poisson", "elasticity"])
+@pytest.mark.parametrize(("dim", "counts"), [(2, (30, 47)), (3, (9, 14))])
+def test_multigrid_agrees_with_direct(physics, dim, counts):
+    V = space(to_mesh(two_blocks(dim, counts)), physics)
+    problem = cantilever(V)
+    u, reference = problem.solve(), cantilever(V, method="direct").solve()
+    assert problem.solver.getType() == "cg"
+    assert problem.multigrid.pc.getType() == "mg"
+    assert problem.solver.getIterationNumber() <= (20 if physics == "poisson" else 35)
+    assert relative_residual(problem) <= 1e-8
+    assert largest(u.x.array - reference.x.array) < 1e-8 * largest(u.x.array)
+    np.testing.assert_allclose(problem.multipliers.resultants, 0.5, rtol=1e-7)
+    (multiplier,) = problem.multipliers
+    assert integral((multiplier[0] if V.value_shape else multiplier) * ufl.dx) == pytest.approx(0.5)
+
+
+@both_methods
+def test_same_answer_as_on_one_rank(method):
+    def compliance(comm):
+        V = space(to_mesh(grid_of_blocks(3, 2, (2, 3, 4)), comm=comm), "elasticity")
+        problem = cantilever(V, method=method)
+        return integral(ufl.action(body_load(V), problem.solve())), problem.multipliers.resultants
+
+    for parallel, serial in zip(compliance(COMM), compliance(MPI.COMM_SELF), strict=True):
+        np.testing.assert_allclose(parallel, serial, rtol=1e-7, atol=1e-8)
+
+
+@both_methods
+def test_second_solve_reuses_the_geometry(method):
+    V = space(to_mesh(two_blocks(3, (5, 7))), "elasticity")
+    modulus = constant(V.mesh, 1.0)
+    problem = cantilever(V, stiffness(V, modulus), method=method)
+    first = problem.solve().x.array.copy()
+    phases = ["find interfaces", "build constraints", "coarse levels"][
+        : 2 + (method == "multigrid")
+    ]
+    before = [common.timing(f"dolfinx_mortar: {phase}")[0] for phase in phases]
+    modulus.value = 4.0
+    assert largest(4 * problem.solve().x.array - first) < 1e-7 * largest(first)
+    assert [common.timing(f"dolfinx_mortar: {phase}")[0] for phase in phases] == before
+
+
+@both_methods
+def test_changed_conditions_and_softer_side(method):
+    V = space(to_mesh(two_blocks(2, (6, 10))), "poisson")
+    kappa = piecewise(V.mesh, lambda x: 1 + 0 * x[0])
+    problem = cantilever(V, stiffness(V, kappa), method=method)
+
+    def multiplier_cells():
+        problem.solve()
+        fresh = cantilever(V, stiffness(V, kappa), problem.bcs, method="direct").solve()
+        assert largest(problem.u.x.array - fresh.x.array) < 1e-7 * largest(fresh.x.array)
+        return problem.multipliers[0].function_space.mesh.topology.index_map(1).size_global
+
+    assert multiplier_cells() == 10
+    kappa.interpolate(lambda x: np.where(x[0] < 0.5, 1, 100))
+    assert multiplier_cells() == 6
+    problem.bcs.append(clamp(V, lambda x: np.isclose(x[1], 1)))
+    assert multiplier_cells() == 6
+
+
+@both_methods
+def test_convection(method):
+    V = space(to_mesh(two_blocks(2, (20, 27))), "poisson")
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = stiffness(V) + ufl.inner(5 * u.dx(0), v) * ufl.dx
+    solution = cantilever(V, a, method=method).solve()
+    x = ufl.SpatialCoordinate(V.mesh)[0]
+    error = solution - (x / 5 - (ufl.exp(5 * x) - 1) / (25 * np.exp(5)))
+    assert abs(integral(error**2 * ufl.dx)) ** 0.5 < 2e-4
+
+
+def test_lists_with_an_unloaded_part_and_given_functions():
+    spaces = [space(to_mesh([part]), "poisson") for part in two_blocks(2)]
+    a = [[stiffness(spaces[0]), None], [None, stiffness(spaces[1])]]
+    u = [fem.Function(V) for V in spaces]
+    problem = dm.LinearProblem(
+        a,
+        [None, body_load(spaces[1])],
+        dm.Coupling(spaces),
+        u=u,
+        bcs=[clamp(spaces[0], on_left)],
+        petsc_options_prefix="list_",
+    )
+    for _ in range(2):
+        assert problem.solve() == u
+        assert integral(u[0].dx(0) * ufl.dx) == pytest.approx(0.25, rel=1e-2)
+        assert problem.multipliers.resultants[0, 0] == pytest.approx(0.5)
+
+
+def test_options_reach_the_solver_and_leave_no_trace():
+    V = space(to_mesh(two_blocks(2, (30, 40))), "elasticity")
+    before = PETSc.Options().getAll()
+    options = {"ksp_rtol": 1e-3, "mg_levels_pc_type": "jacobi", "ksp_type": "fcg"}
+    PETSc.Options()["tied_ksp_rtol"] = 1e-11
+    problem = cantilever(V, petsc_options=options)
+    problem.solve()
+    del PETSc.Options()["tied_ksp_rtol"]
+    assert PETSc.Options().getAll() == before
+    assert problem.solver.getType() == "fcg"
+    assert relative_residual(problem) < 1e-11
+    assert problem.multigrid.pc.getMGSmoother(1).getPC().getType() == "jacobi"
+
+
+def test_another_preconditioner():
+    V = space(to_mesh(two_blocks(2, (10, 13))), "elasticity")
+    problem = cantilever(V, petsc_options={"pc_type": "gamg"})
+    problem.solve()
+    assert (problem.solver.getPC().getType(), problem.multigrid) == ("gamg", None)
+    assert len(problem.A.getNearNullSpace().getVecs()) == 3
+    assert relative_residual(problem) <= 1e-8
+
+
+@both_methods
+@pytest.mark.parametrize("modulus", [1e-18, 2e11])
+def test_units_do_not_matter(method, modulus):
+    V = space(to_mesh(two_blocks(3, (4, 5))), "elasticity")
+    solutions = [
+        cantilever(V, stiffness(V, constant(V.mesh, m)), method=method).solve()
+        for m in (1, modulus)
+    ]
+    assert largest(solutions[0].x.array - modulus * solutions[1].x.array) < 1e-7
+
+
+@both_methods
+@pytest.mark.parametrize("physics", ["poisson", "elasticity"])
+def test_parts_that_nothing_holds(method, physics):
+    loose = [block([2, 0], [3, 1], 2), block([3, 0], [4, 1], 3)]
+    V = space(to_mesh([*two_blocks(2), *loose]), physics)
+    with pytest.raises(dm.FloatingPartError, match=r"Nothing holds parts \[2, 3\]"):
+        cantilever(V, method=method).solve()
+
+
+def test_a_rotation_that_nothing_prevents():
+    V = space(to_mesh(two_blocks(3)), "elasticity")
+    hinge = clamp(V, lambda x: np.isclose(x[0], 0) & np.isclose(x[1], 0))
+    with pytest.raises(dm.FloatingPartError, match="rigid motion"):
+        cantilever(V, bcs=[hinge]).solve()
+
+
+def test_a_weak_reaction_term_holds_the_parts():
+    V = space(to_mesh(two_blocks(2, (10, 13))), "poisson")
+    a = stiffness(V) + 1e-6 * ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+    assert largest(cantilever(V, a, bcs=[]).solve().x.array / 1e6 - 1) < 1e-5
+
+
+def test_no_convergence_raises_and_keeps_the_solution():
+    V = space(to_mesh(two_blocks(2, (20, 27))), "elasticity")
+    u = fem.Function(V)
+    u.x.array[:] = 7
+    with pytest.raises(dm.ConvergenceError, match=r"did not converge.*after 2 iterations"):
+        cantilever(V, u=u, petsc_options={"ksp_max_it": 2}).solve()
+    assert (u.x.array == 7).all()
+
+
+def test_bad_input():
+    V, other = (space(to_mesh(two_blocks(2)), "poisson") for _ in range(2))
+    void = piecewise(V.mesh, lambda x: x[0] < 0.5)
+    for options, message in [
+        ({"method": "magic"}, "Unknown method 'magic'"),
+        ({"a": stiffness(other)}, "not defined on space 0"),
+        ({"a": body_load(V)}, "bilinear"),
+        ({"a": [stiffness(V)] * 2}, "2 form"),
+        ({"a": stiffness(V, void)}, r"zero or not finite in parts \[1\]"),
+        ({"L": body_load(V, np.nan)}, "not finite"),
+        ({"bcs": [clamp(other, on_left)]}, "none of the coupling's spaces"),
+        ({"u": fem.Function(other)}, "one function in each space"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            cantilever(V, **options).solve()
