@@ -1,0 +1,15 @@
+# Build from the root of the repository; see docs/install.md.
+ARG DOLFINX_TAG=v0.11.0
+FROM dolfinx/dolfinx:${DOLFINX_TAG}
+
+WORKDIR /opt/dolfinx_mortar
+COPY pyproject.toml README.md LICENSE ./
+COPY dolfinx_mortar dolfinx_mortar
+COPY demos demos
+
+# The image has DOLFINx and Gmsh. The versions of the rest are bounded in pyproject.toml.
+# hadolint ignore=DL3013
+RUN python3 -m pip install --no-cache-dir .
+
+VOLUME /results
+CMD ["python3", "demos/machine_assembly.py", "--output", "/results"]

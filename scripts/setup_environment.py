@@ -1,0 +1,163 @@
+"""Prepare `.venv` for the Makefile, and write `.venv/run`, which runs a command in it.
+
+If the Python that runs this script has DOLFINx, `.venv` is a layer over that environment: it sees
+all of its packages, adds what they lack, and changes none of them. Otherwise `.venv` gets the
+DOLFINx wheels. Arguments name further extras to install. Any Python 3.8 can run this.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+VENV = ROOT / ".venv"
+PYTHON = VENV / "bin" / "python"
+STAMP = VENV / "installed"
+
+NEW_ENOUGH = "import sys; sys.exit(sys.version_info < (3, 12))"
+DOLFINX_VERSION = "from mpi4py import MPI; import dolfinx, petsc4py; print(dolfinx.__version__)"
+GMSH_LIBRARIES = """\
+  Debian, Ubuntu: apt-get install libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 \
+libxrender1 libgomp1
+  Fedora: dnf install mesa-libGLU libglvnd-glx libXcursor libXft libXinerama libXrender libgomp"""
+OTHER_SOURCES = """\
+  conda create -n fenicsx -c conda-forge fenics-dolfinx petsc4py mpich python-gmsh
+  conda activate fenicsx
+and run make again, or use docker/Dockerfile."""
+
+
+def attempt(*command: str | Path) -> str | None:
+    """The output of a command, or nothing if it fails."""
+    try:
+        result = subprocess.run(command, capture_output=True, text=True, check=False)
+    except OSError:
+        return None
+    return result.stdout.strip() if result.returncode == 0 else None
+
+
+def has_dolfinx(python: str | Path) -> bool:
+    """Whether a Python has a DOLFINx that is new enough."""
+    version = attempt(python, "-c", DOLFINX_VERSION)
+    return version is not None and [int(n) for n in version.split(".")[:2]] >= [0, 11]
+
+
+def find_python() -> str:
+    """A Python 3.12 or later, from PATH, pyenv or uv."""
+    candidates = [sys.executable, *(f"python3.{minor}" for minor in range(12, 20)), "python3"]
+    pyenv = attempt("pyenv", "root") or os.environ.get("PYENV_ROOT") or Path.home() / ".pyenv"
+    candidates += map(str, sorted(Path(pyenv).glob("versions/3.*/bin/python")))
+    candidates += (attempt("uv", "python", "find", "--system", ">=3.12") or "").splitlines()
+    for candidate in candidates:
+        if attempt(candidate, "-c", NEW_ENOUGH) is not None:
+            return candidate
+    sys.exit(
+        "Found no Python 3.12 or later on PATH, in pyenv or in uv. Install one, with"
+        " `uv python install 3.12`, `pyenv install 3.12` or your system's package manager."
+    )
+
+
+def check_platform() -> None:
+    """Stop unless the DOLFINx wheels run here."""
+    if (platform.system(), platform.machine(), platform.libc_ver()[0]) != (
+        "Linux",
+        "x86_64",
+        "glibc",
+    ):
+        sys.exit(
+            f"The DOLFINx wheels serve x86-64 Linux with glibc, and this is {platform.platform()}."
+            f" Get DOLFINx with\n{OTHER_SOURCES}"
+        )
+
+
+def check_compiler(python: str | Path) -> None:
+    """Stop unless DOLFINx will be able to compile forms."""
+    query = "import sysconfig as s; print(s.get_config_var('CC')); print(s.get_path('include'))"
+    configured, headers = (attempt(python, "-c", query) or "cc\n.").splitlines()
+    compiler = (os.environ.get("CC") or configured).split()[0]
+    if shutil.which(compiler) is None:
+        sys.exit(
+            f"DOLFINx compiles forms with a C compiler, and `{compiler}` was not found. Install it"
+            " (Debian, Ubuntu: apt-get install gcc; Fedora: dnf install gcc), or set CC."
+        )
+    if not (Path(headers) / "Python.h").exists():
+        sys.exit(
+            f"DOLFINx compiles forms against Python's headers, and {headers} has none. Install"
+            " them (Debian, Ubuntu: apt-get install python3-dev;"
+            " Fedora: dnf install python3-devel)."
+        )
+
+
+def create_venv(base: str, layered: bool) -> None:
+    """Create `.venv`, with a view of this Python's packages if it is to be a layer."""
+    if attempt(base, "-m", "venv", VENV) is None:
+        sys.exit(f"`{base} -m venv` failed. On Debian and Ubuntu: apt-get install python3-venv")
+    if layered:
+        # --system-site-packages would miss the packages of an active virtual environment.
+        folders = [entry for entry in sys.path[1:] if entry.endswith(("-packages", "/lib"))]
+        site = attempt(PYTHON, "-c", "import sysconfig; print(sysconfig.get_path('purelib'))")
+        lines = [f"import site; site.addsitedir({folder!r})\n" for folder in folders]
+        Path(str(site), "active_environment.pth").write_text("".join(lines))
+
+
+def write_runner(layered: bool) -> None:
+    """Write `.venv/run`."""
+    folders = [VENV / "bin", Path(sys.executable).parent] if layered else [VENV / "bin"]
+    runner = VENV / "run"
+    runner.write_text(
+        "#!/bin/sh\n"
+        f'export PATH={shlex.quote(os.pathsep.join(map(str, folders)))}:"$PATH"\n'
+        'export OMP_NUM_THREADS="${OMP_NUM_THREADS:-1}"\n'
+        "# Open MPI refuses more ranks than cores unless it is told otherwise.\n"
+        "export OMPI_MCA_rmaps_base_oversubscribe=1\n"
+        "export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe\n"
+        'exec "$@"\n'
+    )
+    runner.chmod(0o755)
+
+
+def install(extras: list[str]) -> None:
+    """Install the project in `.venv`, in editable form."""
+    print(f"Installing dolfinx_mortar[{','.join(extras)}] in .venv", flush=True)
+    command = [str(PYTHON), "-m", "pip", "install", "--quiet", "-e", f".[{','.join(extras)}]"]
+    if subprocess.run(command, cwd=ROOT, check=False).returncode != 0:
+        hint = f" If no DOLFINx wheel fits this system, get it with\n{OTHER_SOURCES}"
+        sys.exit("pip failed, for the reason above." + hint * ("wheels" in extras))
+
+
+def main(wanted: list[str]) -> None:
+    """Bring `.venv` up to date, doing nothing if it is."""
+    inside = Path(sys.prefix).resolve() == VENV
+    before = STAMP.read_text().splitlines() if STAMP.exists() else ["", ""]
+    layered = not inside and has_dolfinx(sys.executable)
+    source = before[0] if inside else sys.prefix if layered else "wheels"
+    project = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()
+    if before[:2] == [source, project] and {*wanted} <= {*before[2:]}:
+        return
+    if layered and sys.version_info < (3, 12):
+        sys.exit(f"dolfinx_mortar needs Python 3.12 or later, and {sys.executable} is older.")
+    if source == "wheels":
+        check_platform()
+    if before[0] != source:
+        base = sys.executable if layered else find_python()
+        check_compiler(base)
+        if STAMP.exists():  # It was made here, for another DOLFINx.
+            shutil.rmtree(VENV)
+        create_venv(base, layered)
+        write_runner(layered)
+    extras = sorted({"test", *wanted, *before[2:]})
+    has_gmsh = attempt(PYTHON, "-c", "import gmsh") is not None
+    install(extras + ["wheels"] * (source == "wheels") + ["gmsh"] * (not has_gmsh))
+    if attempt(PYTHON, "-c", "import gmsh") is None:
+        sys.exit(f"Gmsh lacks system libraries. Install them and run make again:\n{GMSH_LIBRARIES}")
+    STAMP.write_text("\n".join([source, project, *extras]))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

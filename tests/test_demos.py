@@ -1,0 +1,29 @@
+"""The demos and the README's example, run as a user would."""
+
+import re
+import sys
+
+import pytest
+from programs import ROOT, figure, run, run_demo
+
+pytestmark = pytest.mark.serial
+
+
+def test_machine_assembly_on_one_and_two_ranks(folder):
+    serial, parallel = (
+        run_demo("machine_assembly.py", "--size", "5", "--output", folder, ranks=n) for n in (1, 2)
+    )
+    for label in ("Deflection of the grip", "Largest von Mises stress"):
+        assert figure(parallel, label) == pytest.approx(figure(serial, label), rel=1e-5)
+    forces = re.findall(r"first part: \[(.*)\]", serial)
+    assert [[float(word) for word in force.split()] for force in forces] == [[0, 0, -1000]] * 3
+    written = (folder / "machine_assembly.xdmf").read_text()
+    assert "displacement" in written
+    assert "von_mises" in written
+
+
+def test_readme_example(folder):
+    run_demo("machine_assembly.py", "--size", "4", "--output", folder / "results")
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    output = run(sys.executable, "-c", example, cwd=folder)
+    assert figure(output, "Heat through the first joint") == pytest.approx(300, rel=0.01)

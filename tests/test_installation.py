@@ -1,0 +1,76 @@
+"""Set-up messages, and the Dockerfile's commands run without Docker."""
+
+import json
+import shutil
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+from programs import ROOT, figure, run
+
+pytestmark = pytest.mark.serial
+
+
+def test_import_without_dolfinx_says_how_to_get_it():
+    output = run(sys.executable, "-S", "-E", "-c", "import dolfinx_mortar", succeeds=False)
+    assert "needs DOLFINx 0.11" in output
+    assert 'pip install ".[wheels]"' in output
+
+
+@pytest.fixture
+def project(folder):
+    """A copy of what the set-up script needs, with no `.venv`."""
+    shutil.copytree(ROOT / "scripts", folder / "scripts")
+    shutil.copytree(ROOT / "dolfinx_mortar", folder / "dolfinx_mortar")
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, folder)
+    return folder
+
+
+def test_set_up_names_a_missing_compiler(project):
+    script = project / "scripts" / "setup_environment.py"
+    output = run(sys.executable, script, succeeds=False, CC="no-such-compiler")
+    assert "`no-such-compiler` was not found" in output
+    assert "apt-get install gcc" in output
+
+
+def test_set_up_uses_the_active_dolfinx_and_leaves_it_alone(project):
+    import dolfinx
+
+    packages = Path(sysconfig.get_path("purelib"))
+    before = sorted(packages.iterdir())
+    run(sys.executable, project / "scripts" / "setup_environment.py")
+    where = "import dolfinx_mortar as dm, dolfinx; print(dm.__file__, dolfinx.__file__)"
+    ours, theirs = run(project / ".venv" / "run", "python", "-c", where, cwd=project.parent).split()
+    assert Path(ours).is_relative_to(project)
+    assert theirs == dolfinx.__file__
+    assert sorted(packages.iterdir()) == before
+
+
+def test_dockerfile_commands(folder):
+    """Follow the instructions in an environment that, like the image, has DOLFINx already."""
+    image, results = folder / "image", folder / "results"
+    image.mkdir()
+    run(sys.executable, "-m", "venv", folder / "env")
+    (site,) = folder.glob("env/lib/python*/site-packages")
+    (site / "image.pth").write_text(
+        "\n".join(p for p in sys.path if p.endswith(("-packages", "/lib")))
+    )
+    python = str(folder / "env" / "bin" / "python3")
+    output = ""
+    for line in (ROOT / "docker" / "Dockerfile").read_text().splitlines():
+        instruction, _, rest = line.partition(" ")
+        if instruction == "COPY":
+            *sources, target = rest.split()
+            for source in sources:
+                copy = shutil.copytree if (ROOT / source).is_dir() else shutil.copy
+                copy(ROOT / source, image / target)
+        elif instruction in ("RUN", "CMD"):
+            words = json.loads(rest) if instruction == "CMD" else rest.split()
+            output = run(
+                *({"python3": python, "/results": results}.get(w, w) for w in words), cwd=image
+            )
+    assert (site / "dolfinx_mortar" / "py.typed").exists()
+    assert figure(output, "Deflection of the grip") == pytest.approx(0.19, rel=0.05)
+    assert (results / "machine_assembly.xdmf").exists()
