@@ -6,6 +6,7 @@ from typing import Any, cast
 import numba
 import numpy as np
 import numpy.typing as npt
+from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
@@ -33,6 +34,12 @@ def algebra_kernel[F: Callable[..., Any]](function: F) -> F:
     return cast(F, numba.njit(cache=True, error_model="numpy", fastmath={"contract"})(function))
 
 
+def inline_algebra_kernel[F: Callable[..., Any]](function: F) -> F:
+    """As `algebra_kernel`, for a function that is pasted into its callers."""
+    options = {"error_model": "numpy", "fastmath": {"contract"}, "inline": "always"}
+    return cast(F, numba.njit(**options)(function))
+
+
 def static(size: int) -> Static:
     """Wrap a size so that a kernel, calling `len` on it, can unroll its loops."""
     return (0,) * size
@@ -49,6 +56,27 @@ def _registers(context: Any, like: Any, size: Any) -> Any:
 #: In a kernel, `registers(like, size)` is unset room for `len(size)` values of `like`'s type. It
 #: lies on the stack and can alias no array, so the compiler keeps it in registers.
 registers = cast(Callable[[Array, Static], Array], _registers)
+
+
+@intrinsic
+def _prefetch(context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        flags = [cgutils.int32_t(value) for value in (0, 3, 1)]  # Read, keep close, data.
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *(flag.type for flag in flags)])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *flags])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), generate
+
+
+#: In a kernel, `prefetch(array, index)` starts to load an entry. Any index is harmless.
+prefetch = cast(Callable[[Array, Any], None], _prefetch)
+
+#: Marks an index as non-negative, which spares a kernel the code that counts from the end.
+at = np.uint64
 
 
 def offsets_of(counts: npt.ArrayLike) -> Ints:
@@ -91,12 +119,15 @@ def distinct(values: Ints) -> tuple[Ints, Ints]:
 
     As `np.unique` with `return_inverse`, but without sorting where the values are dense.
     """
-    if len(values) == 0 or np.ptp(values) > 4 * len(values):
+    lowest, highest = (int(values.min()), int(values.max())) if len(values) else (0, 1)
+    if highest - lowest > 4 * len(values):
         return np.unique(values, return_inverse=True)
-    shifted = values - (lowest := values.min())
-    present = np.zeros(shifted.max() + 1, dtype=bool)
+    shifted = values.astype(np.int64, copy=False) if lowest == 0 else values - np.int64(lowest)
+    present = np.zeros(highest - lowest + 1, dtype=bool)
     present[shifted] = True
-    return np.flatnonzero(present) + lowest, (np.cumsum(present) - 1)[shifted]
+    found = np.flatnonzero(present)
+    place = shifted if len(found) == len(present) else (np.cumsum(present) - 1).take(shifted)
+    return found + lowest, place
 
 
 def distinct_rows(*columns: Ints) -> tuple[Ints, Ints]:

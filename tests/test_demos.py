@@ -27,3 +27,10 @@ def test_readme_example(folder):
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     output = run(sys.executable, "-c", example, cwd=folder)
     assert figure(output, "Heat through the first joint") == pytest.approx(300, rel=0.01)
+
+
+def test_one_line_multigrid():
+    output = run_demo("one_line_multigrid.py", "--size", "0.15", ranks=2)
+    assert figure(output, "Semi-geometric sag") == pytest.approx(
+        figure(output, "GAMG sag"), rel=1e-6
+    )

@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from hypothesis import given
 from hypothesis import strategies as st
+from solving import unit_mesh
 
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.geometry.boxtree import BoxTree, boxes_around
@@ -87,15 +88,9 @@ def images(mesh, found):
     )
 
 
-def unit_mesh(cell, degree=1, n=3):
-    kind = dmesh.to_type(cell)
-    if cell == "interval":
-        mesh = dmesh.create_unit_interval(COMM, n)
-    elif cell in ("triangle", "quadrilateral"):
-        mesh = dmesh.create_unit_square(COMM, n, n, kind)
-    else:
-        mesh = dmesh.create_unit_cube(COMM, n, n, n, kind)
-    element = fem.coordinate_element(kind, degree, basix.LagrangeVariant.equispaced)
+def mesh_of_degree(cell, degree):
+    mesh = unit_mesh(cell, 3)
+    element = fem.coordinate_element(dmesh.to_type(cell), degree, basix.LagrangeVariant.equispaced)
     return mesh if degree == 1 else fem.interpolate_geometry(mesh, element)
 
 
@@ -110,7 +105,7 @@ CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize("degree", [1, 2])
 def test_location_inside_and_outside(cell, degree):
-    mesh = unit_mesh(cell, degree)
+    mesh = mesh_of_degree(cell, degree)
     dim = mesh.topology.dim
     warp(mesh.geometry.x, dim)
     random = np.random.default_rng(COMM.rank)
@@ -145,4 +140,4 @@ def test_location_does_not_depend_on_the_partition(size, offset):
 def test_location_refuses_nan():
     points = np.full((1, 2), np.nan if COMM.rank == 0 else 0.5)
     with pytest.raises(ValueError, match="not finite"):
-        PointLocator(unit_mesh("triangle")).locate(points)
+        PointLocator(unit_mesh("triangle", 3)).locate(points)

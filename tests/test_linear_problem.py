@@ -9,14 +9,11 @@ from blocks import COMM, block, grid_of_blocks, to_mesh, two_blocks
 from dolfinx import common, fem
 from petsc4py import PETSc
 from physics import body_load, clamp, constant, integral, largest, piecewise, space, stiffness
+from solving import on_left
 
 import dolfinx_mortar as dm
 
 both_methods = pytest.mark.parametrize("method", ["multigrid", "direct"])
-
-
-def on_left(x):
-    return np.isclose(x[0], 0)
 
 
 def cantilever(V, a=None, bcs=None, L=None, **options):

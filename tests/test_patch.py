@@ -17,6 +17,7 @@ from physics import (
     space,
     stiffness,
 )
+from solving import on_left
 
 import dolfinx_mortar as dm
 
@@ -26,10 +27,6 @@ both_dimensions = pytest.mark.parametrize("dim", [2, 3])
 
 def on_outside(x):
     return (np.isclose(x, 0) | np.isclose(x, 1)).any(axis=0)
-
-
-def on_left(x):
-    return np.isclose(x[0], 0)
 
 
 class Patch:

@@ -27,6 +27,11 @@ def ghost_access(comm: MPI.Comm, index_map: IndexMap) -> Access:
     return Access(Layout.from_count(comm, index_map.size_local), np.asarray(index_map.ghosts))
 
 
+def global_indices(index_map: IndexMap) -> Ints:
+    """Global number of each local index, ghosts included."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
 def find_parts(mesh: Mesh) -> Parts:
     """Group the cells that are connected through shared nodes. Collective.
 

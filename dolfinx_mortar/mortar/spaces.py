@@ -13,7 +13,7 @@ from dolfinx_mortar.arrays import Array, Ints, offsets_of
 from dolfinx_mortar.compat import coordinate_basis
 from dolfinx_mortar.errors import CouplingError
 from dolfinx_mortar.geometry.nodes import Nodes, survey_nodes
-from dolfinx_mortar.geometry.parts import Parts, find_parts
+from dolfinx_mortar.geometry.parts import Parts, find_parts, global_indices
 from dolfinx_mortar.parallel.routing import Layout
 
 
@@ -97,10 +97,7 @@ class SpaceStack:
 
     def global_nodes(self, k: int) -> Ints:
         """Number in the stack of each local node of space `k`, ghosts included."""
-        index_map = self.spaces[k].dofmap.index_map
-        return self.renumber(
-            k, np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-        )
+        return self.renumber(k, global_indices(self.spaces[k].dofmap.index_map))
 
     def cell_parts(self, k: int) -> Ints:
         """Part of each local cell of space `k`."""

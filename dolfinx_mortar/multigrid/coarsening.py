@@ -21,3 +21,6 @@ class Coarsening(Protocol):
 
     def coarsen(self, A: SplitMatrix, free: Bools) -> CoarseLevel | None:
         """Coarse functions that vanish at the dofs that are not `free`, or none. Collective."""
+
+    def skipping(self) -> "Coarsening":
+        """The same nodes, set to make the level after the next."""

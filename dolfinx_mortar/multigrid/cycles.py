@@ -1,101 +1,181 @@
-"""Setting up PETSc's PCMG on a hierarchy."""
+"""Each kind of cycle as a PCMG on a hierarchy."""
 
 import ctypes
-import re
+from dataclasses import dataclass
 
 from petsc4py import PETSc
 
+from dolfinx_mortar.errors import check_choice
 from dolfinx_mortar.multigrid.hierarchy import Level
-from dolfinx_mortar.multigrid.smoother import GaussSeidel
+from dolfinx_mortar.multigrid.level_solvers import (
+    chooses_smoother,
+    coarse_defaults,
+    diagonal_defaults,
+    schwarz_defaults,
+    set_coarse_operators,
+    use_gauss_seidel,
+)
 from dolfinx_mortar.parallel.petsc_matrix import call_petsc, petsc_int
 from dolfinx_mortar.parallel.petsc_options import options_set, options_under
 
-# Cut and split coarse functions can be linearly dependent, which makes the coarsest matrix
-# singular. Raising its diagonal by this share lets any factorisation through. What that adds to
-# the solution lies in the kernel of the prolongations and never reaches the fine level.
-_COARSE_SHIFT = 1e-13
+_TYPES = {
+    "v": PETSc.PC.MGType.MULTIPLICATIVE,
+    "w": PETSc.PC.MGType.MULTIPLICATIVE,
+    "full": PETSc.PC.MGType.FULL,
+    "additive": PETSc.PC.MGType.ADDITIVE,
+    "modified_additive": PETSc.PC.MGType.MULTIPLICATIVE,
+    "diagonal": PETSc.PC.MGType.ADDITIVE,
+    "schwarz": PETSc.PC.MGType.ADDITIVE,
+}
+_ADDITIVE = ("additive", "modified_additive", "diagonal")
 
 
-def _chooses_smoother(options: dict[str, str], level: int, finest: bool) -> bool:
-    """Whether the options ask for one of PETSc's smoothers on this level."""
-    scope = f"mg_levels_({level}_)?" + ("|mg_fine_" if finest else "")
-    choice = re.compile(f"({scope})(pc_|sub_|ksp_(type|chebyshev|richardson))")
-    return any(choice.match(name) for name in options)
+@dataclass(frozen=True)
+class CycleSettings:
+    """The arguments of `setup_multigrid` that say how the levels are visited."""
 
+    cycle: str = "v"
+    immediate: bool = False
+    overrelaxation: float = 1.0
 
-def _coarse_defaults(level: Level) -> dict[str, object]:
-    """A factorisation on the rank that holds the coarsest level, or on all if they share it."""
-    layout = level.split.layout
-    factor = "cholesky" if level.split.symmetric else "lu"
-    defaults: dict[str, object] = {"ksp_type": "preonly", "pc_type": factor}
-    if layout.comm.size > 1:
-        gathered = layout.offsets[1] == layout.size
-        inner = "sub_" if gathered else "redundant_"
-        defaults |= {"pc_type": "bjacobi" if gathered else "redundant", f"{inner}pc_type": factor}
-    for inner in ("", "sub_", "redundant_"):
-        # PETSc's own bound is absolute, and would refuse a problem in small units.
-        defaults[f"{inner}pc_factor_zeropivot"] = 1e-300
-        defaults[f"{inner}pc_factor_mat_ordering_type"] = "nd"
-    return {f"mg_coarse_{name}": value for name, value in defaults.items()}
-
-
-def _shifted(A: PETSc.Mat) -> PETSc.Mat:
-    shifted, diagonal = A.copy(), A.getDiagonal()
-    diagonal.scale(1 + _COARSE_SHIFT)
-    shifted.setDiagonal(diagonal)
-    diagonal.destroy()
-    return shifted
+    def __post_init__(self) -> None:
+        check_choice("cycle", self.cycle, _TYPES)
+        if self.immediate and self.cycle not in _ADDITIVE:
+            raise ValueError(f"Immediate prolongations serve only the cycles {_ADDITIVE}.")
+        if not 0 < self.overrelaxation < 2:
+            raise ValueError(f"The over-relaxation is {self.overrelaxation}; it must be in (0, 2).")
 
 
 class Cycle:
     """A PCMG over given levels, coarsest first. Creating and updating it are collective.
+
+    The modified and the immediate additive methods are two-level PCMGs, whose coarse solver adds up
+    the corrections of all the levels below the finest.
 
     Attributes:
         pc: The PCMG. It reads its options, and those of its levels, under `prefix`.
     """
 
     def __init__(
-        self, levels: list[Level], prolongations: list[PETSc.Mat], prefix: str, cycle: str
+        self,
+        levels: list[Level],
+        prolongations: list[PETSc.Mat],
+        prefix: str,
+        settings: CycleSettings,
     ) -> None:
-        self._prefix = prefix
-        pc = self.pc = PETSc.PC().create(levels[-1].operator.comm)
-        pc.setOptionsPrefix(prefix or None)
-        pc.setType(PETSc.PC.Type.MG)
-        pc.setMGLevels(len(levels))
-        if cycle == "w":
-            pc.setMGCycleType(PETSc.PC.MGCycleType.W)
-        options = options_under(prefix)
-        self._own_smoothers = [
-            k
-            for k in range(1, len(levels))
-            if not _chooses_smoother(options, k, k == len(levels) - 1)
+        self._prefix, self._settings = prefix, settings
+        self._solvers: dict[int, PETSc.KSP] = {}
+        self._homes: dict[int, tuple[PETSc.PC, int]] = {}
+        self._defaults: dict[str, object] = {}
+        if settings.cycle in ("diagonal", "schwarz"):
+            self._defaults = (
+                diagonal_defaults()
+                if settings.cycle == "diagonal"
+                else schwarz_defaults(levels[-1])
+            )
+        options = self._defaults | options_under(prefix)
+        top = len(levels) - 1
+        self._smoothed = [
+            k for k in range(1, top + 1) if not chooses_smoother(options, k, finest=k == top)
         ]
+        self._defaults = coarse_defaults(levels[0], options) | self._defaults
+
+        kind = _TYPES[settings.cycle]
+        if top > 1 and settings.immediate:
+            stacked = PETSc.Mat().createNest([prolongations], comm=prolongations[0].comm)
+            self.pc = self._two_levels(levels, stacked, kind, self._side_by_side(levels[:-1]))
+        elif top > 1 and settings.cycle == "modified_additive":
+            below = self._chain(levels[:-1], prolongations[:-1], PETSc.PC.MGType.ADDITIVE, 1.0)
+            self.pc = self._two_levels(levels, prolongations[-1], kind, below)
+        else:
+            self.pc = self._chain(levels, prolongations, kind, settings.overrelaxation)
+        self.update(levels)
+
+    def _create(
+        self, fine: Level, prolongations: list[PETSc.Mat], kind: int, factor: float
+    ) -> PETSc.PC:
+        pc = PETSc.PC().create(fine.operator.comm)
+        pc.setOptionsPrefix(self._prefix or None)
+        pc.setOperators(fine.operator)
+        pc.setType(PETSc.PC.Type.MG)
+        pc.setMGLevels(len(prolongations) + 1)
+        pc.setMGType(kind)
+        if self._settings.cycle == "w":
+            pc.setMGCycleType(PETSc.PC.MGCycleType.W)
         for k, P in enumerate(prolongations, start=1):
             pc.setMGInterpolation(k, P)
-        for k in self._own_smoothers:
-            smoother = pc.getMGSmoother(k)
-            smoother.setType(PETSc.KSP.Type.PYTHON)
-            smoother.getPC().setType(PETSc.PC.Type.NONE)
-            smoother.setTolerances(max_it=1)
-            smoother.setNormType(PETSc.KSP.NormType.PRECONDITIONED)  # A Python KSP refuses NONE.
-        with options_set(prefix, {"pc_type": "mg", "pc_mg_levels": len(levels)}):
+            if factor != 1:
+                scaled = P.copy()
+                scaled.scale(factor)
+                pc.setMGRestriction(k, P)
+                pc.setMGInterpolation(k, scaled)
+        with options_set(self._prefix, {"pc_type": "mg", "pc_mg_levels": len(prolongations) + 1}):
             pc.setFromOptions()
-        self.update(levels)
+        return pc
+
+    def _chain(
+        self, levels: list[Level], prolongations: list[PETSc.Mat], kind: int, factor: float
+    ) -> PETSc.PC:
+        pc = self._create(levels[-1], prolongations, kind, factor)
+        for k in range(len(levels)):
+            self._solvers[k], self._homes[k] = pc.getMGSmoother(k), (pc, k)
+        return pc
+
+    def _two_levels(
+        self, levels: list[Level], P: PETSc.Mat, kind: int, below: PETSc.PC
+    ) -> PETSc.PC:
+        pc, top = (
+            self._create(levels[-1], [P], kind, self._settings.overrelaxation),
+            len(levels) - 1,
+        )
+        self._solvers[top], self._homes[top] = pc.getMGSmoother(1), (pc, 1)
+        self._solvers[top].setOptionsPrefix(f"{self._prefix}mg_levels_{top}_")
+        coarse = pc.getMGCoarseSolve()
+        coarse.setOptionsPrefix(f"{self._prefix}mg_sum_")
+        coarse.setPC(below)
+        return pc
+
+    def _side_by_side(self, levels: list[Level]) -> PETSc.PC:
+        """A solver for each level's block of a block-diagonal matrix."""
+        blocks = [[level.operator if level is row else None for level in levels] for row in levels]
+        matrix = PETSc.Mat().createNest(blocks, comm=levels[0].operator.comm)
+        pc = PETSc.PC().create(matrix.comm)
+        pc.setOptionsPrefix(f"{self._prefix}mg_sum_")
+        pc.setOperators(matrix)
+        pc.setType(PETSc.PC.Type.FIELDSPLIT)
+        pc.setFieldSplitType(PETSc.PC.CompositeType.ADDITIVE)
+        pc.setFieldSplitIS(*((str(k), rows) for k, rows in enumerate(matrix.getNestISs()[0])))
+        pc.setUp()
+        for k, ksp in enumerate(pc.getFieldSplitSubKSP()):
+            ksp.setOptionsPrefix(self._prefix + (f"mg_levels_{k}_" if k else "mg_coarse_"))
+            ksp.setConvergenceTest(_stop_at_limit)
+            self._solvers[k] = ksp
+        return pc
 
     def update(self, levels: list[Level]) -> None:
         """Take up the levels' present matrices."""
-        pc, fine = self.pc, levels[-1].operator
-        pc.setOperators(fine)
+        self.pc.setOperators(levels[-1].operator)
+        set_coarse_operators(self._solvers[0], levels[0])
         for k, level in enumerate(levels[1:], start=1):
-            pc.getMGSmoother(k).setOperators(level.operator)
-        shifted = _shifted(levels[0].operator)
-        pc.getMGCoarseSolve().setOperators(levels[0].operator, shifted)
-        shifted.destroy()
-        for k in self._own_smoothers:
-            A, context = levels[k].operator, GaussSeidel(levels[k].operator, levels[k].split)
-            pc.getMGSmoother(k).setPythonContext(context)
-            product = PETSc.Mat().createPython(A.getSizes(), context, comm=A.comm)
-            call_petsc("PCMGSetResidual", pc, petsc_int(k), ctypes.c_void_p(), product)
-            product.destroy()
-        with options_set(self._prefix, _coarse_defaults(levels[0]), overwrite=False):
-            pc.setUp()
+            self._solvers[k].setOperators(level.operator)
+            residual = A = level.operator
+            if k in self._smoothed:
+                context = use_gauss_seidel(self._solvers[k], level)
+                residual = PETSc.Mat().createPython(A.getSizes(), context, comm=A.comm)
+            if k in self._homes:
+                pc, place = self._homes[k]
+                call_petsc("PCMGSetResidual", pc, petsc_int(place), ctypes.c_void_p(), residual)
+        with (
+            options_set(self._prefix, self._defaults, overwrite=False),
+            options_set(self._prefix, {"pc_type": "mg"}),
+        ):
+            for k in self._solvers.keys() - self._homes.keys():
+                self._solvers[k].setFromOptions()
+            self.pc.setUp()
+            self._solvers[0].setUp()
+
+
+def _stop_at_limit(ksp: PETSc.KSP, iteration: int, _: float) -> int:
+    """The convergence test of a smoother."""
+    reasons = PETSc.KSP.ConvergedReason
+    return reasons.CONVERGED_ITS if iteration >= ksp.max_it else reasons.CONVERGED_ITERATING

@@ -6,6 +6,7 @@ symmetric matrix one product, `T(L, H/2)`, gives both terms. Each coarse row is 
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,8 +18,11 @@ from dolfinx_mortar.arrays import (
     Ints,
     Static,
     algebra_kernel,
+    at,
     distinct,
     kernel,
+    offsets_of,
+    prefetch,
     registers,
     static,
 )
@@ -26,6 +30,8 @@ from dolfinx_mortar.multigrid.prolongation import Prolongation
 from dolfinx_mortar.multigrid.split_matrix import BlockRows, SplitMatrix
 from dolfinx_mortar.parallel.petsc_matrix import CSR
 from dolfinx_mortar.parallel.routing import Access, Layout
+
+_AHEAD = 4
 
 
 @algebra_kernel
@@ -46,12 +52,11 @@ def _multiply(
     """Form rows of `R (Σ factor · part) P` from `start`; return the first that found no room."""
     bs, area = len(block), len(square)
     fine, coarse = len(fine_free), len(coarse_free)
-    row, result = np.zeros((fine, area), blocks.dtype), np.zeros((coarse, area), blocks.dtype)
+    row, result = np.zeros(fine * area, blocks.dtype), np.zeros(coarse * area, blocks.dtype)
     fine_seen, coarse_seen = np.zeros(fine, np.uint32), np.zeros(coarse, np.uint32)
     fine_list, coarse_list = np.empty(fine + 1, np.uint32), np.empty(coarse + 1, np.uint32)
-    flat_row, flat_result = row.reshape(-1), result.reshape(-1)
     weight = registers(R.blocks, block)
-    held = registers(blocks, square)
+    held, summed = registers(blocks, square), registers(blocks, square)
     for J in range(start, coarse):
         stamp, fine_count, coarse_count = np.uint32(J + 1), np.uint32(0), np.uint32(0)
         for part in range(3):
@@ -59,42 +64,57 @@ def _multiply(
             if len(others) == 0:
                 continue
             for entry in range(R.indptr[J], R.indptr[J + 1]):
-                i = R.columns[np.uint32(entry)]
-                scale = factors[part] * R.blocks[np.uint32(entry), 0]
+                i = R.columns[at(entry)]
+                if entry + _AHEAD < len(R.columns):
+                    later = offsets[R.columns[at(entry + _AHEAD)]]
+                    prefetch(others, later)
+                    for line in range(area):
+                        prefetch(values, later * area + 8 * line)
+                scale = factors[part] * R.blocks[at(entry), 0]
                 for r in range(bs):
-                    weight[r] = scale if fine_free[i, r] & coarse_free[J, r] else 0.0
-                for signed in range(offsets[i], offsets[i + 1]):
-                    k = np.uint32(signed)
-                    j = others[k]
+                    weight[r] = scale if fine_free[i, r] & coarse_free[at(J), r] else 0.0
+                for k in range(offsets[i], offsets[i + 1]):
+                    j = others[at(k)]
                     fine_list[fine_count] = j
                     fine_count = np.uint32(fine_count + (fine_seen[j] != stamp))
                     fine_seen[j] = stamp
                     for e in range(area):
-                        held[e] = flat_row[j * area + e] + weight[e // bs] * values[k * area + e]
+                        summed[e] = (
+                            row[at(j * area + e)] + weight[e // bs] * values[at(k * area + e)]
+                        )
                     for e in range(area):
-                        flat_row[j * area + e] = held[e]
+                        row[at(j * area + e)] = summed[e]
         for n in range(fine_count):
-            j = fine_list[n]
+            j = fine_list[at(n)]
             for e in range(area):
-                held[e] = flat_row[j * area + e] if fine_free[j, e % bs] else 0.0
-                flat_row[j * area + e] = 0.0
-            for signed in range(P.indptr[j], P.indptr[j + 1]):
-                K, scale = P.columns[np.uint32(signed)], P.blocks[np.uint32(signed), 0]
+                held[e] = row[at(j * area + e)] if fine_free[j, e % bs] else 0.0
+            for e in range(area):
+                row[at(j * area + e)] = 0.0
+            for k in range(P.indptr[j], P.indptr[j + 1]):
+                K, scale = P.columns[at(k)], P.blocks[at(k), 0]
                 coarse_list[coarse_count] = K
                 coarse_count = np.uint32(coarse_count + (coarse_seen[K] != stamp))
                 coarse_seen[K] = stamp
                 for e in range(area):
-                    flat_result[K * area + e] += scale * held[e]
+                    summed[e] = result[at(K * area + e)] + scale * held[e]
+                for e in range(area):
+                    result[at(K * area + e)] = summed[e]
         first = indptr[J]
         if first + coarse_count > len(columns):
             return J
         for n in range(coarse_count):
             K = columns[first + n] = coarse_list[n]
             for e in range(area):
-                blocks[first + n, e] = flat_result[K * area + e] if coarse_free[K, e % bs] else 0.0
-                flat_result[K * area + e] = 0.0
+                blocks[at(first + n), e] = result[at(K * area + e)] * coarse_free[K, e % bs]
+                result[at(K * area + e)] = 0.0
         indptr[J + 1] = first + coarse_count
     return coarse
+
+
+@kernel
+def _look_up(table: Ints, keys: Ints, result: Ints) -> None:
+    for k in range(len(keys)):
+        result[k] = table[at(keys[k])]
 
 
 @kernel
@@ -248,20 +268,20 @@ class GalerkinProduct:
         nodes, _ = distinct(np.concatenate([self._nodes, *(term.columns for term in extra)]))
         as_row = np.clip(self._nodes - start, -1, count).astype(np.int32)
         as_column = np.searchsorted(nodes, self._nodes).astype(np.int32)
-        rows = np.concatenate(
-            [as_row.take(t.rows) for t in local] + [t.rows - start for t in extra], dtype=np.int32
-        )
-        columns = np.concatenate(
-            [as_column.take(t.columns) for t in local]
-            + [np.searchsorted(nodes, t.columns) for t in extra],
-            dtype=np.int32,
-        )
+        rows, columns = np.empty((2, sum(len(term.rows) for term in local + extra)), dtype=np.int32)
+        spans = [
+            slice(*ends) for ends in pairwise(offsets_of([len(t.rows) for t in local + extra]))
+        ]
+        for term, span in zip(local, spans, strict=False):
+            _look_up(as_row, term.rows, rows[span])
+            _look_up(as_column, term.columns, columns[span])
+        for term, span in zip(extra, spans[len(local) :], strict=True):
+            rows[span], columns[span] = term.rows - start, np.searchsorted(nodes, term.columns)
         indptr = np.zeros(count + 1, dtype=np.int64)
         pattern, place = np.empty_like(rows), np.empty_like(rows)
         _compress(rows, columns, len(nodes), indptr, pattern, place)
-        values, first = np.zeros(indptr[-1] * bs * bs, dtype=local[0].blocks.dtype), 0
-        for term in local + extra:
-            span = slice(first, first := first + len(term.rows))
+        values = np.zeros(indptr[-1] * bs * bs, dtype=local[0].blocks.dtype)
+        for term, span in zip(local + extra, spans, strict=True):
             _add_blocks(
                 rows[span], place[span], term.blocks, term.transposed, static(bs), indptr, values
             )

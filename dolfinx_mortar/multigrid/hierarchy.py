@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from dolfinx_mortar.arrays import Bools
 from dolfinx_mortar.multigrid.coarsening import Coarsening
 from dolfinx_mortar.multigrid.galerkin import GalerkinProduct
+from dolfinx_mortar.multigrid.prolongation import Prolongation
 from dolfinx_mortar.multigrid.split_matrix import SplitMatrix, split_matrix
 from dolfinx_mortar.parallel.petsc_matrix import create_aij
 from dolfinx_mortar.timing import timed
@@ -32,33 +33,47 @@ class Hierarchy:
     Dirichlet dofs. Printing a hierarchy shows its levels, and needs no communication.
 
     Attributes:
-        prolongations: The matrices `P_l` from each level to the next finer, coarsest first.
+        prolongations: The matrices `P_l` from each level to the next finer, coarsest first. In an
+            immediate hierarchy each leads straight to the finest.
     """
 
-    def __init__(self, fine: Level, free: Bools, coarsening: Coarsening | None) -> None:
-        self._levels = [fine]
+    def __init__(
+        self, fine: Level, free: Bools, coarsening: Coarsening, *, immediate: bool, two_level: bool
+    ) -> None:
+        self._levels, self._immediate = [fine], immediate
         self._products: list[GalerkinProduct] = []
         self.prolongations: list[PETSc.Mat] = []
-        while coarsening is not None:
-            A = self._levels[0].split
+        source: Coarsening | None = coarsening
+        while source is not None:
+            A = self._parent(-1).split
             with timed("coarse levels"):
-                coarse = coarsening.coarsen(A, free)
-                if coarse is None:
-                    break
-                P = coarse.prolongation
-                self.prolongations.insert(0, P.to_petsc())
-            with timed("Galerkin products"):
-                self._products.insert(0, GalerkinProduct(A, P))
-                rows, bs, nodes = self._products[0](A), A.block_size, P.weights.columns
-                dofs = nodes.blocked(bs)
-                operator = create_aij((dofs, dofs), rows.indptr, rows.indices, rows.values, bs)
-                self._levels.insert(
-                    0, Level(operator, split_matrix(operator, nodes, bs, A.symmetric))
-                )
-            free, coarsening = P.coarse_free, coarse.below
+                coarse = source.coarsen(A, free)
+            if coarse is None:
+                break
+            if not two_level or coarse.below is None:
+                self._add_level(A, coarse.prolongation)
+            if immediate or two_level:
+                source = coarse.below and source.skipping()
+            else:
+                source, free = coarse.below, coarse.prolongation.coarse_free
         self._unknowns = [level.operator.getSize()[0] for level in self._levels]
         self._nonzeros = [_nonzeros(level.operator) for level in self._levels]
         self._transfer_nonzeros = sum(map(_nonzeros, self.prolongations))
+
+    def _parent(self, k: int) -> Level:
+        """The level that level `k` is prolonged to."""
+        return self._levels[-1 if self._immediate else k + 1]
+
+    @timed("Galerkin products")
+    def _add_level(self, A: SplitMatrix, P: Prolongation) -> None:
+        self.prolongations.insert(0, P.to_petsc())
+        self._products.insert(0, GalerkinProduct(A, P))
+        rows, bs, nodes = self._products[0](A), A.block_size, P.weights.columns
+        dofs = nodes.blocked(bs)
+        operator = create_aij((dofs, dofs), rows.indptr, rows.indices, rows.values, bs)
+        # PETSc's SOR would invert runs of like rows together, which dependence makes singular.
+        operator.setOption(PETSc.Mat.Option.USE_INODES, False)
+        self._levels.insert(0, Level(operator, split_matrix(operator, nodes, bs, A.symmetric)))
 
     @property
     def operators(self) -> list[PETSc.Mat]:
@@ -99,7 +114,7 @@ class Hierarchy:
         """Recompute the coarse operators, in place, for a fine one with the same structure."""
         self._levels[-1] = fine
         for k in reversed(range(len(self._products))):
-            A, coarse = self._levels[k + 1].split, self._levels[k]
+            A, coarse = self._parent(k).split, self._levels[k]
             rows = self._products[k](A)
             coarse.operator.setValuesCSR(rows.indptr, rows.indices, rows.values)
             coarse.operator.assemble()

@@ -19,6 +19,7 @@ from dolfinx_mortar.arrays import (
     Floats,
     Ints,
     Static,
+    at,
     kernel,
     max_by,
     offsets_of,
@@ -28,21 +29,51 @@ from dolfinx_mortar.arrays import (
 from dolfinx_mortar.geometry.nodes import Nodes
 from dolfinx_mortar.multigrid.coarsening import CoarseLevel
 from dolfinx_mortar.multigrid.pieces import EMPTY, split_supports
-from dolfinx_mortar.multigrid.prolongation import Prolongation, on_fewer_ranks, reached
-from dolfinx_mortar.multigrid.split_matrix import SplitMatrix
+from dolfinx_mortar.multigrid.prolongation import NEGLIGIBLE, Prolongation, on_fewer_ranks, reached
+from dolfinx_mortar.multigrid.split_matrix import BlockRows, SplitMatrix
 from dolfinx_mortar.parallel.routing import Access, global_max, global_sum
 from dolfinx_mortar.parallel.sparse import RowMatrix
 
 #: Spacing of the first lattice over that of the nodes.
-RATIO = 2.2
-#: A level with at most this many dofs is the coarsest, and is factorised.
-COARSEST_DOFS = 1000
+RATIO = 2.6
 
-_ROUNDING = 1e-10
+# A level with this many dofs is small enough to factorise in any case.
+_COARSEST_DOFS = 1000
+# Coarse linear functions are too stiff in bending, so vector fields stop coarsening as early as a
+# factorisation costs no more than a few cycles: at a multiple of the root of the fine size. Thin
+# parts, which bend most and factorise fastest, show by a level that shrinks by less than _THIN.
+_THIN, _SOLID_MULTIPLE, _THIN_MULTIPLE, _MOST_COARSEST_DOFS = 5.5, 5, 16, 12_000
 # A lattice that keeps more than this share of the nodes is passed over for the next coarser.
 _MOST_KEPT = 0.5
 _ATTEMPTS = 3
 _HASH = (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D, 0x14057B7EF767814F)
+
+
+@kernel
+def _add_neighbours(rows: BlockRows, both: bool, values: Floats, sums: Floats) -> None:
+    """Add to each node's row of `sums` the values and the number of the nodes coupled to it."""
+    for i in range(len(rows.indptr) - 1):
+        total, count = 0.0, 0.0
+        for k in range(rows.indptr[i], rows.indptr[i + 1]):
+            j = rows.columns[at(k)]
+            total, count = total + values[j], count + 1.0
+            if both:
+                sums[j, 0] += values[i]
+                sums[j, 1] += 1.0
+        sums[i, 0] += total
+        sums[i, 1] += count
+
+
+def _evened(A: SplitMatrix, levels: Floats) -> Floats:
+    """The mean level around each node, rounded.
+
+    A lone node on a lattice of its own would share no corner with its neighbours, and stay apart
+    from them on every coarser level.
+    """
+    values, sums = A.ghosts.extend(levels), np.column_stack([levels, np.ones(len(levels))])
+    _add_neighbours(A.lower, True, values, sums)
+    _add_neighbours(A.halo, False, values, sums)
+    return np.floor(sums[:, 0] / sums[:, 1] + 0.55)
 
 
 @kernel
@@ -104,16 +135,21 @@ class Lattice:
         points: Positions, from the lattices' origin, in units of the finest spacing.
         spacing: For each node, the power of two that is the spacing of its lattice.
         truncation: Weights below this share of their row's largest are dropped.
-        coarsest_dofs: Size at which to stop.
+        fine_nodes: Number of nodes of the finest level.
+        factorised: Whether the coarsest level will be solved exactly.
+        stiffness: Binary logarithm of the material's stiffness around each node. On the finest
+            level it is read from the matrix.
     """
 
     points: Floats
     spacing: Floats
     truncation: float
-    coarsest_dofs: int
+    fine_nodes: int
+    factorised: bool
+    stiffness: Floats | None = None
 
     @classmethod
-    def around(cls, comm: MPI.Comm, nodes: Nodes, truncation: float, coarsest_dofs: int) -> Self:
+    def around(cls, comm: MPI.Comm, nodes: Nodes, truncation: float, *, factorised: bool) -> Self:
         """Fit the lattices to the nodes of a finite element space. Collective."""
         octave = np.log2(RATIO * nodes.spacing)
         # The circular mean puts the commonest spacing in the middle of an octave.
@@ -124,7 +160,25 @@ class Lattice:
         table = [level, *nodes.points.T]
         finest, *origin = -global_max(comm, np.array([-row.min(initial=np.inf) for row in table]))
         points = (nodes.points - origin) / 2 ** (finest + phase)
-        return cls(points, np.exp2(level - finest), truncation, coarsest_dofs)
+        total = comm.allreduce(len(points))
+        return cls(points, np.exp2(level - finest), truncation, total, factorised)
+
+    def skipping(self) -> Self:
+        """The same nodes on lattices that are twice as coarse."""
+        return replace(self, spacing=2 * self.spacing)
+
+    def _spans_domain(self, comm: MPI.Comm) -> bool:
+        extremes = [self.points.max(initial=0), -self.spacing.min(initial=np.inf)]
+        return bool(global_max(comm, np.array(extremes)).sum() < 0)
+
+    def _is_small(self, nodes: int, shrinkage: float, block_size: int) -> bool:
+        if not self.factorised:
+            return nodes <= 2 ** (self.points.shape[1] + 1)
+        multiple = (
+            0 if block_size == 1 else _THIN_MULTIPLE if shrinkage < _THIN else _SOLID_MULTIPLE
+        )
+        limit = multiple * np.sqrt(self.fine_nodes * block_size)
+        return bool(nodes * block_size <= np.clip(limit, _COARSEST_DOFS, _MOST_COARSEST_DOFS))
 
     def coarsen(self, A: SplitMatrix, free: Bools) -> CoarseLevel | None:
         """The next level, unless no dof is free. Collective."""
@@ -132,32 +186,42 @@ class Lattice:
         before = A.layout.comm.allreduce(int(active.sum()))
         if before == 0:
             return None
-        lattice = self
+        levels, stiffness = _evened(A, np.log2(self.spacing)), self.stiffness
+        if stiffness is None:
+            diagonal = np.where(active, A.node_norms[: len(active)], 1)
+            stiffness = np.log2(diagonal) - (self.points.shape[1] - 2) * levels
+        lattice = replace(self, spacing=np.exp2(levels))
         for _ in range(_ATTEMPTS):
-            weights, coarse = lattice._next(A, active)
+            weights, coarse = lattice._next(A, active, stiffness)
             if weights.columns.size <= _MOST_KEPT * before:
                 break
-            lattice = replace(lattice, spacing=2 * lattice.spacing)
+            lattice = lattice.skipping()
         size = weights.columns.size
-        coarsest = size * A.block_size <= self.coarsest_dofs or size > (1 + _MOST_KEPT) / 2 * before
-        layout = on_fewer_ranks(
-            weights.columns, A.block_size, coarsest=size * A.block_size <= self.coarsest_dofs
-        )
+        small = self._is_small(size, before / size, A.block_size)
+        # Many separate bodies keep a few nodes each, however coarse the lattice.
+        coarsest = small or size > _MOST_KEPT * before or lattice._spans_domain(A.layout.comm)
+        layout = on_fewer_ranks(weights.columns, A.block_size, coarsest=small)
         move = Access(weights.columns, layout.indices())
         weights = replace(weights, columns=layout)
-        below = replace(coarse, points=move.read(coarse.points), spacing=move.read(coarse.spacing))
+        sums = weights.apply_transpose(np.column_stack([stiffness, np.ones(len(stiffness))]))
+        below = replace(
+            coarse,
+            points=move.read(coarse.points),
+            spacing=move.read(coarse.spacing),
+            stiffness=sums[:, 0] / sums[:, 1],
+        )
         prolongation = Prolongation(weights, free, reached(weights, free))
         return CoarseLevel(prolongation, None if coarsest else below)
 
-    def _next(self, A: SplitMatrix, active: Bools) -> tuple[RowMatrix, Self]:
+    def _next(self, A: SplitMatrix, active: Bools, stiffness: Floats) -> tuple[RowMatrix, Self]:
         count, dim = self.points.shape
         keys = np.full((count, dim + 1), EMPTY, dtype=np.int64)
         weights, corners = np.zeros(keys.shape), np.zeros(keys.shape, dtype=np.uint8)
-        threshold = max(self.truncation, _ROUNDING)
+        threshold = max(self.truncation, NEGLIGIBLE)
         _interpolate(
             self.points, self.spacing, active, threshold, static(dim + 1), keys, weights, corners
         )
-        pieces = split_supports(A, keys)
+        pieces = split_supports(A, keys, stiffness)
         filled = np.flatnonzero(keys != EMPTY)
         rows = filled // (dim + 1)
         indptr = offsets_of(np.bincount(rows, minlength=count))

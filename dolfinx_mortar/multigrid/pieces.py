@@ -13,9 +13,12 @@ from dolfinx_mortar.multigrid.split_matrix import SplitMatrix
 from dolfinx_mortar.parallel.components import join, number_sets, spread_minimum
 from dolfinx_mortar.parallel.routing import Access, Layout
 
-#: Nodes are strongly connected if `‖Aᵢⱼ‖ > θ √(‖Aᵢᵢ‖ ‖Aⱼⱼ‖)`. The ratio does not depend on how the
-#: functions are scaled, and across a jump it falls with the square root of the contrast.
-STRENGTH = 0.01
+# The strength of a connection is ‖Aᵢⱼ‖ / √(‖Aᵢᵢ‖ ‖Aⱼⱼ‖). Across a jump in the material it falls
+# with the root of the contrast, and above this value there is no jump worth a split.
+_STRONG = 0.2
+# Strength alone would also split off every small function among large ones. So nodes whose
+# stiffness agrees to this many octaves are connected, unless a much softer layer lies between.
+_SAME_MATERIAL, _WEAKEST = 2.5, 1e-4
 
 #: The key of a slot that holds no lattice node.
 EMPTY = 0
@@ -42,7 +45,7 @@ def _join_neighbours(
     columns: Ints,
     squares: Floats,
     norms: Floats,
-    threshold: float,
+    stiffness: Floats,
     keys: Ints,
     slots: Static,
     parent: Ints,
@@ -52,7 +55,8 @@ def _join_neighbours(
     for i in range(len(indptr) - 1):
         for k in range(indptr[i], indptr[i + 1]):
             j = columns[k]
-            if squares[k] > threshold * threshold * norms[i] * norms[j]:
+            least = _WEAKEST if abs(stiffness[i] - stiffness[j]) < _SAME_MATERIAL else _STRONG
+            if squares[k] > least * least * norms[i] * norms[j]:
                 for a in range(width):
                     match = -1
                     for b in range(width):
@@ -68,19 +72,22 @@ def _first_items(component: Ints, first: Ints) -> None:
             first[component[item]] = item
 
 
-def split_supports(A: SplitMatrix, keys: Ints) -> Pieces:
+def split_supports(A: SplitMatrix, keys: Ints, stiffness: Floats) -> Pieces:
     """Find the pieces, given the lattice nodes that each owned node interpolates from. Collective.
 
     Args:
         A: The fine matrix.
         keys: A row of slots for each owned node, each with a lattice node's key or `EMPTY`.
+        stiffness: Binary logarithm of the material's stiffness at each owned node.
     """
     width, owned = keys.shape[1], keys.size
-    keys = A.ghosts.extend(keys)
+    keys, stiffness = A.ghosts.extend(keys), A.ghosts.extend(stiffness)
     component = np.arange(keys.size, dtype=np.int32)
     component[keys.ravel() == EMPTY] = -1
     for rows, squares in ((A.lower, A.lower_squares), (A.halo, A.halo_squares)):
-        _join_neighbours(*rows[:2], squares, A.node_norms, STRENGTH, keys, static(width), component)
+        _join_neighbours(
+            *rows[:2], squares, A.node_norms, stiffness, keys, static(width), component
+        )
     first = np.empty(number_sets(component), dtype=np.int64)
     _first_items(component, first)
 

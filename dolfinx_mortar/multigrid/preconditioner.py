@@ -1,33 +1,33 @@
 """Semi-geometric multigrid as the preconditioner of any KSP."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from dolfinx_mortar.errors import check_choice
-from dolfinx_mortar.multigrid import lattice
-from dolfinx_mortar.multigrid.cycles import Cycle
+from dolfinx_mortar.multigrid.coarsening import Coarsening
+from dolfinx_mortar.multigrid.cycles import Cycle, CycleSettings
 from dolfinx_mortar.multigrid.fine_space import FineSpace
+from dolfinx_mortar.multigrid.given_meshes import GivenMeshes, checked_meshes
 from dolfinx_mortar.multigrid.hierarchy import Hierarchy, Level
 from dolfinx_mortar.multigrid.krylov import complete_settings
+from dolfinx_mortar.multigrid.lattice import Lattice
 from dolfinx_mortar.multigrid.split_matrix import SplitMatrix, split_matrix
 from dolfinx_mortar.parallel.petsc_matrix import is_symmetric
-from dolfinx_mortar.parallel.petsc_options import options_set
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed
+
+_DEFAULT_CYCLE = CycleSettings()
 
 
 class _Context:
     """The Python PC that builds the hierarchy on its first set-up and refreshes it later."""
 
-    def __init__(
-        self, fine: FineSpace, options: Mapping[str, Any], truncation: float, cycle: str
-    ) -> None:
-        self._fine, self._options = fine, dict(options)
-        self._truncation, self._cycle = truncation, cycle
+    def __init__(self, fine: FineSpace, coarsening: Coarsening, settings: CycleSettings) -> None:
+        self._fine, self._coarsening, self._settings = fine, coarsening, settings
         self._symmetry: tuple[tuple[int, int], bool] | None = None
         self.built: tuple[Hierarchy, Cycle] | None = None
 
@@ -39,6 +39,8 @@ class _Context:
 
     def suits_cg(self, A: PETSc.Mat) -> bool:
         """Whether the preconditioned operator is self-adjoint."""
+        if self._settings.cycle == "full":
+            return False
         if np.issubdtype(PETSc.ScalarType, np.complexfloating):
             return is_symmetric(A, hermitian=True)
         return self._is_symmetric(A)
@@ -64,30 +66,24 @@ class _Context:
     def setUp(self, pc: PETSc.PC) -> None:
         """Build or refresh the levels for the PC's matrix."""
         A, comm = pc.getOperators()[1], self._fine.layout.comm
+        fine, settings = Level(A, self._split(A)), self._settings
+        if self.built is not None:
+            hierarchy, cycle = self.built
+            if not global_any(comm, not hierarchy._levels[-1].split.same_structure(fine.split)):
+                hierarchy._refresh(fine)
+                cycle.update(hierarchy._levels)
+                return
+        self.built = None
+        PETSc.garbage_cleanup(comm)
+        hierarchy = Hierarchy(
+            fine,
+            fine.split.coupled & ~self._fine.dirichlet,
+            self._coarsening,
+            immediate=settings.immediate,
+            two_level=settings.cycle == "schwarz",
+        )
         prefix = pc.getOptionsPrefix() or ""
-        fine = Level(A, self._split(A))
-        with options_set(prefix, self._options):
-            if self.built is not None:
-                hierarchy, cycle = self.built
-                before = hierarchy._levels[-1].split
-                alike = before.symmetric == fine.split.symmetric and before.same_structure(
-                    fine.split
-                )
-                if not global_any(comm, not alike):
-                    hierarchy._refresh(fine)
-                    cycle.update(hierarchy._levels)
-                    return
-            self.built = None
-            PETSc.garbage_cleanup(comm)
-            free = fine.split.coupled & ~self._fine.dirichlet
-            coarsening = lattice.Lattice.around(
-                comm, self._fine.nodes, self._truncation, lattice.COARSEST_DOFS
-            )
-            hierarchy = Hierarchy(fine, free, coarsening)
-            self.built = (
-                hierarchy,
-                Cycle(hierarchy._levels, hierarchy.prolongations, prefix, self._cycle),
-            )
+        self.built = hierarchy, Cycle(hierarchy._levels, hierarchy.prolongations, prefix, settings)
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Run one cycle."""
@@ -130,16 +126,19 @@ class Multigrid:
 def attach_multigrid(
     ksp: PETSc.KSP,
     fine: FineSpace,
-    *,
-    truncation: float | None = None,
-    cycle: str = "v",
-    petsc_options: Mapping[str, Any] | None = None,
+    settings: CycleSettings = _DEFAULT_CYCLE,
+    meshes: list[Mesh] | None = None,
+    truncation: float = 0.0,
 ) -> Multigrid:
     """As `setup_multigrid`, for nodes that may come from several spaces."""
-    check_choice("cycle", cycle, ["v", "w"])
-    if truncation is not None and not 0 <= truncation < 1:
-        raise ValueError(f"The truncation is {truncation}; it must be at least 0 and below 1.")
-    context = _Context(fine, petsc_options or {}, truncation or 0.0, cycle)
+    coarsening: Coarsening
+    if meshes is None:
+        factorised = settings.cycle != "diagonal"
+        coarsening = Lattice.around(fine.layout.comm, fine.nodes, truncation, factorised=factorised)
+    else:
+        points, fixed = fine.nodes.points, fine.dirichlet.any(axis=1)
+        coarsening = GivenMeshes(meshes, points, points[fixed], fine.dirichlet[fixed], truncation)
+    context = _Context(fine, coarsening, settings)
     complete_settings(ksp, context.suits_cg)
     ksp.getPC().setType(PETSc.PC.Type.PYTHON)
     ksp.getPC().setPythonContext(context)
@@ -151,24 +150,41 @@ def setup_multigrid(
     V: fem.FunctionSpace,
     bcs: Sequence[fem.DirichletBC] | None = None,
     *,
+    coarse_meshes: Sequence[Mesh] | None = None,
+    transfer: str = "interpolation",
     truncation: float | None = None,
     cycle: str = "v",
-    petsc_options: Mapping[str, Any] | None = None,
+    immediate: bool = False,
+    overrelaxation: float = 1.0,
 ) -> Multigrid:
     """Precondition a KSP with semi-geometric multigrid. Collective.
 
-    The hierarchy is built when the KSP is set up, so the matrix need not be assembled yet.
+    The hierarchy is built when the KSP is set up, so the matrix need not be assembled yet. When the
+    matrix changes, only the coarse operators are computed again. PCMG's options apply under the
+    KSP's prefix. Unless the user has said otherwise, the KSP becomes CG, or GMRES for a
+    nonsymmetric matrix, and reduces the true residual by 1e8 or raises.
 
     Args:
-        ksp: The solver, such as `problem.solver` of a DOLFINx `LinearProblem`.
-        V: The space of the matrix: continuous Lagrange, scalar or blocked.
+        ksp: The solver, such as `problem.solver` of a DOLFINx `LinearProblem`, or that of one block
+            of a fieldsplit.
+        V: The space of the matrix: continuous Lagrange, scalar or blocked, or such a subspace.
         bcs: The Dirichlet conditions.
-        truncation: Prolongation weights below this share of their row's largest are dropped.
-        cycle: `"v"` or `"w"`.
-        petsc_options: Options for the cycle and its levels, without the KSP's prefix.
+        coarse_meshes: Meshes for the coarse levels, in any order; by default they are generated.
+        transfer: The operator that prolongs from given meshes.
+        truncation: Prolongation weights below this share of their row's largest are dropped, and
+            the rest rescaled. By default none are, which keeps rotations in the coarse spaces.
+        cycle: `"v"`, `"w"` or `"full"` multigrid; the `"additive"`, `"modified_additive"` or
+            `"diagonal"` scaling multilevel preconditioner; or two-level overlapping `"schwarz"`.
+        immediate: For the additive cycles, prolong from each level straight to the finest.
+        overrelaxation: Factor on each coarse correction.
     """
+    settings = CycleSettings(cycle, immediate, overrelaxation)
+    check_choice("transfer", transfer, ["interpolation"])
+    if truncation is not None and not 0 <= truncation < 1:
+        raise ValueError(f"The truncation is {truncation}; it must be at least 0 and below 1.")
     with timed("survey nodes"):
         fine = FineSpace.from_space(V, bcs or [])
-    return attach_multigrid(
-        ksp, fine, truncation=truncation, cycle=cycle, petsc_options=petsc_options
-    )
+    meshes = None if coarse_meshes is None else checked_meshes(coarse_meshes, V.mesh)
+    if cycle == "schwarz" and meshes is not None and len(meshes) > 1:
+        raise ValueError(f"Two-level Schwarz takes one coarse mesh, not {len(meshes)}.")
+    return attach_multigrid(ksp, fine, settings, meshes, truncation or 0.0)

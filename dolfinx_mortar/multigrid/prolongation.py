@@ -13,6 +13,9 @@ from dolfinx_mortar.parallel.sparse import RowMatrix
 # A rank with fewer dofs of a level than this spends longer on messages than on its share.
 _LEAST_DOFS_PER_RANK = 500
 
+#: A weight below this share of its row's largest is rounding.
+NEGLIGIBLE = 1e-10
+
 
 @kernel
 def _expand(
@@ -68,7 +71,7 @@ def truncate(weights: RowMatrix, threshold: float) -> RowMatrix:
     """Drop entries below `threshold` times their row's largest, and restore the row sums."""
     size = np.abs(weights.values)
     largest = max_by(weights.entry_rows, size, weights.rows.owned)
-    kept = weights.keep_entries(size >= threshold * largest[weights.entry_rows])
+    kept = weights.keep_entries(size >= max(threshold, NEGLIGIBLE) * largest[weights.entry_rows])
     sums = kept.row_sums()
     return kept.scale_rows(np.divide(weights.row_sums(), sums, np.ones_like(sums), where=sums != 0))
 

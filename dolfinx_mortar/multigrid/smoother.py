@@ -15,26 +15,35 @@ from scipy.sparse import bsr_array
 from dolfinx_mortar.arrays import (
     Array,
     Floats,
+    Ints,
     Static,
     algebra_kernel,
+    at,
     distinct,
+    inline_algebra_kernel,
     offsets_of,
+    prefetch,
     registers,
     segment_ids,
     static,
     sum_by,
     unroll,
 )
-from dolfinx_mortar.multigrid.split_matrix import BlockRows, SplitMatrix
+from dolfinx_mortar.multigrid.split_matrix import SplitMatrix
 
 # The sweep converges if twice the damped diagonal exceeds the diagonal plus the couplings to other
 # ranks. Damping starts where those reach this share of the diagonal.
 _UNDAMPED_COUPLING = 0.8
+_AHEAD = 256
 
 
-@algebra_kernel
-def _sweep(
-    lower: BlockRows,
+@inline_algebra_kernel
+def _relax(
+    node: np.uint32,
+    forward: bool,
+    indptr: Ints,
+    columns: Ints,
+    lower: Array,
     upper: Array,
     diagonal: Array,
     inverse: Array,
@@ -43,49 +52,73 @@ def _sweep(
     product: Array,
     block: Static,
 ) -> None:
+    """Solve one node's equations; `product` holds its row of `U x`. All arrays are flat."""
+    bs = len(block)
+    total, work, new = registers(x, block), registers(x, block), registers(x, block)
+    first, last = indptr[node], indptr[node + 1]
+    count = np.int64(last) - np.int64(first)
+    if not forward:  # Processors foresee reads poorly when these run backward.
+        prefetch(columns, first - _AHEAD)
+        prefetch(lower, first * bs * bs - _AHEAD)
+    for r in range(bs):
+        total[r] = 0.0
+    for step in range(count):
+        k = np.uint32(first + step if forward else last - 1 - step)
+        if bs > 1:
+            prefetch(lower, k * bs * bs + (_AHEAD if forward else -_AHEAD))
+        for c in range(bs):
+            new[c] = x[at(columns[k] * bs + c)]
+        for r in range(bs):
+            part = lower[at((k * bs + r) * bs)] * new[0]
+            for c in range(1, bs):
+                part += lower[at((k * bs + r) * bs + c)] * new[c]
+            total[r] += part
+    for r in range(bs):
+        work[r] = b[at(node * bs + r)] - product[at(node * bs + r)]
+        for c in range(bs):
+            work[r] -= diagonal[at((node * bs + r) * bs + c)] * x[at(node * bs + c)]
+        work[r] -= total[r]
+    for r in range(bs):
+        new[r] = x[at(node * bs + r)]
+        for c in range(bs):
+            new[r] += inverse[at((node * bs + r) * bs + c)] * work[c]
+    for r in range(bs):
+        x[at(node * bs + r)] = new[r]
+        if forward:
+            for c in range(bs):
+                total[r] += diagonal[at((node * bs + r) * bs + c)] * new[c]
+            product[at(node * bs + r)] = total[r]
+    for step in range(count):
+        k = np.uint32(first + step)
+        other = columns[k]
+        for c in range(bs):
+            work[c] = product[at(other * bs + c)]
+            for r in range(bs):
+                work[c] += upper[at((k * bs + r) * bs + c)] * new[r]
+        for c in range(bs):
+            product[at(other * bs + c)] = work[c]
+
+
+@algebra_kernel
+def _sweep(
+    indptr: Ints,
+    columns: Ints,
+    L: Array,
+    U: Array,
+    D: Array,
+    inverse: Array,
+    b: Array,
+    x: Array,
+    product: Array,
+    block: Static,
+) -> None:
     """Relax backward, then forward, on `(L + D + U) x = b`; leave `(L + D + U) x` in `product`."""
-    bs, count = len(block), len(diagonal)
-    indptr, columns, blocks = lower.indptr, lower.columns, lower.blocks.reshape(-1)
-    total, residual, new = registers(x, block), registers(x, block), registers(x, block)
     for i in range(len(product)):
         product[i] = 0.0
-    for step in range(2 * count):
-        forward = step >= count
-        node = np.uint32(step - count if forward else count - 1 - step)
-        first, last = indptr[node], indptr[node + 1]
-        for r in range(bs):
-            total[r] = 0.0
-        for entry in range(first, last):
-            k = np.uint32(entry)
-            for r in range(bs):
-                part = blocks[(k * bs + r) * bs] * x[columns[k] * bs]
-                for c in range(1, bs):
-                    part += blocks[(k * bs + r) * bs + c] * x[columns[k] * bs + c]
-                total[r] += part
-        for r in range(bs):
-            residual[r] = b[node * bs + r] - product[node * bs + r]
-            for c in range(bs):
-                residual[r] -= diagonal[node, r * bs + c] * x[node * bs + c]
-            residual[r] -= total[r]
-        for r in range(bs):
-            new[r] = x[node * bs + r]
-            for c in range(bs):
-                new[r] += inverse[node, r * bs + c] * residual[c]
-        for r in range(bs):
-            x[node * bs + r] = new[r]
-            if forward:
-                for c in range(bs):
-                    total[r] += diagonal[node, r * bs + c] * new[c]
-                product[node * bs + r] = total[r]
-        for entry in range(first, last):
-            k = np.uint32(entry)
-            other = columns[k]
-            for c in range(bs):
-                residual[c] = product[other * bs + c]
-                for r in range(bs):
-                    residual[c] += upper[(k * bs + r) * bs + c] * new[r]
-            for c in range(bs):
-                product[other * bs + c] = residual[c]
+    for node in range(len(indptr) - 2, -1, -1):
+        _relax(np.uint32(node), False, indptr, columns, L, U, D, inverse, b, x, product, block)
+    for node in range(len(indptr) - 1):
+        _relax(np.uint32(node), True, indptr, columns, L, U, D, inverse, b, x, product, block)
 
 
 @algebra_kernel
@@ -129,7 +162,7 @@ class GaussSeidel:
         self._inverse = A.diagonal.copy()
         _invert_blocks(self._inverse, bs)
         self._inverse[border] /= 1 + excess[:, None] / 2
-        self._product = np.zeros(A.layout.owned * bs, dtype=A.diagonal.dtype)
+        self._product, self._load = np.zeros((2, A.layout.owned * bs), dtype=A.diagonal.dtype)
 
     def _from_other_ranks(self, x: Array) -> Array:
         return self._halo @ self._A.ghosts.read(x.reshape(-1, self._A.block_size)).ravel()
@@ -137,13 +170,14 @@ class GaussSeidel:
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Smooth `x`."""
         A, sweeps = self._A, ksp.getTolerances()[3]
-        matrix = (A.lower, A.upper.blocks.reshape(-1), A.diagonal, self._inverse)
+        L, U, D = A.lower.blocks.ravel(), A.upper.blocks.ravel(), A.diagonal.ravel()
+        matrix = (A.lower.indptr, A.lower.columns, L, U, D, self._inverse.ravel())
         with x as solution:
             for _ in range(sweeps):
-                load = b.array_r.copy()
+                self._load[:] = b.array_r
                 if A.layout.comm.size > 1:
-                    load[self._border] -= self._from_other_ranks(solution)
-                _sweep(*matrix, load, solution, self._product, static(A.block_size))
+                    self._load[self._border] -= self._from_other_ranks(solution)
+                _sweep(*matrix, self._load, solution, self._product, static(A.block_size))
         self._smoothed = (x.id, x.stateGet()) if sweeps > 0 else None
         ksp.setIterationNumber(sweeps)
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)

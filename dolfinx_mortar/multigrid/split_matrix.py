@@ -82,10 +82,10 @@ class SplitMatrix:
         return np.sum(np.abs(self.halo.blocks) ** 2, axis=1)
 
     def same_structure(self, other: "SplitMatrix") -> bool:
-        """Whether this rank's rows have the same pattern and the same decoupled dofs."""
+        """Whether this rank's rows have the same pattern, symmetry and decoupled dofs."""
 
         def arrays(A: SplitMatrix) -> tuple[Array, ...]:
-            return (*A.lower[:2], *A.halo[:2], A.ghosts.indices, A.coupled)
+            return (*A.lower[:2], *A.halo[:2], A.ghosts.indices, A.coupled, np.array(A.symmetric))
 
         return all(map(np.array_equal, arrays(self), arrays(other)))
 

@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from dolfinx_mortar.arrays import Array, Ints
 from dolfinx_mortar.parallel.routing import Layout
@@ -37,17 +38,23 @@ def petsc_int(value: int) -> object:
 def create_aij(
     shape: tuple[Layout, Layout], indptr: Ints, indices: Ints, values: Array, block_size: int = 1
 ) -> PETSc.Mat:
-    """AIJ matrix from its owned rows in CSR form with global columns. Collective."""
-    return PETSc.Mat().createAIJ(
-        tuple((layout.owned, layout.size) for layout in shape),
-        bsize=block_size,
-        csr=(
-            indptr.astype(PETSc.IntType, copy=False),
-            indices.astype(PETSc.IntType, copy=False),
-            values.astype(PETSc.ScalarType, copy=False),
-        ),
-        comm=shape[0].comm,
+    """AIJ matrix from its owned rows in CSR form with global columns. Collective.
+
+    The matrix may take over the arrays, so they must not be used afterwards.
+    """
+    rows = csr_array((values, indices, indptr), shape=(shape[0].owned, shape[1].size))
+    rows.sort_indices()
+    arrays = (
+        rows.indptr.astype(PETSc.IntType, copy=False),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        rows.data.astype(PETSc.ScalarType, copy=False),
     )
+    sizes, comm = tuple((layout.owned, layout.size) for layout in shape), shape[0].comm
+    if comm.size == 1 and len(values):
+        matrix = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
+        matrix.setBlockSizes(block_size, block_size)
+        return matrix
+    return PETSc.Mat().createAIJ(sizes, bsize=block_size, csr=arrays, comm=comm)
 
 
 @dataclass(frozen=True)

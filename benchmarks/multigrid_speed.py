@@ -1,0 +1,79 @@
+"""Semi-geometric multigrid beside algebraic multigrid, on the same matrices in the same run."""
+
+import argparse
+import os
+from collections.abc import Callable
+
+import meshes
+from solvers import TOLERANCE, compare, report
+from systems import System, build, cellwise, everywhere, lowest
+
+# With a contrast of 1e6, rounding A x alone leaves a relative residual above 1e-8.
+CONTRAST_TOLERANCE = 1e-6
+
+
+def _held_below(make: Callable[[], object]) -> Callable[[str], System]:
+    return lambda physics: build(mesh := make(), physics, lowest(mesh))
+
+
+def _inclusions(physics: str) -> System:
+    data = meshes.cube_with_inclusions()
+    stiff = cellwise(data.mesh, data.find("inclusions"), 1e6)
+    return build(data.mesh, physics, lowest(data.mesh), coefficient=stiff)
+
+
+def _piston(physics: str) -> System:
+    mesh = meshes.refined_piston()
+    return build(mesh, physics, lowest(mesh, share=0.02))
+
+
+def _tied(physics: str, contrast: float = 1.0) -> System:
+    data = meshes.tied_bracket(0.023)
+    stiff = cellwise(data.mesh, data.parts.find(2), contrast)
+    return build(data.mesh, physics, lowest(data.mesh), coefficient=stiff, tied=True)
+
+
+CASES: dict[str, Callable[[str], System]] = {
+    "ball": lambda physics: build(meshes.ball(240_000), physics, everywhere),
+    "ball-p2": lambda physics: build(meshes.ball(33_067), physics, everywhere, degree=2),
+    "slotted": _held_below(meshes.slotted_block),
+    "graded": _held_below(meshes.graded_cube),
+    "thin": _held_below(meshes.thin_housing),
+    "piston": _piston,
+    "tied": _tied,
+    "inclusions-contrast": _inclusions,
+    "tied-contrast": lambda physics: _tied(physics, 1e6),
+}
+
+
+def main() -> None:
+    """Print one row for each case."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", choices=[*CASES], help="by default, all")
+    parser.add_argument("--physics", choices=["poisson", "elasticity"], help="by default, both")
+    parser.add_argument("--repeats", type=int, default=3, help="runs to take the best of")
+    arguments = parser.parse_args()
+    report(
+        "| case | physics | dofs | its | complexity | seconds | peers: its, seconds | speed-up |"
+    )
+    report("| --- " * 8 + "|")
+    for case in arguments.cases or CASES:
+        if case == "piston" and "DOLFINX_MORTAR_MESHES" not in os.environ:
+            report("| piston | skipped: DOLFINX_MORTAR_MESHES is not set |")
+            continue
+        for physics in [arguments.physics] if arguments.physics else ["poisson", "elasticity"]:
+            system, contrast = CASES[case](physics), "contrast" in case
+            tolerance = CONTRAST_TOLERANCE if contrast else TOLERANCE
+            ours, peers = compare(system, arguments.repeats, tolerance, contrast=contrast)
+            listed = "; ".join(
+                f"{run.iterations}, {run.seconds:.2f}".replace("inf", "fails") for run in peers
+            )
+            report(
+                f"| {case} | {physics} | {system.b.size:,} | {ours.iterations}"
+                f" | {ours.complexity:.2f} | {ours.seconds:.2f} | {listed}"
+                f" | {min(run.seconds for run in peers) / ours.seconds:.1f} |"
+            )
+
+
+if __name__ == "__main__":
+    main()

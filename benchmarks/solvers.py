@@ -1,0 +1,150 @@
+"""Timed solves: everything after assembly, with CG to the same true residual."""
+
+import ctypes
+import gc
+import re
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from systems import System
+
+import dolfinx_mortar as dm
+from dolfinx_mortar.parallel.petsc_options import options_set
+
+TOLERANCE = 1e-8
+
+PEERS: dict[str, dict[str, object]] = {
+    "GAMG": {"pc_type": "gamg"},
+    "GAMG, no square graph": {"pc_type": "gamg", "pc_gamg_aggressive_square_graph": False},
+}
+#: GAMG's defaults can break down at a high contrast, so there it also gets these settings.
+CONTRAST_PEERS: dict[str, dict[str, object]] = {
+    "GAMG, SOR and threshold": {
+        "pc_type": "gamg",
+        "pc_gamg_threshold": 0.01,
+        "pc_gamg_aggressive_square_graph": False,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+    }
+}
+if PETSc.Sys.hasExternalPackage("hypre"):
+    PEERS["BoomerAMG"] = {"pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.5}
+
+
+@dataclass(frozen=True)
+class Run:
+    """One solve. A solver that fails takes forever."""
+
+    name: str
+    seconds: float
+    iterations: int
+    residual: float
+    complexity: float | None = None
+
+
+def report(text: object = "") -> None:
+    """Print on one rank."""
+    if MPI.COMM_WORLD.rank == 0:
+        print(text, flush=True)
+
+
+def attach_rigid_motions(system: System) -> None:
+    """Tell the peers all that they can use: symmetry and, for elasticity, the rigid motions."""
+    A, V = system.A, system.V
+    A.setOption(PETSc.Mat.Option.SPD, True)
+    A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+    if V.dofmap.bs == 1 or A.getNearNullSpace().handle:
+        return
+    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
+    modes = np.zeros((6, *x.shape))
+    for k, (a, b) in enumerate(combinations(range(3), 2)):
+        modes[k, :, k], modes[3 + k, :, a], modes[3 + k, :, b] = 1, -x[:, b], x[:, a]
+    vectors: list[PETSc.Vec] = []
+    for mode in modes:
+        vector = A.createVecRight()
+        vector.array[:] = mode.ravel()
+        for earlier in vectors:
+            vector.axpy(-vector.dot(earlier), earlier)
+        vector.normalize()
+        vectors.append(vector)
+    A.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=A.comm))
+
+
+def _timed(
+    name: str,
+    system: System,
+    tolerance: float,
+    configure: Callable[[PETSc.KSP], dm.Multigrid | None],
+) -> Run:
+    A, b, comm = system.A, system.b, system.V.mesh.comm
+    x, residual = A.createVecs()
+    comm.barrier()
+    start = time.perf_counter()
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOptionsPrefix("timed_")
+    ksp.setOperators(A)
+    multigrid = configure(ksp)
+    ksp.setTolerances(rtol=tolerance, max_it=1000)
+    ksp.solve(b, x)
+    seconds = comm.allreduce(time.perf_counter() - start, op=MPI.MAX)
+    A.mult(x, residual)
+    residual.axpy(-1, b)
+    error = residual.norm() / b.norm()
+    complexity = multigrid and multigrid.hierarchy.operator_complexity
+    run = Run(name, seconds if error <= tolerance else np.inf, ksp.its, error, complexity)
+    ksp.destroy()
+    return run
+
+
+def peak_memory(solve: Callable[[], Run]) -> tuple[Run, float]:
+    """A run, and the most that it adds to the resident memory of all ranks, in MB. Linux only."""
+
+    def kilobytes(field: str) -> int:
+        return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = kilobytes("VmRSS")
+    run = solve()
+    return run, MPI.COMM_WORLD.allreduce(kilobytes("VmHWM") - before) / 1024
+
+
+def run_ours(system: System, tolerance: float = TOLERANCE) -> Run:
+    """Semi-geometric multigrid with its defaults."""
+    return _timed(
+        "semi-geometric",
+        system,
+        tolerance,
+        lambda ksp: dm.setup_multigrid(ksp, system.V, system.bcs),
+    )
+
+
+def run_peer(system: System, name: str, tolerance: float = TOLERANCE) -> Run:
+    """One of the algebraic multigrid methods. Its rigid motions are made outside the clock."""
+    attach_rigid_motions(system)
+    options = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
+    with options_set("timed_", options | (PEERS | CONTRAST_PEERS)[name]):
+        return _timed(name, system, tolerance, lambda ksp: ksp.setFromOptions())
+
+
+def compare(
+    system: System, repeats: int, tolerance: float = TOLERANCE, *, contrast: bool = False
+) -> tuple[Run, list[Run]]:
+    """The best of `repeats` runs of ours, after one that loads the kernels, and of each peer."""
+    run_ours(system, tolerance)
+    names = [*PEERS, *(CONTRAST_PEERS if contrast else ())]
+    rounds = [
+        [run_ours(system, tolerance), *(run_peer(system, name, tolerance) for name in names)]
+        for _ in range(repeats)
+    ]
+    ours, *peers = (min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True))
+    return ours, peers
