@@ -1,5 +1,8 @@
 """The tied problem's solvers, options, reuse and errors."""
 
+import gc
+from contextlib import suppress
+
 from mpi4py import MPI
 
 import numpy as np
@@ -203,3 +206,23 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             cantilever(V, **options).solve()
+
+
+def spare_communicators():
+    taken = []
+    with suppress(MPI.Exception):
+        while len(taken) < 4096:
+            taken.append(MPI.COMM_SELF.Dup())
+    for comm in taken:
+        comm.Free()
+    return len(taken)
+
+
+@both_methods
+def test_a_loop_over_meshes_does_not_use_up_communicators(method):
+    counts = []
+    for _ in range(6):
+        cantilever(space(to_mesh(two_blocks(2, (10, 15))), "poisson"), method=method).solve()
+        gc.collect()
+        counts.append(spare_communicators())
+    assert counts[-1] >= counts[2]

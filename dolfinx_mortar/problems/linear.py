@@ -14,6 +14,7 @@ from dolfinx_mortar.mortar.multipliers import Multipliers
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.krylov import RELATIVE_TOLERANCE
 from dolfinx_mortar.multigrid.preconditioner import Multigrid, attach_multigrid
+from dolfinx_mortar.parallel.petsc_garbage import clean_up_after
 from dolfinx_mortar.parallel.petsc_matrix import is_symmetric, multiply
 from dolfinx_mortar.parallel.petsc_options import options_set, options_under
 from dolfinx_mortar.parallel.routing import global_any
@@ -68,6 +69,7 @@ class LinearProblem:
         if not petsc_options_prefix:
             raise ValueError("The PETSc options prefix cannot be empty.")
         self._coupling, self._stack = coupling, coupling._stack
+        clean_up_after(self, self._stack.comm)
         self._listed = isinstance(a, Sequence)
         self._u = self._solution_functions(u)
         self.bcs = list(bcs or [])
