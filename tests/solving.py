@@ -51,6 +51,7 @@ class Stock:
         problem.A.mult(problem.x, residual)
         residual.axpy(-1, problem.b)
         assert residual.norm() <= 1.5 * tolerance * problem.b.norm()
+        residual.destroy()
         return self.solver.getIterationNumber()
 
 

@@ -7,7 +7,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_mortar.arrays import Floats, Ints, kernel
+from dolfinx_mortar.arrays import Floats, Ints, Static, at, kernel
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.geometry.parts import ghost_access
 
@@ -32,19 +32,32 @@ class Nodes:
 
 
 @kernel
-def _survey(
-    x: Floats, cells: Ints, dofs: Ints, shape: Floats, axes: Ints, owned: int, table: Floats
-) -> None:
-    """Fill each node's row: its point, then the number and total Jacobian of its owned cells."""
+def _place(x: Floats, cells: Ints, dofs: Ints, shape: Floats, points: Floats) -> None:
+    placed = np.zeros(len(points), dtype=np.bool_)
     for cell in range(len(cells)):
-        o, a = cells[cell, 0], cells[cell, axes[0]]
+        for k in range(dofs.shape[1]):
+            node = dofs[cell, k]
+            if not placed[node]:
+                placed[node] = True
+                for axis in range(points.shape[1]):
+                    value = 0.0
+                    for n in range(cells.shape[1]):
+                        value += shape[k, n] * x[cells[cell, n], axis]
+                    points[node, axis] = value
+
+
+@kernel
+def _add_jacobians(x: Floats, cells: Ints, dofs: Ints, axes: Static, totals: Floats) -> None:
+    """Add to each node's row the number of its cells and their Jacobians at the first vertex."""
+    for cell in range(len(cells)):
+        o, a = cells[cell, 0], cells[cell, at(axes[0])]
         ux, uy, uz = x[a, 0] - x[o, 0], x[a, 1] - x[o, 1], x[a, 2] - x[o, 2]
         if len(axes) > 1:
-            b = cells[cell, axes[1]]
+            b = cells[cell, at(axes[len(axes) // 2])]
             vx, vy, vz = x[b, 0] - x[o, 0], x[b, 1] - x[o, 1], x[b, 2] - x[o, 2]
             ux, uy, uz = uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx
         if len(axes) > 2:
-            c = cells[cell, axes[2]]
+            c = cells[cell, at(axes[-1])]
             jacobian = abs(
                 ux * (x[c, 0] - x[o, 0]) + uy * (x[c, 1] - x[o, 1]) + uz * (x[c, 2] - x[o, 2])
             )
@@ -52,15 +65,7 @@ def _survey(
             jacobian = np.sqrt(ux * ux + uy * uy + uz * uz)
         for k in range(dofs.shape[1]):
             node = dofs[cell, k]
-            if table[node, 3] == 0:
-                for axis in range(3):
-                    value = 0.0
-                    for n in range(cells.shape[1]):
-                        value += shape[k, n] * x[cells[cell, n], axis]
-                    table[node, axis] = value
-            if cell < owned:
-                table[node, 3] += 1.0
-                table[node, 4] += jacobian
+            totals[node, 0], totals[node, 1] = totals[node, 0] + 1.0, totals[node, 1] + jacobian
 
 
 def survey_nodes(V: fem.FunctionSpace) -> Nodes:
@@ -70,16 +75,20 @@ def survey_nodes(V: fem.FunctionSpace) -> Nodes:
     geometry = coordinate_basis(mesh)
     shape = np.asarray(geometry.tabulate(0, element.points), dtype=np.float64)[0, :, :, 0]
     corners = np.asarray(basix.geometry(geometry.cell_type))
-    table = np.zeros((owned + index_map.num_ghosts, 5))
-    _survey(
-        np.asarray(mesh.geometry.x, dtype=np.float64),
-        geometry_dofmap(mesh),
-        V.dofmap.list,
+    x = np.asarray(mesh.geometry.x, dtype=np.float64)
+    cells, dofs = geometry_dofmap(mesh).view(np.uint32), V.dofmap.list.view(np.uint32)
+    points = np.empty((owned + index_map.num_ghosts, mesh.geometry.dim))
+    _place(
+        x,
+        cells,
+        dofs,
         np.where(np.abs(shape - shape.round()) < 1e-14, shape.round(), shape),
-        np.flatnonzero(corners.sum(axis=1) == 1),
-        mesh.topology.index_map(tdim).size_local,
-        table,
+        points,
     )
-    totals = ghost_access(mesh.comm, index_map).update(table[:owned, 3:], table[owned:, 3:])
+
+    totals, count = np.zeros((len(points), 2)), mesh.topology.index_map(tdim).size_local
+    axes = tuple(np.flatnonzero(corners.sum(axis=1) == 1).tolist())
+    _add_jacobians(x, cells[:count], dofs[:count], axes, totals)
+    totals = ghost_access(mesh.comm, index_map).update(totals[:owned], totals[owned:])
     spacing = (totals[:, 1] / totals[:, 0]) ** (1 / tdim) / max(element.degree, 1)
-    return Nodes(table[:owned, : mesh.geometry.dim].copy(), spacing)
+    return Nodes(points[:owned], spacing)

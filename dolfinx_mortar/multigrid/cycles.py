@@ -156,15 +156,14 @@ class Cycle:
         """Take up the levels' present matrices."""
         self.pc.setOperators(levels[-1].operator)
         set_coarse_operators(self._solvers[0], levels[0])
+        residuals = {k: levels[k].operator for k in self._homes if k > 0}
         for k, level in enumerate(levels[1:], start=1):
-            self._solvers[k].setOperators(level.operator)
-            residual = A = level.operator
+            A = level.operator
+            self._solvers[k].setOperators(A)
             if k in self._smoothed:
                 context = use_gauss_seidel(self._solvers[k], level)
-                residual = PETSc.Mat().createPython(A.getSizes(), context, comm=A.comm)
-            if k in self._homes:
-                pc, place = self._homes[k]
-                call_petsc("PCMGSetResidual", pc, petsc_int(place), ctypes.c_void_p(), residual)
+                if k in residuals:
+                    residuals[k] = PETSc.Mat().createPython(A.getSizes(), context, comm=A.comm)
         with (
             options_set(self._prefix, self._defaults, overwrite=False),
             options_set(self._prefix, {"pc_type": "mg"}),
@@ -173,6 +172,9 @@ class Cycle:
                 self._solvers[k].setFromOptions()
             self.pc.setUp()
             self._solvers[0].setUp()
+        for k, product in residuals.items():  # Only now, since PCMG's set-up puts in its own.
+            pc, place = self._homes[k]
+            call_petsc("PCMGSetResidual", pc, petsc_int(place), ctypes.c_void_p(), product)
 
 
 def _stop_at_limit(ksp: PETSc.KSP, iteration: int, _: float) -> int:

@@ -86,15 +86,19 @@ def _multiply(
                         row[at(j * area + e)] = summed[e]
         for n in range(fine_count):
             j = fine_list[at(n)]
+            if n + _AHEAD < fine_count:
+                later = P.indptr[fine_list[at(n + _AHEAD)]]
+                prefetch(P.columns, later)
+                prefetch(P.blocks, later)
             for e in range(area):
                 held[e] = row[at(j * area + e)] if fine_free[j, e % bs] else 0.0
             for e in range(area):
                 row[at(j * area + e)] = 0.0
             for k in range(P.indptr[j], P.indptr[j + 1]):
                 K, scale = P.columns[at(k)], P.blocks[at(k), 0]
-                coarse_list[coarse_count] = K
-                coarse_count = np.uint32(coarse_count + (coarse_seen[K] != stamp))
-                coarse_seen[K] = stamp
+                if coarse_seen[K] != stamp:
+                    coarse_seen[K], coarse_list[coarse_count] = stamp, K
+                    coarse_count = np.uint32(coarse_count + 1)
                 for e in range(area):
                     summed[e] = result[at(K * area + e)] + scale * held[e]
                 for e in range(area):

@@ -26,16 +26,17 @@ from dolfinx_mortar.arrays import (
     registers,
     static,
 )
-from dolfinx_mortar.geometry.nodes import Nodes
 from dolfinx_mortar.multigrid.coarsening import CoarseLevel
+from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.pieces import EMPTY, split_supports
 from dolfinx_mortar.multigrid.prolongation import NEGLIGIBLE, Prolongation, on_fewer_ranks, reached
 from dolfinx_mortar.multigrid.split_matrix import BlockRows, SplitMatrix
 from dolfinx_mortar.parallel.routing import Access, global_max, global_sum
 from dolfinx_mortar.parallel.sparse import RowMatrix
 
-#: Spacing of the first lattice over that of the nodes.
-RATIO = 2.6
+#: Spacing of the first lattice over that of the nodes. A coarser lattice costs iterations and a
+#: finer one costs set-up time; vector fields, which take more iterations, gain from the finer.
+SCALAR_RATIO, VECTOR_RATIO = 3.0, 2.6
 
 # A level with this many dofs is small enough to factorise in any case.
 _COARSEST_DOFS = 1000
@@ -149,9 +150,11 @@ class Lattice:
     stiffness: Floats | None = None
 
     @classmethod
-    def around(cls, comm: MPI.Comm, nodes: Nodes, truncation: float, *, factorised: bool) -> Self:
+    def around(cls, fine: FineSpace, truncation: float, *, factorised: bool) -> Self:
         """Fit the lattices to the nodes of a finite element space. Collective."""
-        octave = np.log2(RATIO * nodes.spacing)
+        comm, nodes = fine.layout.comm, fine.nodes
+        ratio = SCALAR_RATIO if fine.dirichlet.shape[1] == 1 else VECTOR_RATIO
+        octave = np.log2(ratio * nodes.spacing)
         # The circular mean puts the commonest spacing in the middle of an octave.
         angle = (2 * np.pi * octave).astype(np.float32)
         sums = [function(angle).sum(dtype=np.float64) for function in (np.sin, np.cos)]
@@ -160,8 +163,7 @@ class Lattice:
         table = [level, *nodes.points.T]
         finest, *origin = -global_max(comm, np.array([-row.min(initial=np.inf) for row in table]))
         points = (nodes.points - origin) / 2 ** (finest + phase)
-        total = comm.allreduce(len(points))
-        return cls(points, np.exp2(level - finest), truncation, total, factorised)
+        return cls(points, np.exp2(level - finest), truncation, fine.layout.size, factorised)
 
     def skipping(self) -> Self:
         """The same nodes on lattices that are twice as coarse."""

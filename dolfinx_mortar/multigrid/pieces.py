@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, Static, kernel, static, unroll
+from dolfinx_mortar.arrays import Floats, Ints, Static, at, kernel, registers, static, unroll
 from dolfinx_mortar.multigrid.split_matrix import SplitMatrix
 from dolfinx_mortar.parallel.components import join, number_sets, spread_minimum
 from dolfinx_mortar.parallel.routing import Access, Layout
@@ -52,17 +52,29 @@ def _join_neighbours(
 ) -> None:
     """Join the slots that hold the same lattice node at strongly connected nodes."""
     width = len(slots)
-    for i in range(len(indptr) - 1):
+    own, reached = registers(keys, slots), registers(parent, slots)
+    flat = keys.reshape(-1)
+    for signed in range(len(indptr) - 1):
+        i = np.uint32(signed)
+        for a in range(width):
+            own[a], reached[a] = flat[at(i * width + a)], -1
         for k in range(indptr[i], indptr[i + 1]):
-            j = columns[k]
+            j = columns[at(k)]
             least = _WEAKEST if abs(stiffness[i] - stiffness[j]) < _SAME_MATERIAL else _STRONG
-            if squares[k] > least * least * norms[i] * norms[j]:
-                for a in range(width):
-                    match = -1
-                    for b in range(width):
-                        match = b if keys[j, b] == keys[i, a] else match
-                    if match >= 0 and keys[i, a] != EMPTY:
-                        join(parent, i * width + a, j * width + match)
+            if not squares[at(k)] > least * least * norms[i] * norms[j]:
+                continue
+            for a in range(width):
+                # An empty slot has the parent -1. Most others lead to a set that was met before.
+                other = -1
+                for b in range(width):
+                    above = parent[at(j * width + b)]
+                    other = above if flat[at(j * width + b)] == own[a] else other
+                if (other >= 0) & (reached[a] >= 0) & (other != reached[a]):
+                    join(parent, reached[a], other)
+                reached[a] = other if other >= 0 else reached[a]
+        for a in range(width):
+            if reached[a] >= 0:
+                join(parent, i * width + a, reached[a])
 
 
 @kernel

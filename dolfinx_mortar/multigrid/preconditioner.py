@@ -16,6 +16,7 @@ from dolfinx_mortar.multigrid.hierarchy import Hierarchy, Level
 from dolfinx_mortar.multigrid.krylov import complete_settings
 from dolfinx_mortar.multigrid.lattice import Lattice
 from dolfinx_mortar.multigrid.split_matrix import SplitMatrix, split_matrix
+from dolfinx_mortar.parallel.petsc_garbage import clean_up_after, hold_while_cleaning
 from dolfinx_mortar.parallel.petsc_matrix import is_symmetric
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed
@@ -28,6 +29,7 @@ class _Context:
 
     def __init__(self, fine: FineSpace, coarsening: Coarsening, settings: CycleSettings) -> None:
         self._fine, self._coarsening, self._settings = fine, coarsening, settings
+        clean_up_after(self, fine.layout.comm)
         self._symmetry: tuple[tuple[int, int], bool] | None = None
         self.built: tuple[Hierarchy, Cycle] | None = None
 
@@ -90,6 +92,10 @@ class _Context:
         assert self.built is not None
         self.built[1].pc.apply(x, y)
 
+    def destroy(self, _: PETSc.PC) -> None:
+        """Let go of the levels at a safe moment."""
+        hold_while_cleaning(self)
+
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe the levels and the cycle."""
         if self.built is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
@@ -134,7 +140,7 @@ def attach_multigrid(
     coarsening: Coarsening
     if meshes is None:
         factorised = settings.cycle != "diagonal"
-        coarsening = Lattice.around(fine.layout.comm, fine.nodes, truncation, factorised=factorised)
+        coarsening = Lattice.around(fine, truncation, factorised=factorised)
     else:
         points, fixed = fine.nodes.points, fine.dirichlet.any(axis=1)
         coarsening = GivenMeshes(meshes, points, points[fixed], fine.dirichlet[fixed], truncation)

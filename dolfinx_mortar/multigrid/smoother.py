@@ -36,11 +36,16 @@ from dolfinx_mortar.multigrid.split_matrix import SplitMatrix
 _UNDAMPED_COUPLING = 0.8
 _AHEAD = 256
 
+# The pattern of L; then L, Uᵀ, D and the damped inverse of D, each flat.
+type _Arrays = tuple[Ints, Ints, Array, Array, Array, Array]
+
 
 @inline_algebra_kernel
 def _relax(
     node: np.uint32,
     forward: bool,
+    gather: bool,
+    scatter: bool,
     indptr: Ints,
     columns: Ints,
     lower: Array,
@@ -59,10 +64,11 @@ def _relax(
     count = np.int64(last) - np.int64(first)
     if not forward:  # Processors foresee reads poorly when these run backward.
         prefetch(columns, first - _AHEAD)
+        prefetch(lower, first * bs * bs - _AHEAD - 8)
         prefetch(lower, first * bs * bs - _AHEAD)
     for r in range(bs):
         total[r] = 0.0
-    for step in range(count):
+    for step in range(count if gather else 0):
         k = np.uint32(first + step if forward else last - 1 - step)
         if bs > 1:
             prefetch(lower, k * bs * bs + (_AHEAD if forward else -_AHEAD))
@@ -88,8 +94,10 @@ def _relax(
             for c in range(bs):
                 total[r] += diagonal[at((node * bs + r) * bs + c)] * new[c]
             product[at(node * bs + r)] = total[r]
-    for step in range(count):
-        k = np.uint32(first + step)
+    for step in range(count if scatter else 0):
+        k = np.uint32(first + step if gather else last - 1 - step)
+        if bs > 1 and not gather:
+            prefetch(upper, k * bs * bs - _AHEAD)
         other = columns[k]
         for c in range(bs):
             work[c] = product[at(other * bs + c)]
@@ -100,25 +108,40 @@ def _relax(
 
 
 @algebra_kernel
-def _sweep(
-    indptr: Ints,
-    columns: Ints,
-    L: Array,
-    U: Array,
-    D: Array,
-    inverse: Array,
-    b: Array,
-    x: Array,
-    product: Array,
-    block: Static,
-) -> None:
-    """Relax backward, then forward, on `(L + D + U) x = b`; leave `(L + D + U) x` in `product`."""
-    for i in range(len(product)):
+def _backward(A: _Arrays, b: Array, x: Array, product: Array, block: Static) -> None:
+    """Relax the nodes from last to first; leave `U x` in `product`."""
+    indptr, columns, L, U, D, inverse = A
+    started = False
+    for i in range(len(x)):
         product[i] = 0.0
-    for node in range(len(indptr) - 2, -1, -1):
-        _relax(np.uint32(node), False, indptr, columns, L, U, D, inverse, b, x, product, block)
-    for node in range(len(indptr) - 1):
-        _relax(np.uint32(node), True, indptr, columns, L, U, D, inverse, b, x, product, block)
+        started |= x[i] != 0
+    for i in range(len(indptr) - 2, -1, -1):
+        _relax(
+            np.uint32(i),
+            False,
+            started,
+            True,
+            indptr,
+            columns,
+            L,
+            U,
+            D,
+            inverse,
+            b,
+            x,
+            product,
+            block,
+        )
+
+
+@algebra_kernel
+def _forward(A: _Arrays, b: Array, x: Array, product: Array, block: Static, keep: bool) -> None:
+    """Relax the nodes from first to last; if `keep`, turn `product` into `(L + D + U) x`."""
+    indptr, columns, L, U, D, inverse = A
+    for i in range(len(indptr) - 1):
+        _relax(
+            np.uint32(i), True, True, keep, indptr, columns, L, U, D, inverse, b, x, product, block
+        )
 
 
 @algebra_kernel
@@ -142,9 +165,9 @@ def _invert_blocks(blocks: Array, bs: int) -> None:
 class GaussSeidel:
     """Context of a Python KSP that sweeps `max_it` times, and of the Python Mat `A`. Collective."""
 
-    def __init__(self, operator: PETSc.Mat, A: SplitMatrix) -> None:
-        self._operator, self._A, bs = operator, A, A.block_size
-        self._smoothed: tuple[int, int] | None = None
+    def __init__(self, A: SplitMatrix) -> None:
+        self._A, bs = A, A.block_size
+        self._before_correction, self._current = True, False
         rows = segment_ids(A.halo.indptr.astype(np.int64))
         border, row = distinct(rows)
         self._border = unroll(border, bs)
@@ -162,35 +185,59 @@ class GaussSeidel:
         self._inverse = A.diagonal.copy()
         _invert_blocks(self._inverse, bs)
         self._inverse[border] /= 1 + excess[:, None] / 2
-        self._product, self._load = np.zeros((2, A.layout.owned * bs), dtype=A.diagonal.dtype)
+        # `_product` is this rank's diagonal block times `_factor`, if `_current`.
+        self._product, self._factor, self._load = np.zeros(
+            (3, A.layout.owned * bs), dtype=A.diagonal.dtype
+        )
 
     def _from_other_ranks(self, x: Array) -> Array:
         return self._halo @ self._A.ghosts.read(x.reshape(-1, self._A.block_size)).ravel()
 
+    def _local_load(self, b: Array, x: Array) -> Array:
+        """The right-hand side of this rank's equations, given the other ranks' values."""
+        if self._A.layout.comm.size == 1:
+            return b
+        self._load[self._border] = b[self._border] - self._from_other_ranks(x)
+        return self._load
+
+    def _arrays(self, inverse: Array) -> _Arrays:
+        A = self._A
+        values = (A.lower.blocks.ravel(), A.upper.blocks.ravel(), A.diagonal.ravel())
+        return (A.lower.indptr, A.lower.columns, *values, inverse.ravel())
+
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Smooth `x`."""
-        A, sweeps = self._A, ksp.getTolerances()[3]
-        L, U, D = A.lower.blocks.ravel(), A.upper.blocks.ravel(), A.diagonal.ravel()
-        matrix = (A.lower.indptr, A.lower.columns, L, U, D, self._inverse.ravel())
-        with x as solution:
-            for _ in range(sweeps):
-                self._load[:] = b.array_r
-                if A.layout.comm.size > 1:
-                    self._load[self._border] -= self._from_other_ranks(solution)
-                _sweep(*matrix, self._load, solution, self._product, static(A.block_size))
-        self._smoothed = (x.id, x.stateGet()) if sweeps > 0 else None
+        sweeps, matrix = ksp.getTolerances()[3], self._arrays(self._inverse)
+        block, product = static(self._A.block_size), self._product
+        # No residual follows the smoothing that comes after a residual.
+        keep, self._before_correction = self._before_correction, True
+        load = b.array_r
+        if self._A.layout.comm.size > 1:
+            self._load[:] = load
+        with x as values:
+            for left in reversed(range(sweeps)):
+                _backward(matrix, self._local_load(load, values), values, product, block)
+                last = keep and not left
+                _forward(matrix, self._local_load(load, values), values, product, block, last)
+            self._current = keep and sweeps > 0
+            if self._current:
+                self._factor[:] = values
         ksp.setIterationNumber(sweeps)
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set `y = A x`, which is at hand if `x` has not changed since it was smoothed."""
-        if self._smoothed != (x.id, x.stateGet()):
-            self._operator.mult(x, y)
-            return
+        """Set `y = A x`, which is at hand if `x` is what was smoothed last."""
+        values, self._before_correction = x.array_r, False
+        if not (self._current and np.array_equal(values, self._factor)):
+            self._factor[:], self._product[:], self._current = values, 0, True
+            still = self._arrays(np.zeros_like(self._inverse))
+            _forward(
+                still, self._load, self._factor, self._product, static(self._A.block_size), True
+            )
         with y as product:
             product[:] = self._product
             if self._A.layout.comm.size > 1:
-                product[self._border] += self._from_other_ranks(x.array_r)
+                product[self._border] += self._from_other_ranks(values)
 
     def view(self, _: PETSc.Object, viewer: PETSc.Viewer) -> None:
         """Describe the method."""

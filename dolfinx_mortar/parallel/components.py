@@ -1,5 +1,7 @@
 """Connected components of a graph that is spread over the ranks."""
 
+from typing import Any
+
 import numpy as np
 
 from dolfinx_mortar.arrays import Ints, inline_kernel, kernel
@@ -7,7 +9,7 @@ from dolfinx_mortar.parallel.routing import Access, global_any
 
 
 @inline_kernel
-def join(parent: Ints, a: int, b: int) -> None:
+def join(parent: Ints, a: Any, b: Any) -> None:
     """Merge the sets of `a` and `b`, by Rem's method: no item comes before its parent."""
     while parent[a] != parent[b]:
         if parent[a] < parent[b]:

@@ -11,10 +11,12 @@ import numpy.typing as npt
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from dolfinx_mortar.arrays import Array, Ints
+from dolfinx_mortar.arrays import Array, Ints, at, kernel
 from dolfinx_mortar.parallel.routing import Layout
 
 _SYMMETRY_TOLERANCE = 1e-12
+
+type _Arrays = tuple[Ints, Ints, Array]
 
 
 @cache
@@ -35,6 +37,22 @@ def petsc_int(value: int) -> object:
     return np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))(value)
 
 
+@kernel
+def _separate(rows: _Arrays, start: int, stop: int, inner: _Arrays, outer: _Arrays) -> None:
+    """Copy the entries in owned columns, renumbered from zero, apart from the others."""
+    indptr, indices, values = rows
+    within = beyond = 0
+    for row in range(len(indptr) - 1):
+        for k in range(indptr[row], indptr[row + 1]):
+            if start <= indices[at(k)] < stop:
+                inner[1][at(within)], inner[2][at(within)] = indices[at(k)] - start, values[at(k)]
+                within += 1
+            else:
+                outer[1][beyond], outer[2][beyond] = indices[k], values[k]
+                beyond += 1
+        inner[0][row + 1], outer[0][row + 1] = within, beyond
+
+
 def create_aij(
     shape: tuple[Layout, Layout], indptr: Ints, indices: Ints, values: Array, block_size: int = 1
 ) -> PETSc.Mat:
@@ -50,11 +68,17 @@ def create_aij(
         rows.data.astype(PETSc.ScalarType, copy=False),
     )
     sizes, comm = tuple((layout.owned, layout.size) for layout in shape), shape[0].comm
-    if comm.size == 1 and len(values):
-        matrix = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
-        matrix.setBlockSizes(block_size, block_size)
-        return matrix
-    return PETSc.Mat().createAIJ(sizes, bsize=block_size, csr=arrays, comm=comm)
+    if comm.size > 1:
+        owned = (shape[1].start, shape[1].start + shape[1].owned)
+        inside = np.count_nonzero((arrays[1] >= owned[0]) & (arrays[1] < owned[1]))
+        parts = [
+            (np.zeros_like(arrays[0]), np.empty(n, PETSc.IntType), np.empty(n, PETSc.ScalarType))
+            for n in (inside, len(arrays[1]) - inside)
+        ]
+        _separate(arrays, *owned, parts[0], parts[1])
+    matrix = PETSc.Mat().createAIJWithArrays(sizes, parts if comm.size > 1 else arrays, comm=comm)
+    matrix.setBlockSizes(block_size, block_size)
+    return matrix
 
 
 @dataclass(frozen=True)
