@@ -24,9 +24,17 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
     return cast(F, numba.njit(cache=True, error_model="numpy")(function))
 
 
+def lean_kernel[F: Callable[..., Any]](function: F) -> F:
+    """As `kernel`, for a function that creates no arrays, and so need not count references.
+
+    Counting them on each call that passes arrays would cost more than the arithmetic.
+    """
+    return cast(F, numba.njit(cache=True, error_model="numpy", _nrt=False)(function))
+
+
 def inline_kernel[F: Callable[..., Any]](function: F) -> F:
-    """As `kernel`, for a small function in the inner loop of another."""
-    return cast(F, numba.njit(cache=True, error_model="numpy", forceinline=True)(function))
+    """As `lean_kernel`, for a small function in the inner loop of another."""
+    return cast(F, numba.njit(error_model="numpy", _nrt=False, forceinline=True)(function))
 
 
 def algebra_kernel[F: Callable[..., Any]](function: F) -> F:

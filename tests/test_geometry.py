@@ -46,7 +46,7 @@ def test_exchange_reaches_every_rank_with_an_overlap(seed):
     random = np.random.default_rng(seed)
     boxes = [random_boxes(random, random.choice([0, 3, 400])) for _ in range(COMM.size)]
     mine = boxes[COMM.rank]
-    items, ranks = Regions(COMM, BoxTree(mine)).others_overlapping(mine)
+    items, ranks = Regions(COMM, BoxTree(mine)).overlapping(mine, others=True)
     assert COMM.rank not in ranks
     for rank in set(range(COMM.size)) - {COMM.rank}:
         assert set(np.flatnonzero(overlap_table(mine, boxes[rank]).any(axis=1))) <= set(

@@ -7,7 +7,7 @@ rounding changes the area by rounding alone.
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, inline_kernel, kernel
+from dolfinx_mortar.arrays import Floats, inline_kernel, lean_kernel
 
 #: Room for the vertices of a clipped polygon, including any that rounding duplicates.
 MAX_VERTICES = 24
@@ -33,7 +33,7 @@ def _cut_polygon(work: Floats, source: int, count: int, c: float, cx: float, cy:
     return kept
 
 
-@kernel
+@lean_kernel
 def clip_to_reference(work: Floats, count: int, dim: int) -> int:
     """Intersect a segment or convex polygon with the reference simplex of dimension `dim`.
 
@@ -72,7 +72,7 @@ def fan_share(work: Floats, k: int, dim: int) -> float:
     return abs(ax * (work[1, k + 2, 1] - work[1, 0, 1]) - ay * (work[1, k + 2, 0] - work[1, 0, 0]))
 
 
-@kernel
+@lean_kernel
 def clip_projected(target: Floats, i: int, source: Floats, j: int, work: Floats) -> int:
     """Project facet `source[j]` along the normal of facet `target[i]` and clip it to that facet.
 

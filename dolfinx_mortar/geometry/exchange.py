@@ -21,8 +21,9 @@ class Regions:
         self.ranks = np.repeat(np.arange(comm.size), [len(cover) for cover in covers])
         self._tree = BoxTree(self.boxes, self.ranks)
 
-    def others_overlapping(self, boxes: Floats) -> tuple[Ints, Ints]:
-        """Distinct pairs of a box's number and another rank whose region it overlaps."""
-        items, regions = self._tree.overlaps(boxes, np.full(len(boxes), self.comm.rank))
+    def overlapping(self, boxes: Floats, *, others: bool = False) -> tuple[Ints, Ints]:
+        """Distinct pairs of a box's number and any, or any other, rank that it overlaps."""
+        skip = np.full(len(boxes), self.comm.rank) if others else None
+        items, regions = self._tree.overlaps(boxes, skip)
         pairs, _ = distinct(items * self.comm.size + self.ranks[regions])
         return np.divmod(pairs, self.comm.size)

@@ -1,13 +1,13 @@
 """Finding, on any rank, the cell that contains a point or lies nearest to it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_mortar.arrays import Floats, Ints, inline_kernel, kernel
+from dolfinx_mortar.arrays import Floats, Ints, at, inline_kernel, lean_kernel
 from dolfinx_mortar.geometry.boxtree import STACK_SIZE, BoxTree, boxes_around, padded
 from dolfinx_mortar.geometry.cells import Cells, cell_boxes, owned_cells
 from dolfinx_mortar.geometry.exchange import Regions
@@ -47,6 +47,10 @@ class Location:
     distance: Floats
     cell_size: Floats
 
+    def take(self, points: Ints) -> "Location":
+        """The locations of some of the points."""
+        return Location(*(getattr(self, field.name)[points] for field in fields(self)))
+
 
 @inline_kernel
 def _keep_better(best: Floats, point: int, offers: Floats, offer: int) -> None:
@@ -61,24 +65,25 @@ def _keep_better(best: Floats, point: int, offers: Floats, offer: int) -> None:
             best[point, k] = offers[offer, k]
 
 
-@kernel
+@lean_kernel
 def _merge(best: Floats, points: Ints, offers: Floats) -> None:
     for offer in range(len(points)):
         _keep_better(best, points[offer], offers, offer)
 
 
 @inline_kernel
-def _squared_gap(boxes: Floats, box: int, points: Floats, point: int) -> float:
-    total = 0.0
+def _squared_gap(boxes: Floats, box: int, points: Floats, point: int) -> tuple[float, float]:
+    """Squared distance from a point to a box, and its least signed depth behind any side."""
+    total, depth = 0.0, np.inf
     for k in range(3):
-        gap = max(
-            max(boxes[box, 0, k] - points[point, k], points[point, k] - boxes[box, 1, k]), 0.0
-        )
-        total += gap * gap
-    return total
+        x, low, high = points[at(point), k], boxes[at(box), 0, k], boxes[at(box), 1, k]
+        inside = x - low if x - low < high - x else high - x
+        gap = inside if inside < 0 else 0.0
+        total, depth = total + gap * gap, inside if inside < depth else depth
+    return total, depth
 
 
-@kernel
+@lean_kernel
 def _search(
     nodes: Floats,
     boxes: Floats,
@@ -87,11 +92,11 @@ def _search(
     points: Floats,
     radius: float,
     best: Floats,
+    scratch: tuple[Ints, Floats, Floats, Floats],
 ) -> None:
     """Find each point's nearest cell within `radius`. Cells come in the order of `boxes`."""
     leaves = len(nodes) // 2
-    stack, gaps = np.empty(STACK_SIZE, dtype=np.int64), np.empty(STACK_SIZE)
-    s, offer = new_scratch(), np.zeros((1, _COLUMNS))
+    stack, gaps, s, offer = scratch
     # Without a radius, cells that clearly miss are not measured. A curved cell that is wrongly
     # passed over is found by the next search, which has one.
     clear_miss = np.inf if radius > 0 else 1e-5 if cells.affine else 0.3
@@ -105,16 +110,18 @@ def _search(
             if gaps[depth] > reach:
                 continue
             if node < leaves:
-                left = _squared_gap(nodes, 2 * node, points, point)
-                right = _squared_gap(nodes, 2 * node + 1, points, point)
-                stack[depth], gaps[depth] = 2 * node + (left <= right), max(left, right)
-                depth += max(left, right) <= reach
-                stack[depth], gaps[depth] = 2 * node + (left > right), min(left, right)
-                depth += 1
+                left, left_depth = _squared_gap(nodes, 2 * node, points, point)
+                right, right_depth = _squared_gap(nodes, 2 * node + 1, points, point)
+                # Of two boxes that hold the point, the one that it lies deeper in goes first.
+                left_first = left_depth >= right_depth
+                stack[depth], gaps[depth] = 2 * node + left_first, right if left_first else left
+                depth += gaps[depth] <= reach
+                stack[depth], gaps[depth] = 2 * node + 1 - left_first, left if left_first else right
+                depth += gaps[depth] <= reach
                 continue
             leaf = node - leaves
             for cell in range(leaf * len(boxes) // leaves, (leaf + 1) * len(boxes) // leaves):
-                if _squared_gap(boxes, cell, points, point) > reach:
+                if _squared_gap(boxes, cell, points, point)[0] > reach:
                     continue
                 outside = first_guess(cells, cell, points, point, s)
                 if outside > clear_miss:
@@ -186,7 +193,15 @@ class PointLocator:
         best[:, _DISTANCE] = np.inf
         if len(self._priority):
             tree = self._tree
-            _search(tree.nodes, tree.boxes, self._cells, self._priority, points, radius, best)
+            scratch = (
+                np.empty(STACK_SIZE, np.int64),
+                np.empty(STACK_SIZE),
+                new_scratch(),
+                np.zeros((1, _COLUMNS)),
+            )
+            _search(
+                tree.nodes, tree.boxes, self._cells, self._priority, points, radius, best, scratch
+            )
             best[:, _CELL] = tree.order[best[:, _CELL].astype(np.int64)]
             best[:, _RANK] = self.mesh.comm.rank
         return best
@@ -196,8 +211,8 @@ class PointLocator:
         if self.mesh.comm.size > 1:
             open_ = np.flatnonzero((best[:, _DISTANCE] > 0) | (best[:, _VIOLATION] >= _INTERIOR))
             reach = np.minimum(best[open_, _DISTANCE] * (1 + 1e-6), radius)
-            asked, ranks = self._regions.others_overlapping(
-                boxes_around(points[open_, None], reach)
+            asked, ranks = self._regions.overlapping(
+                boxes_around(points[open_, None], reach), others=True
             )
             route = Route(self.mesh.comm, ranks)
             offers = self._search_here(route.forward(points[open_[asked]]), radius)

@@ -6,7 +6,7 @@ relative to the cell's first node, so that distance from the origin costs no acc
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, inline_kernel, kernel
+from dolfinx_mortar.arrays import Floats, Ints, inline_kernel, lean_kernel
 from dolfinx_mortar.geometry.cells import Cells
 
 _TANGENTS = 0  # Three rows: derivatives of the map.
@@ -22,7 +22,6 @@ _MAX_STEPS = 30
 _CONVERGED = 1e-14
 
 
-@inline_kernel
 def new_scratch() -> Floats:
     """Work space for the kernels of this module."""
     return np.zeros((12, 3))
@@ -73,7 +72,7 @@ def violation(s: Floats, row: int, tdim: int, simplex: bool) -> float:
     return max(worst, total - 1.0) if simplex else worst
 
 
-@kernel
+@lean_kernel
 def _linearise(cells: Cells, cell: int, points: Floats, point: int, s: Floats) -> None:
     """Tangents and residual at _CURRENT, and the Newton update of it in REFERENCE."""
     x, nodes, powers = cells.x, cells.nodes, cells.exponents
@@ -134,7 +133,7 @@ def _linear_distance(s: Floats, row: int, tdim: int) -> float:
     return np.sqrt(total)
 
 
-@kernel
+@lean_kernel
 def _nearest_on_boundary(cells: Cells, s: Floats) -> None:
     """Put in _NEAREST the reference boundary point that the linearised map takes closest."""
     faces, best = cells.faces, np.inf
@@ -168,7 +167,7 @@ def _move_to(s: Floats, row: int) -> float:
     return step
 
 
-@kernel
+@lean_kernel
 def distance_to_cell(cells: Cells, cell: int, points: Floats, point: int, s: Floats) -> float:
     """Finish what `first_guess` began; return the distance from the point to the cell.
 
@@ -195,3 +194,20 @@ def distance_to_cell(cells: Cells, cell: int, points: Floats, point: int, s: Flo
         for k in range(3):
             s[REFERENCE, k] = s[_NEAREST, k]
     return distance
+
+
+@lean_kernel
+def _pull_back(cells: Cells, cell: Ints, points: Floats, reference: Floats, s: Floats) -> None:
+    for point in range(len(points)):
+        first_guess(cells, cell[point], points, point, s)
+        if not cells.affine:
+            distance_to_cell(cells, cell[point], points, point, s)
+        for k in range(cells.tdim):
+            reference[point, k] = s[REFERENCE, k]
+
+
+def pull_back(cells: Cells, cell: Ints, points: Floats) -> Floats:
+    """Reference coordinates of each point in its cell, which need not contain it."""
+    reference = np.empty((len(points), cells.tdim))
+    _pull_back(cells, cell.astype(np.int64), np.ascontiguousarray(points), reference, new_scratch())
+    return reference

@@ -133,7 +133,7 @@ def _candidates(
     boxes, labels = boxes_and_labels(own)
     surface = own
     if comm.size > 1:
-        rows, ranks = Regions(comm, BoxTree(boxes)).others_overlapping(boxes)
+        rows, ranks = Regions(comm, BoxTree(boxes)).overlapping(boxes, others=True)
         surface = Surface.stack([own, own.take(rows).send(Route(comm, ranks))])
         boxes, labels = boxes_and_labels(surface)
     i, j = BoxTree(boxes, labels).overlaps(boxes[: len(own)], skip=labels[: len(own)])

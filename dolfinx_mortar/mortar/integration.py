@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, kernel
+from dolfinx_mortar.arrays import Floats, Ints, kernel, lean_kernel
 from dolfinx_mortar.geometry.clipping import MAX_VERTICES, clip_projected, fan_share
 from dolfinx_mortar.mortar.surface import Surface
 
@@ -38,7 +38,7 @@ class FacetIntegrals:
     gaps: Floats
 
 
-@kernel
+@lean_kernel
 def _piece_mass(work: Floats, count: int, area: float, mass: Floats, at: Floats) -> None:
     """Mass matrix of the facet's shape functions over the clipped piece in `work`."""
     n = len(mass)
@@ -60,7 +60,7 @@ def _piece_mass(work: Floats, count: int, area: float, mass: Floats, at: Floats)
                     mass[a, b] += weight * at[v, a] * at[v, b]
 
 
-@kernel
+@lean_kernel
 def _make_dual(mass: Floats, factor: Floats, mixed: Floats, first: int, last: int) -> bool:
     """Multiply rows `first..last` of `mixed` by `D M⁻¹`, unless `M` is singular."""
     n = len(mass)
@@ -89,7 +89,7 @@ def _make_dual(mass: Floats, factor: Floats, mixed: Floats, first: int, last: in
     return True
 
 
-@kernel
+@lean_kernel
 def _mortar_values(
     frames: Floats, vertices: Floats, normal: Floats, j: int, i: int, values: Floats
 ) -> None:

@@ -8,7 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, Static, at, kernel, registers, static, unroll
+from dolfinx_mortar.arrays import (
+    Floats,
+    Ints,
+    Static,
+    at,
+    kernel,
+    lean_kernel,
+    registers,
+    static,
+    unroll,
+)
 from dolfinx_mortar.multigrid.split_matrix import SplitMatrix
 from dolfinx_mortar.parallel.components import join, number_sets, spread_minimum
 from dolfinx_mortar.parallel.routing import Access, Layout
@@ -39,7 +49,7 @@ class Pieces:
     first_slot: Ints
 
 
-@kernel
+@lean_kernel
 def _join_neighbours(
     indptr: Ints,
     columns: Ints,
@@ -53,11 +63,10 @@ def _join_neighbours(
     """Join the slots that hold the same lattice node at strongly connected nodes."""
     width = len(slots)
     own, reached = registers(keys, slots), registers(parent, slots)
-    flat = keys.reshape(-1)
     for signed in range(len(indptr) - 1):
         i = np.uint32(signed)
         for a in range(width):
-            own[a], reached[a] = flat[at(i * width + a)], -1
+            own[a], reached[a] = keys[i, a], -1
         for k in range(indptr[i], indptr[i + 1]):
             j = columns[at(k)]
             least = _WEAKEST if abs(stiffness[i] - stiffness[j]) < _SAME_MATERIAL else _STRONG
@@ -68,7 +77,7 @@ def _join_neighbours(
                 other = -1
                 for b in range(width):
                     above = parent[at(j * width + b)]
-                    other = above if flat[at(j * width + b)] == own[a] else other
+                    other = above if keys[j, b] == own[a] else other
                 if (other >= 0) & (reached[a] >= 0) & (other != reached[a]):
                     join(parent, reached[a], other)
                 reached[a] = other if other >= 0 else reached[a]
