@@ -1,4 +1,4 @@
-"""Mortar coupling and semi-geometric multigrid for non-matching meshes in FEniCSx."""
+"""Mortar coupling, field transfer and semi-geometric multigrid for FEniCSx."""
 
 from dolfinx_mortar import _requirements
 
@@ -9,6 +9,7 @@ from dolfinx_mortar.errors import (
     CouplingError,
     FloatingPartError,
     MeshFileError,
+    OutsideError,
 )
 from dolfinx_mortar.io.assembly import Assembly, read_assembly
 from dolfinx_mortar.mortar.coupling import Coupling
@@ -17,6 +18,7 @@ from dolfinx_mortar.mortar.multipliers import Multipliers
 from dolfinx_mortar.multigrid.hierarchy import Hierarchy
 from dolfinx_mortar.multigrid.preconditioner import Multigrid, setup_multigrid
 from dolfinx_mortar.problems.linear import LinearProblem
+from dolfinx_mortar.transfer.operator import Transfer
 
 __version__ = "0.1.0"
 
@@ -32,6 +34,8 @@ __all__ = [
     "MeshFileError",
     "Multigrid",
     "Multipliers",
+    "OutsideError",
+    "Transfer",
     "read_assembly",
     "setup_multigrid",
 ]

@@ -18,6 +18,10 @@ class MeshFileError(ValueError):
     """A mesh file cannot be read as an assembly."""
 
 
+class OutsideError(ValueError):
+    """The target of a transfer reaches beyond its source."""
+
+
 class ConvergenceError(RuntimeError):
     """A solver stopped short of its tolerance."""
 

@@ -8,7 +8,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_mortar.arrays import Bools
+from dolfinx_mortar.arrays import Bools, Ints
 from dolfinx_mortar.compat import collapse, constrains, shares_numbering
 from dolfinx_mortar.geometry.nodes import Nodes, survey_nodes
 from dolfinx_mortar.parallel.routing import Layout, global_any
@@ -44,11 +44,13 @@ class FineSpace:
         layout: Distribution of the nodes.
         nodes: Their positions and spacing.
         dirichlet: Which dofs of each owned node have a condition.
+        origin: The space that the nodes belong to, if there is just one, and their numbers in it.
     """
 
     layout: Layout
     nodes: Nodes
     dirichlet: Bools
+    origin: tuple[fem.FunctionSpace, Ints] | None = None
 
     @classmethod
     def from_space(cls, V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> Self:
@@ -65,7 +67,12 @@ class FineSpace:
                 marked[dofs[:owned]] = True
         if not V.component():
             layout = Layout.from_count(comm, index_map.size_local)
-            return cls(layout, survey_nodes(V), marked.reshape(-1, V.dofmap.index_map_bs))
+            return cls(
+                layout,
+                survey_nodes(V),
+                marked.reshape(-1, V.dofmap.index_map_bs),
+                (V, layout.indices()),
+            )
 
         space, parent = collapse(V)
         count, bs = space.dofmap.index_map.size_local, space.dofmap.index_map_bs
@@ -75,4 +82,5 @@ class FineSpace:
         if global_any(comm, np.diff(rows.ravel()) <= 0):
             raise ValueError("The components of this subspace are not numbered node by node.")
         nodes = Nodes(nodes.points[order], nodes.spacing[order])
-        return cls(Layout.from_count(comm, count), nodes, marked[rows])
+        layout = Layout.from_count(comm, count)
+        return cls(layout, nodes, marked[rows], (space, order + layout.start))

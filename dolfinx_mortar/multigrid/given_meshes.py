@@ -4,7 +4,7 @@ They need not be nested, cover the domain exactly, or be partitioned like it. A 
 next mesh takes the polynomial of the nearest cell, which keeps linear fields in the coarse space.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,12 +12,13 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, create_box, create_interval, create_rectangle
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints, max_by
+from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct, max_by, offsets_of, ranges
 from dolfinx_mortar.geometry.location import PointLocator
 from dolfinx_mortar.geometry.nodes import survey_nodes
 from dolfinx_mortar.multigrid.coarsening import CoarseLevel
+from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.prolongation import (
     Prolongation,
     on_fewer_ranks,
@@ -25,14 +26,19 @@ from dolfinx_mortar.multigrid.prolongation import (
     truncate,
 )
 from dolfinx_mortar.multigrid.split_matrix import SplitMatrix
-from dolfinx_mortar.parallel.routing import Access, Layout
+from dolfinx_mortar.parallel.routing import Access, Layout, global_max
 from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.transfer.operator import Transfer
 from dolfinx_mortar.transfer.point_values import point_values
+
+type TransferMaker = Callable[[fem.FunctionSpace, fem.FunctionSpace], Transfer]
 
 # A node may lie this many cell diameters outside the next coarser mesh.
 _FARTHEST = 1.5
 # Above this many dofs, a coarsest level is not worth gathering on one rank.
 _MOST_GATHERED = 20_000
+# Spacing of the finest box mesh over that of the nodes, and the most cubes in the coarsest.
+_BOX_RATIO, _BOX_COARSEST = 2.4, 300
 
 
 def checked_meshes(meshes: Sequence[Mesh], fine: Mesh) -> list[Mesh]:
@@ -51,6 +57,26 @@ def checked_meshes(meshes: Sequence[Mesh], fine: Mesh) -> list[Mesh]:
         if MPI.Comm.Compare(mesh.comm, fine.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ValueError(f"Coarse mesh {k} is not on the communicator of the space.")
     return sorted(meshes, key=lambda mesh: mesh.topology.index_map(0).size_global)
+
+
+def box_meshes(fine: FineSpace) -> list[Mesh]:
+    """Nested meshes of the bounding box, for operators that integrate over cells. Collective."""
+    comm, points = fine.layout.comm, fine.nodes.points
+    low, high = (s * global_max(comm, (s * points).max(axis=0, initial=-np.inf)) for s in (-1, 1))
+    if not (high > low).all():
+        raise ValueError("The mesh fills no volume. Give `coarse_meshes`, or use interpolation.")
+    mean_volume = comm.allreduce(np.sum(fine.nodes.spacing ** len(low))) / fine.layout.size
+    # However little of the box the mesh fills, the first level is no larger than the fine one.
+    volume = max(_BOX_RATIO ** len(low) * mean_volume, np.prod(high - low) / fine.layout.size)
+    counts = (high - low) / volume ** (1 / len(low))
+    levels = max(int(np.ceil(np.log2(np.prod(counts) / _BOX_COARSEST) / len(low))), 0)
+    coarsest = np.maximum(np.rint(counts / 2**levels), 1).astype(int)
+    if len(low) == 1:
+        return [
+            create_interval(comm, coarsest[0] * 2**k, [low[0], high[0]]) for k in range(levels + 1)
+        ]
+    create = create_rectangle if len(low) == 2 else create_box
+    return [create(comm, [low, high], coarsest * 2**k) for k in range(levels + 1)]
 
 
 def _renumber_used(weights: RowMatrix) -> tuple[RowMatrix, Ints]:
@@ -78,6 +104,9 @@ class GivenMeshes:
         points: Positions of the owned nodes.
         walls: Positions of the nodes with Dirichlet conditions, which need not be among those.
         dirichlet: Which dofs of each wall node have one.
+        space: The space that the nodes belong to.
+        numbers: Their global numbers in it.
+        transfer: Makes the operator between two spaces; none stands for interpolation.
         truncation: Weights below this share of their row's largest are dropped.
     """
 
@@ -85,13 +114,27 @@ class GivenMeshes:
     points: Floats
     walls: Floats
     dirichlet: Bools
+    space: fem.FunctionSpace
+    numbers: Ints
+    transfer: TransferMaker | None
     truncation: float
+
+    @classmethod
+    def below(
+        cls, fine: FineSpace, meshes: list[Mesh], transfer: TransferMaker | None, truncation: float
+    ) -> Self:
+        """The meshes as levels under a space."""
+        assert fine.origin is not None
+        points, fixed = fine.nodes.points, fine.dirichlet.any(axis=1)
+        return cls(
+            meshes, points, points[fixed], fine.dirichlet[fixed], *fine.origin, transfer, truncation
+        )
 
     def skipping(self) -> Self:
         """The same nodes, with the finest of the meshes left out."""
         return replace(self, meshes=self.meshes[:-1])
 
-    def _interpolation(self, V: fem.FunctionSpace, locator: PointLocator) -> RowMatrix:
+    def _weights(self, V: fem.FunctionSpace, locator: PointLocator) -> RowMatrix:
         found = locator.locate(self.points)
         far = self.points[found.distance > _FARTHEST * found.cell_size]
         if count := V.mesh.comm.allreduce(len(far)):
@@ -101,13 +144,26 @@ class GivenMeshes:
                 f" nodes of the next finer level by more than a cell, such as the one at {example}."
                 " Coarse meshes must cover the domain, or nearly."
             )
-        return point_values(V, found)
+        if self.transfer is None:
+            return point_values(V, found)
+        shape = self.space.value_shape or None
+        symmetry = self.space.ufl_element().is_symmetric or None
+        operator = self.transfer(
+            fem.functionspace(V.mesh, ("Lagrange", 1, shape, symmetry)), self.space
+        )
+        if not operator._is_local:
+            raise ValueError("The L2 projection is not local, and cannot be a prolongation.")
+        whole, (wanted, place) = operator._weights, distinct(self.numbers)
+        indptr, indices, values = whole.fetch_rows(Access(whole.rows, wanted))
+        counts = np.diff(indptr)[place]
+        entries, rows = ranges(indptr[place], counts), Layout.from_count(V.mesh.comm, len(place))
+        return RowMatrix(rows, whole.columns, offsets_of(counts), indices[entries], values[entries])
 
     def coarsen(self, A: SplitMatrix, free: Bools) -> CoarseLevel | None:
         """The level of the finest remaining mesh, unless no dof is free. Collective."""
         V = fem.functionspace(self.meshes[-1], ("Lagrange", 1))
         locator = PointLocator(V.mesh)
-        weights = truncate(self._interpolation(V, locator), self.truncation)
+        weights = truncate(self._weights(V, locator), self.truncation)
         # A coarse node on top of a Dirichlet dof inherits the condition, as in geometric multigrid.
         at_walls = point_values(V, locator.locate(self.walls))
         defect = np.abs(at_walls.values - (at_walls.values > 0.5))
@@ -132,6 +188,8 @@ class GivenMeshes:
             points=move.read(points),
             walls=points[fixed],
             dirichlet=dirichlet[fixed],
+            space=V,
+            numbers=move.indices,
         )
         prolongation = Prolongation(replace(used, columns=layout), free, move.read(coarse_free))
         return CoarseLevel(prolongation, None if last else below)

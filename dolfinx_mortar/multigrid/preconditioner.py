@@ -1,6 +1,7 @@
 """Semi-geometric multigrid as the preconditioner of any KSP."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from dolfinx import fem
@@ -11,7 +12,12 @@ from dolfinx_mortar.errors import check_choice
 from dolfinx_mortar.multigrid.coarsening import Coarsening
 from dolfinx_mortar.multigrid.cycles import Cycle, CycleSettings
 from dolfinx_mortar.multigrid.fine_space import FineSpace
-from dolfinx_mortar.multigrid.given_meshes import GivenMeshes, checked_meshes
+from dolfinx_mortar.multigrid.given_meshes import (
+    GivenMeshes,
+    TransferMaker,
+    box_meshes,
+    checked_meshes,
+)
 from dolfinx_mortar.multigrid.hierarchy import Hierarchy, Level
 from dolfinx_mortar.multigrid.krylov import complete_settings
 from dolfinx_mortar.multigrid.lattice import Lattice
@@ -20,6 +26,8 @@ from dolfinx_mortar.parallel.petsc_garbage import clean_up_after, hold_while_cle
 from dolfinx_mortar.parallel.petsc_matrix import is_symmetric
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed
+from dolfinx_mortar.transfer.operator import Transfer
+from dolfinx_mortar.transfer.pairing import METHODS
 
 _DEFAULT_CYCLE = CycleSettings()
 
@@ -129,21 +137,29 @@ class Multigrid:
         return self._built()[0]
 
 
+def _transfer_maker(transfer: str | TransferMaker) -> TransferMaker | None:
+    if callable(transfer):
+        return transfer
+    if transfer == "l2":
+        raise ValueError(
+            "The L2 projection is not local, and cannot be a prolongation. Try 'pseudo_l2'."
+        )
+    check_choice("transfer", transfer, [method for method in METHODS if method != "l2"])
+    return (
+        None
+        if transfer == "interpolation"
+        else partial(Transfer, method=transfer, outside="extrapolate")
+    )
+
+
 def attach_multigrid(
     ksp: PETSc.KSP,
     fine: FineSpace,
     settings: CycleSettings = _DEFAULT_CYCLE,
-    meshes: list[Mesh] | None = None,
-    truncation: float = 0.0,
+    coarsening: Coarsening | None = None,
 ) -> Multigrid:
     """As `setup_multigrid`, for nodes that may come from several spaces."""
-    coarsening: Coarsening
-    if meshes is None:
-        factorised = settings.cycle != "diagonal"
-        coarsening = Lattice.around(fine, truncation, factorised=factorised)
-    else:
-        points, fixed = fine.nodes.points, fine.dirichlet.any(axis=1)
-        coarsening = GivenMeshes(meshes, points, points[fixed], fine.dirichlet[fixed], truncation)
+    coarsening = coarsening or Lattice.around(fine, 0.0, factorised=True)
     context = _Context(fine, coarsening, settings)
     complete_settings(ksp, context.suits_cg)
     ksp.getPC().setType(PETSc.PC.Type.PYTHON)
@@ -157,7 +173,7 @@ def setup_multigrid(
     bcs: Sequence[fem.DirichletBC] | None = None,
     *,
     coarse_meshes: Sequence[Mesh] | None = None,
-    transfer: str = "interpolation",
+    transfer: str | TransferMaker = "interpolation",
     truncation: float | None = None,
     cycle: str = "v",
     immediate: bool = False,
@@ -176,7 +192,9 @@ def setup_multigrid(
         V: The space of the matrix: continuous Lagrange, scalar or blocked, or such a subspace.
         bcs: The Dirichlet conditions.
         coarse_meshes: Meshes for the coarse levels, in any order; by default they are generated.
-        transfer: The operator that prolongs from given meshes.
+        transfer: The operator that prolongs: a local method of `Transfer`, or a function of the
+            coarse and the fine space that returns one. Only interpolation adapts generated levels
+            to the mesh; the others get plain meshes of its bounding box.
         truncation: Prolongation weights below this share of their row's largest are dropped, and
             the rest rescaled. By default none are, which keeps rotations in the coarse spaces.
         cycle: `"v"`, `"w"` or `"full"` multigrid; the `"additive"`, `"modified_additive"` or
@@ -185,7 +203,7 @@ def setup_multigrid(
         overrelaxation: Factor on each coarse correction.
     """
     settings = CycleSettings(cycle, immediate, overrelaxation)
-    check_choice("transfer", transfer, ["interpolation"])
+    maker = _transfer_maker(transfer)
     if truncation is not None and not 0 <= truncation < 1:
         raise ValueError(f"The truncation is {truncation}; it must be at least 0 and below 1.")
     with timed("survey nodes"):
@@ -193,4 +211,11 @@ def setup_multigrid(
     meshes = None if coarse_meshes is None else checked_meshes(coarse_meshes, V.mesh)
     if cycle == "schwarz" and meshes is not None and len(meshes) > 1:
         raise ValueError(f"Two-level Schwarz takes one coarse mesh, not {len(meshes)}.")
-    return attach_multigrid(ksp, fine, settings, meshes, truncation or 0.0)
+    if meshes is None and maker is not None:
+        meshes = box_meshes(fine)[: 1 if cycle == "schwarz" else None]
+    if meshes is None:
+        lattice = Lattice.around(fine, truncation or 0.0, factorised=cycle != "diagonal")
+        return attach_multigrid(ksp, fine, settings, lattice)
+    return attach_multigrid(
+        ksp, fine, settings, GivenMeshes.below(fine, meshes, maker, truncation or 0.0)
+    )

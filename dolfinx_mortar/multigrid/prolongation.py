@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints, Static, kernel, max_by, static
+from dolfinx_mortar.arrays import Bools, Floats, Ints, Static, kernel, static
 from dolfinx_mortar.parallel.petsc_matrix import create_aij
 from dolfinx_mortar.parallel.routing import Layout
 from dolfinx_mortar.parallel.sparse import RowMatrix
@@ -69,9 +69,7 @@ class Prolongation:
 
 def truncate(weights: RowMatrix, threshold: float) -> RowMatrix:
     """Drop entries below `threshold` times their row's largest, and restore the row sums."""
-    size = np.abs(weights.values)
-    largest = max_by(weights.entry_rows, size, weights.rows.owned)
-    kept = weights.keep_entries(size >= max(threshold, NEGLIGIBLE) * largest[weights.entry_rows])
+    kept = weights.without_small(max(threshold, NEGLIGIBLE))
     sums = kept.row_sums()
     return kept.scale_rows(np.divide(weights.row_sums(), sums, np.ones_like(sums), where=sums != 0))
 

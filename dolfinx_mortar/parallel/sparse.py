@@ -13,6 +13,7 @@ from dolfinx_mortar.arrays import (
     Bools,
     Ints,
     distinct,
+    max_by,
     offsets_of,
     ranges,
     segment_ids,
@@ -80,6 +81,12 @@ class RowMatrix:
         """The matrix with only the marked entries."""
         indptr = offsets_of(kept)[self.indptr]
         return replace(self, indptr=indptr, indices=self.indices[kept], values=self.values[kept])
+
+    def without_small(self, threshold: float) -> Self:
+        """The matrix less its zeros and the entries below `threshold` times their row's largest."""
+        size = np.abs(self.values)
+        largest = max_by(self.entry_rows, size, self.rows.owned)
+        return self.keep_entries((size >= threshold * largest.take(self.entry_rows)) & (size > 0))
 
     def keep_rows(self, kept: Bools) -> Self:
         """The matrix of the same shape in which the unmarked rows are empty."""

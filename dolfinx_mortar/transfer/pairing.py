@@ -1,0 +1,90 @@
+"""Which spaces and operators go together."""
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_mortar.geometry.cell_shapes import tabulate
+
+METHODS = ("interpolation", "l2", "lumped_l2", "pseudo_l2", "clement", "patch_l2", "diagonal_l2")
+
+_SOBOLEV_NAMES = {"HCurl": "H(curl)", "HDiv": "H(div)"}
+
+
+def is_scalar(V: fem.FunctionSpace) -> bool:
+    """Whether the space is a scalar one, or the same scalar one for each component."""
+    return bool(
+        V.element.basix_element.value_size == 1
+        and V.element.basix_element.map_type == basix.MapType.identity
+    )
+
+
+def reference_integrals(element: basix.finite_element.FiniteElement) -> np.ndarray:
+    """Mean over the reference cell of each basis function of a scalar element."""
+    points, weights = basix.make_quadrature(element.cell_type, element.embedded_superdegree)
+    return weights @ tabulate(element, points)[0, :, :, 0] / np.sum(weights)
+
+
+def _check_space(V: fem.FunctionSpace, role: str) -> None:
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"The {role} must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
+    element = V.ufl_element()
+    if element.is_mixed:
+        raise ValueError(
+            f"The {role} is a mixed space. Transfer each subspace, W.sub(k), by itself."
+        )
+    if element.is_quadrature or element.is_real:
+        raise ValueError(f"The {role}, {element}, has no basis functions on the cells.")
+
+
+def _check_method(V_from: fem.FunctionSpace, V_to: fem.FunctionSpace, method: str) -> None:
+    if method == "interpolation":
+        return
+    if V_from.mesh.topology.dim < V_to.mesh.topology.dim:
+        raise ValueError(
+            f"'{method}' integrates over cells of dimension {V_to.mesh.topology.dim}, on which a"
+            f" source of dimension {V_from.mesh.topology.dim} is not defined."
+        )
+    if method == "l2":
+        return
+    for role, V in (("source", V_from), ("target", V_to)):
+        if not is_scalar(V):
+            kind = str(V.ufl_element().sobolev_space)
+            raise ValueError(
+                f"'{method}' is not defined for the {role}, {V.ufl_element()}, which is in"
+                f" {_SOBOLEV_NAMES.get(kind, kind)}. Use 'interpolation' or 'l2'."
+            )
+    element = V_to.element.basix_element
+    if not V_to.element.interpolation_ident:
+        raise ValueError(
+            f"'{method}' needs target dofs that are point values, unlike those of"
+            f" {V_to.ufl_element()}. Use 'interpolation' or 'l2'."
+        )
+    if method == "lumped_l2" and reference_integrals(element).min() < 1e-10:
+        raise ValueError(
+            f"'lumped_l2' divides by the integrals of the basis functions, and those of"
+            f" {V_to.ufl_element()} are not all positive. Use 'pseudo_l2'."
+        )
+
+
+def check_pairing(V_from: fem.FunctionSpace, V_to: fem.FunctionSpace, method: str) -> None:
+    """Raise an error that names the cause unless the operator has a meaning for the spaces."""
+    _check_space(V_from, "source")
+    _check_space(V_to, "target")
+    if MPI.Comm.Compare(V_from.mesh.comm, V_to.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ValueError("The two meshes are on different communicators.")
+    if V_from.mesh.geometry.dim != V_to.mesh.geometry.dim:
+        raise ValueError(
+            f"The source mesh is in {V_from.mesh.geometry.dim}D,"
+            f" the target in {V_to.mesh.geometry.dim}D."
+        )
+    if V_from.value_shape != V_to.value_shape:
+        raise ValueError(
+            f"The source has value shape {V_from.value_shape}, the target {V_to.value_shape}."
+        )
+    packed = [is_scalar(V) and V.dofmap.bs < np.prod(V.value_shape) for V in (V_from, V_to)]
+    if packed[0] != packed[1]:
+        raise ValueError("One space stores symmetric tensors and the other does not.")
+    _check_method(V_from, V_to, method)

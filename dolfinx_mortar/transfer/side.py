@@ -1,0 +1,148 @@
+"""The source or the target of a transfer."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, distinct_rows, sum_by, unroll
+from dolfinx_mortar.compat import collapse
+from dolfinx_mortar.geometry.cell_shapes import CellShapes
+from dolfinx_mortar.geometry.location import Location, PointLocator
+from dolfinx_mortar.geometry.parts import global_indices
+from dolfinx_mortar.parallel.routing import Access, Layout, Route
+from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.transfer.basis import Basis, CellTable
+
+# A point is just outside the source if it is within this share of a cell's diagonal, taking the
+# larger of the two meshes' cells there. That covers a circle of eight segments.
+_JUST_OUTSIDE = 0.15
+
+
+def is_far(found: Location, target_size: Floats) -> Bools:
+    """Whether each located point is more than just outside the source."""
+    return found.distance > _JUST_OUTSIDE * np.maximum(found.cell_size, target_size)
+
+
+def in_chunks(items: Ints, size: int, comm: MPI.Comm | None = None) -> Iterator[Ints]:
+    """Runs of at most `size` items; with `comm`, as many runs on every rank, some perhaps empty."""
+    size = max(size, 1)
+    count = len(items) if comm is None else comm.allreduce(len(items), op=MPI.MAX)
+    return (items[start : start + size] for start in range(0, count, size))
+
+
+class Side:
+    """A space, and the numbering of the unknowns that an operator is built in. Collective.
+
+    Args:
+        V: The user's space, which may be a subspace.
+        by_component: Whether one scalar operator serves all components. The unknowns are then
+            the nodes, and otherwise the dofs.
+
+    Attributes:
+        given: The user's space.
+        space: That space standing alone.
+        components: Dofs for each unknown.
+        ghosts: Access to the unknowns that other ranks own.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, *, by_component: bool) -> None:
+        self.given, self.comm = V, V.mesh.comm
+        self._parent: Ints | None
+        self.components: int
+        self._copies: int
+        self.space, self._parent = collapse(V) if V.component() else (V, None)
+        index_map, bs = self.space.dofmap.index_map, self.space.dofmap.index_map_bs
+        self.components, self._copies = (bs, 1) if by_component else (1, bs)
+        self.layout = Layout.from_count(self.comm, index_map.size_local * self._copies)
+        self.global_unknowns = unroll(global_indices(index_map), self._copies)
+        self.ghosts = Access(self.layout, self.global_unknowns[self.layout.owned :])
+
+    @cached_property
+    def locator(self) -> PointLocator:
+        """Finds points in the mesh. Collective on first use."""
+        return PointLocator(self.space.mesh)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The functions of the unknowns on a cell. Collective on first use."""
+        V, oriented = self.space, None
+        if V.element.needs_dof_transformations:
+            single = V.ufl_element().sub_elements[0] if V.dofmap.bs > 1 else V.ufl_element()
+            oriented = fem.finiteelement(V.mesh.topology.cell_type, single, V.mesh.geometry.x.dtype)
+        return Basis(V.element.basix_element, CellShapes(V.mesh), self._copies, oriented)
+
+    @cached_property
+    def cell_unknowns(self) -> Ints:
+        """Local numbers of the unknowns of each owned cell."""
+        topology = self.space.mesh.topology
+        nodes = self.space.dofmap.list[: topology.index_map(topology.dim).size_local]
+        shape = (len(nodes), nodes.shape[1] * self._copies)
+        return unroll(nodes.ravel(), self._copies).reshape(shape)
+
+    @cached_property
+    def cells(self) -> CellTable:
+        """The owned cells. Collective on first use."""
+        shapes, topology = self.basis.shapes, self.space.mesh.topology
+        orientation = np.zeros(len(shapes.nodes), dtype=np.uint32)
+        if self.basis.oriented is not None:
+            topology.create_entity_permutations()
+            orientation[:] = topology.get_cell_permutation_info()[: len(orientation)]
+        unknowns = self.global_unknowns[self.cell_unknowns]
+        return CellTable(shapes.nodes, unknowns, orientation, shapes.straight, shapes.boxes)
+
+    def release(self) -> None:
+        """Drop the tables of cells, which are larger than the operator built from them."""
+        for name in ("locator", "basis", "cell_unknowns", "cells"):
+            self.__dict__.pop(name, None)
+
+    def cell_sizes(self, cells: Ints) -> Floats:
+        """Diagonals of the bounding boxes of some owned cells."""
+        boxes = self.cells.boxes[cells]
+        return np.linalg.norm(boxes[:, 1] - boxes[:, 0], axis=1)
+
+    def fetch(self, found: Location) -> tuple[CellTable, Ints]:
+        """Copies of the cells in which points were found, and each point's row. Collective."""
+        wanted, row = distinct_rows(found.rank, found.cell)
+        route = Route(self.comm, wanted[:, 0])
+        return self.cells.take(route.forward(wanted[:, 1])).send(route, back=True), row
+
+    def combine(self, local: Array, operation: np.ufunc = np.add) -> Array:
+        """Combine all ranks' values at each local unknown, owned or not. Collective."""
+        owned = local[: self.layout.owned].copy()
+        return self.ghosts.extend(self.ghosts.update(owned, local[len(owned) :], operation))
+
+    def sum_over_cells(self, values: Array) -> Array:
+        """For each unknown of each owned cell, the sum over all its cells. Collective."""
+        flat = values.reshape(self.cell_unknowns.size, *values.shape[2:])
+        total = sum_by(self.cell_unknowns.ravel(), flat, len(self.global_unknowns))
+        return self.combine(total)[self.cell_unknowns]
+
+    def labels(self) -> tuple[Ints, Ints]:
+        """Names that do not depend on the partition. Collective.
+
+        Returns:
+            A name for each unknown of each owned cell, and the least name of each local unknown.
+        """
+        count, size = self.cell_unknowns.shape
+        original = np.asarray(self.space.mesh.topology.original_cell_index)[:count]
+        names = unroll(original, size).reshape(count, size)
+        least = np.full(len(self.global_unknowns), np.iinfo(np.int64).max)
+        np.minimum.at(least, self.cell_unknowns, names)
+        return names, self.combine(least, np.minimum)
+
+    def given_dofs(self, unknowns: Ints) -> Ints:
+        """Local indices in the user's vectors of the dofs of some unknowns."""
+        dofs = unroll(unknowns, self.components)
+        return dofs if self._parent is None else self._parent[dofs]
+
+    def injection(self) -> RowMatrix:
+        """The matrix from the dofs of `space` to the user's vectors. Collective."""
+        dofmap, dofs = self.given.dofmap, self.layout.blocked(self.components)
+        layout = Layout.from_count(self.comm, dofmap.index_map.size_local * dofmap.index_map_bs)
+        numbers = unroll(global_indices(dofmap.index_map), dofmap.index_map_bs)
+        rows = numbers[self.given_dofs(np.arange(self.layout.owned))]
+        return RowMatrix.from_entries(layout, dofs, rows, dofs.indices(), np.ones(dofs.owned))
