@@ -65,9 +65,7 @@ def main() -> None:
             system, contrast = CASES[case](physics), "contrast" in case
             tolerance = CONTRAST_TOLERANCE if contrast else TOLERANCE
             ours, peers = compare(system, arguments.repeats, tolerance, contrast=contrast)
-            listed = "; ".join(
-                f"{run.iterations}, {run.seconds:.2f}".replace("inf", "fails") for run in peers
-            )
+            listed = "; ".join(map(str, peers))
             report(
                 f"| {case} | {physics} | {system.b.size:,} | {ours.iterations}"
                 f" | {ours.complexity:.2f} | {ours.seconds:.2f} | {listed}"

@@ -19,6 +19,8 @@ import dolfinx_mortar as dm
 from dolfinx_mortar.parallel.petsc_options import options_set
 
 TOLERANCE = 1e-8
+#: A peer is stopped here, and its time so far stands for the time that it would need.
+MAX_ITERATIONS = 150
 
 PEERS: dict[str, dict[str, object]] = {
     "GAMG": {"pc_type": "gamg"},
@@ -41,13 +43,19 @@ if PETSc.Sys.hasExternalPackage("hypre"):
 
 @dataclass(frozen=True)
 class Run:
-    """One solve. A solver that fails takes forever."""
+    """One solve. A solver that ends short of the tolerance takes forever."""
 
     name: str
     seconds: float
     iterations: int
     residual: float
     complexity: float | None = None
+
+    def __str__(self) -> str:
+        if self.seconds == np.inf:
+            return "fails"
+        more = ">" * (self.iterations == MAX_ITERATIONS)
+        return f"{more}{self.iterations}, {more}{self.seconds:.2f}"
 
 
 def report(text: object = "") -> None:
@@ -92,19 +100,20 @@ def _timed(
     ksp.setOptionsPrefix("timed_")
     ksp.setOperators(A)
     multigrid = configure(ksp)
-    ksp.setTolerances(rtol=tolerance, max_it=1000)
+    ksp.setTolerances(rtol=tolerance, max_it=MAX_ITERATIONS)
     ksp.solve(b, x)
     seconds = comm.allreduce(time.perf_counter() - start, op=MPI.MAX)
     A.mult(x, residual)
     residual.axpy(-1, b)
     error = residual.norm() / b.norm()
     complexity = multigrid and multigrid.hierarchy.operator_complexity
-    run = Run(name, seconds if error <= tolerance else np.inf, ksp.its, error, complexity)
+    counts = error <= tolerance or (multigrid is None and ksp.its == MAX_ITERATIONS)
+    run = Run(name, seconds if counts else np.inf, ksp.its, error, complexity)
     ksp.destroy()
     return run
 
 
-def peak_memory(solve: Callable[[], Run]) -> tuple[Run, float]:
+def peak_memory[T](solve: Callable[[], T]) -> tuple[T, float]:
     """A run, and the most that it adds to the resident memory of all ranks, in MB. Linux only."""
 
     def kilobytes(field: str) -> int:

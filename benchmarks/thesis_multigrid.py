@@ -13,10 +13,10 @@ from mpi4py import MPI
 import basix.ufl
 import meshes
 import numpy as np
+import tables
 import ufl
 from dolfinx import mesh as dmesh
 from petsc4py import PETSc
-from solvers import report
 from systems import System, build, everywhere
 
 import dolfinx_mortar as dm
@@ -154,15 +154,6 @@ def centred_cubes() -> dmesh.Mesh:
     return dmesh.create_mesh(MPI.COMM_WORLD, np.array(cells)[share], domain, points[share])
 
 
-def _header(title: str, *columns: str) -> None:
-    report(f"\n{title}\n\n| {' | '.join(columns)} |\n" + "| --- " * len(columns) + "|")
-
-
-def _row(label: str, measured: list[float], published: tuple[float, ...]) -> None:
-    cells = (f"{a:.{2 if b > 1 else 3}f} ({b:g})" for a, b in zip(measured, published, strict=True))
-    report(f"| {label} | {' | '.join(cells)} |")
-
-
 def _ball_system(nodes: int, physics: str) -> tuple[System, str]:
     system = build(meshes.ball(nodes), physics, everywhere)
     return system, f"{system.V.dofmap.index_map.size_global:,} ({nodes:,})"
@@ -171,12 +162,12 @@ def _ball_system(nodes: int, physics: str) -> tuple[System, str]:
 def multiplicative(name: str, table: dict, physics: str, *, nested: bool, largest: int) -> None:
     """Tables 6.1, 6.2 and 6.10."""
     cycles = [f"{prefix}V({n},{n})" for prefix in ("", "CG ") for n in (1, 2, 3)]
-    _header(f"Table {name}", "nodes", "grid", "operator", *cycles)
+    tables.header(f"Table {name}", "nodes", "grid", "operator", *cycles)
     for nodes in (n for n in table if n <= largest):
         system, label = _ball_system(nodes, physics)
         run = Experiment(system, coarse_balls(nodes, nested=nested))
         rates = [run.smooth(n).rate(method) for method in ("richardson", "cg") for n in (1, 2, 3)]
-        _row(
+        tables.row(
             label,
             [run.hierarchy.grid_complexity, run.hierarchy.operator_complexity, *rates],
             table[nodes],
@@ -186,7 +177,7 @@ def multiplicative(name: str, table: dict, physics: str, *, nested: bool, larges
 def additive(largest: int) -> None:
     """Table 6.6."""
     columns = ["operator", "prolongation", "standard", "modified"]
-    _header("Table 6.6", "nodes", *columns, *(f"immediate {c}" for c in columns))
+    tables.header("Table 6.6", "nodes", *columns, *(f"immediate {c}" for c in columns))
     for nodes in (n for n in TABLE_6_6 if n <= largest):
         (system, label), coarse, row = (
             _ball_system(nodes, "poisson"),
@@ -205,13 +196,13 @@ def additive(largest: int) -> None:
                 standard.hierarchy.prolongation_complexity,
                 *rates,
             ]
-        _row(label, row, TABLE_6_6[nodes])
+        tables.row(label, row, TABLE_6_6[nodes])
 
 
 def almost_nested() -> None:
     """Table 6.8."""
     truncations = (0.01, 0.2, 0.49)
-    _header(
+    tables.header(
         "Table 6.8", "scale", *(f"{c}, {t}" for t in truncations for c in ("operator", "V", "CG"))
     )
     levels = [centred_cubes()]
@@ -224,7 +215,7 @@ def almost_nested() -> None:
             mesh.geometry.x[:] = 0.5 + scale * (x - 0.5)
         runs = (Experiment(system, levels, truncation=t).smooth(2) for t in truncations)
         row = [(r.hierarchy.operator_complexity, r.rate("richardson"), r.rate("cg")) for r in runs]
-        _row(f"{scale:.2f}", np.ravel(row).tolist(), published)
+        tables.row(f"{scale:.2f}", np.ravel(row).tolist(), published)
 
 
 def main() -> None:
@@ -234,7 +225,7 @@ def main() -> None:
     parser.add_argument("--largest", type=int, default=10**6, help="most nodes of a ball")
     arguments = parser.parse_args()
     largest = arguments.largest
-    tables = {
+    known = {
         "6.1": lambda: multiplicative("6.1", TABLE_6_1, "poisson", nested=True, largest=largest),
         "6.2": lambda: multiplicative("6.2", TABLE_6_2, "poisson", nested=False, largest=largest),
         "6.6": lambda: additive(largest),
@@ -243,8 +234,8 @@ def main() -> None:
             "6.10", TABLE_6_10, "elasticity", nested=True, largest=largest
         ),
     }
-    for name in arguments.tables or tables:
-        tables[name]()
+    for name in arguments.tables or known:
+        known[name]()
 
 
 if __name__ == "__main__":

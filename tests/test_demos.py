@@ -34,3 +34,11 @@ def test_one_line_multigrid():
     assert figure(output, "Semi-geometric sag") == pytest.approx(
         figure(output, "GAMG sag"), rel=1e-6
     )
+
+
+def test_remeshing(folder):
+    output = run_demo("remeshing.py", "--meshes", "3", "--output", folder, ranks=2)
+    assert abs(figure(output, "heat, interpolation")) > 1e-4
+    for method in ("pseudo_l2", "lumped_l2", "l2"):
+        assert abs(figure(output, f"heat, {method}")) < 1e-12
+    assert (folder / "remeshing.png").exists()

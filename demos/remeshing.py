@@ -1,0 +1,111 @@
+# # Keeping the heat while remeshing
+#
+# A hot spot spreads in an insulated plate, which is meshed anew every few time steps. The scheme
+# itself keeps the total heat, so whatever is lost or gained is the work of the transfer operator.
+
+# +
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
+import gmsh
+import matplotlib.pyplot as plt
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+from dolfinx.io.gmsh import model_to_mesh
+
+import dolfinx_mortar as dm
+
+parser = argparse.ArgumentParser(description="Compare transfer operators under remeshing.")
+parser.add_argument("--output", type=Path, default=Path("results"), help="folder for the plot")
+parser.add_argument("--meshes", type=int, default=12, help="number of meshes")
+arguments = parser.parse_args()
+comm = MPI.COMM_WORLD
+methods = ["interpolation", "clement", "patch_l2", "pseudo_l2", "lumped_l2", "l2"]
+time_step, steps_per_mesh = 2e-4, 3
+# -
+
+# ## Meshes
+#
+# Each is finest on a ring that moves outward with the heat.
+
+
+# +
+def space_for(ring: float) -> fem.FunctionSpace:
+    """Linear elements on a new mesh of the unit square."""
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    if comm.rank == 0:
+        gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.model.addPhysicalGroup(2, [1])
+        gmsh.model.mesh.setSizeCallback(
+            lambda dim, tag, x, y, z, size: 0.025 + 0.25 * abs(np.hypot(x - 0.4, y - 0.5) - ring)
+        )
+        gmsh.model.mesh.generate(2)
+    mesh = model_to_mesh(gmsh.model, comm, rank=0, gdim=2).mesh
+    gmsh.finalize()
+    return fem.functionspace(mesh, ("Lagrange", 1))
+
+
+spaces = [space_for(0.05 + 0.02 * k) for k in range(arguments.meshes)]
+# -
+
+# ## Time steps
+
+
+# +
+def advance(temperature: fem.Function) -> None:
+    """Take some implicit Euler steps."""
+    u, v = (
+        ufl.TrialFunction(temperature.function_space),
+        ufl.TestFunction(temperature.function_space),
+    )
+    problem = LinearProblem(
+        (ufl.inner(u, v) + time_step * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx,
+        ufl.inner(temperature, v) * ufl.dx,
+        u=temperature,
+        petsc_options_prefix="heat_",
+        petsc_options={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15},
+    )
+    for _ in range(steps_per_mesh):
+        problem.solve()
+
+
+def heat(temperature: fem.Function) -> float:
+    """The integral of the temperature."""
+    return comm.allreduce(fem.assemble_scalar(fem.form(temperature * ufl.dx))).real
+
+
+changes = {}
+for method in methods:
+    temperature = fem.Function(spaces[0])
+    temperature.interpolate(lambda x: np.exp(-((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2) / 0.05**2))
+    history = [heat(temperature)]
+    for V in spaces[1:]:
+        advance(temperature)
+        transfer = dm.Transfer(temperature.function_space, V, method=method)
+        temperature = transfer.apply(temperature, fem.Function(V))
+        history.append(heat(temperature))
+    changes[method] = np.array(history) / history[0] - 1
+# -
+
+# ## The heat that each operator keeps
+#
+# The L2 projection, its lumped form and the pseudo-L2 projection keep it to rounding. On linear
+# triangles the patch projection is the same operator as the last.
+
+if comm.rank == 0:
+    figure, (signed, size) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    for method, change in changes.items():
+        print(f"Relative change of heat, {method}: {change[-1]:.2e}")
+        signed.plot(100 * change, marker=".", label=method)
+        size.semilogy(range(1, len(change)), np.maximum(np.abs(change[1:]), 1e-16), marker=".")
+    signed.set(xlabel="meshes since the start", ylabel="heat gained (%)")
+    size.set(xlabel="meshes since the start", ylabel="size of the relative change")
+    signed.legend()
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(arguments.output / "remeshing.png", dpi=120)
