@@ -124,6 +124,22 @@ def test_xdmf(folder, dim):
     np.testing.assert_array_equal(data.parts.values + 3, data.cell_tags.values)
 
 
+def test_xdmf_with_cell_data_on_the_mesh_grid(folder):
+    """This is how meshio writes tags. Real-valued data are no tags."""
+    text = """<Xdmf Version="3.0"><Domain><Grid Name="Grid">
+    <Geometry GeometryType="XY"><DataItem DataType="Float" Dimensions="4 2" Format="XML">
+    0 0 1 0 0 1 3 1</DataItem></Geometry>
+    <Topology TopologyType="Triangle" NumberOfElements="2" NodesPerElement="3">
+    <DataItem DataType="Int" Dimensions="2 3" Format="XML">0 1 2 1 3 2</DataItem></Topology>
+    <Attribute Name="heat" Center="Cell">
+    <DataItem DataType="Float" Dimensions="2" Format="XML">0.5 0.7</DataItem></Attribute>
+    <Attribute Name="material" Center="Cell">
+    <DataItem DataType="Int" Dimensions="2" Format="XML">4 9</DataItem></Attribute>
+    </Grid></Domain></Xdmf>"""
+    data = dm.read_assembly(write_text(folder / "a.xdmf", text))
+    assert [measure(data, data.cell_tags, tag) for tag in (4, 9)] == pytest.approx([0.5, 1.5])
+
+
 DECK = """\
 *Heading
 two squares

@@ -18,13 +18,15 @@ _DIMENSIONS = {"polyv": 0, "polyl": 1, "edge_": 1, "trian": 2, "quadr": 2, "tetr
 _VERTICES = {0: (1, 1), 1: (2, 2), 2: (3, 4), 3: (4, 8)}
 
 
-def _survey(path: Path) -> tuple[str, list[tuple[str, int, str]]]:
-    """Name of the mesh's grid, and the grid, dimension and attribute of each set of tags."""
+def _survey(path: Path) -> tuple[str, list[tuple[str, int, str]], bool]:
+    """The mesh's grid; the grid, dimension and attribute of each set of tags; if HDF5 is used."""
     root = ElementTree.parse(path).getroot()
-    for item in root.iter("DataItem"):
-        data = path.parent / (item.text or "").strip().rpartition(":")[0]
-        if item.get("Format") == "HDF" and not data.is_file():
+    binary = root.findall(".//DataItem[@Format='HDF']")
+    for data in {path.parent / (item.text or "").strip().rpartition(":")[0] for item in binary}:
+        if not data.is_file():
             raise ValueError(f"its data file '{data}' is missing")
+        if data.stem != path.stem:
+            raise ValueError(f"its data are in '{data.name}', and DOLFINx needs the same stem")
     grids = []
     for grid in root.findall("Domain/Grid"):
         if (topology := grid.find("Topology")) is not None:
@@ -44,7 +46,7 @@ def _survey(path: Path) -> tuple[str, list[tuple[str, int, str]]]:
             kind = values.get("DataType") or values.get("NumberType") or ""
             if grid.find("Geometry") is None or "Int" in kind:
                 tags.setdefault(dim, (grid.get("Name", ""), dim, attribute.get("Name", "")))
-    return names[0], list(tags.values())
+    return names[0], list(tags.values()), bool(binary)
 
 
 def _groups(mesh: Mesh, tags: MeshTags) -> list[Group]:
@@ -62,8 +64,9 @@ def _groups(mesh: Mesh, tags: MeshTags) -> list[Group]:
 def read_xdmf(path: Path, comm: MPI.Comm) -> MeshFile:
     """Read this rank's share of a mesh and of its first set of tags in each dimension."""
     with shared_errors(comm):
-        name, tag_grids = _survey(path)
-    with XDMFFile(comm, path, "r") as file:
+        name, tag_grids, binary = _survey(path)
+    encoding = XDMFFile.Encoding.HDF5 if binary else XDMFFile.Encoding.ASCII
+    with XDMFFile(comm, path, "r", encoding=encoding) as file:
         mesh = file.read_mesh(ghost_mode=GhostMode.none, name=name)
         points = padded(file.read_geometry_data(name))
         groups = []
