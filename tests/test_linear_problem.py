@@ -140,6 +140,24 @@ def test_options_reach_the_solver_and_leave_no_trace():
     assert problem.multigrid.pc.getMGSmoother(1).getPC().getType() == "jacobi"
 
 
+@both_methods
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+        {"ksp_type": "gmres", "ksp_rtol": 1e-10},
+        {"ksp_type": "minres", "pc_type": "jacobi", "ksp_rtol": 1e-10},
+    ],
+    ids=lambda options: options["ksp_type"],
+)
+def test_options_of_an_existing_script(method, options):
+    V = space(to_mesh(two_blocks(2, (10, 13))), "poisson")
+    problem = cantilever(V, method=method, petsc_options=options)
+    problem.solve()
+    assert problem.solver.getType() == options["ksp_type"]
+    assert relative_residual(problem) <= 1e-8
+
+
 def test_another_preconditioner():
     V = space(to_mesh(two_blocks(2, (10, 13))), "elasticity")
     problem = cantilever(V, petsc_options={"pc_type": "gamg"})

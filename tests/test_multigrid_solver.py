@@ -197,6 +197,18 @@ def test_the_users_method_and_tolerance_stay():
     assert (stock.solver.getType(), stock.solver.rtol) == ("bcgs", 1e-5)
 
 
+def test_command_line_options_reach_a_problem_that_was_given_none():
+    V = square(30)
+    problem = dolfinx.fem.petsc.LinearProblem(
+        stiffness(V), body_load(V), bcs=[clamp(V, on_left)], petsc_options_prefix="command_line_"
+    )
+    PETSc.Options().insertString("-command_line_ksp_rtol 1e-11")
+    dm.setup_multigrid(problem.solver, V)
+    del PETSc.Options()["command_line_ksp_rtol"]
+    problem.solve()
+    assert (problem.solver.getType(), problem.solver.rtol) == ("cg", 1e-11)
+
+
 def test_no_convergence_raises():
     with pytest.raises(PETSc.Error) as caught:
         Stock(square(30), petsc_options={"ksp_max_it": 1}).problem.solve()

@@ -41,8 +41,12 @@ def complete_settings(ksp: PETSc.KSP, suits_cg: Callable[[PETSc.Mat], bool]) -> 
     if "fieldsplit_" in prefix:
         return
     options = options_under(prefix)
+    unset = ksp.getType() is None and "ksp_type" not in options
+    # DOLFINx reads the command line only for a problem that is given `petsc_options`.
+    if ksp.getType() is None and any(name.startswith("ksp_") for name in options):
+        ksp.setFromOptions()
     direct = ksp.getType() in ("preonly", "none") and ksp.getPC().getType() in ("lu", "cholesky")
-    if ksp.getType() is None or direct:
+    if unset or direct:
         ksp.setType(PETSc.KSP.Type.CG)
         ksp.setPreSolve(_MethodChooser(suits_cg))
     tolerance, _, _, iterations = ksp.getTolerances()

@@ -120,9 +120,9 @@ class LinearProblem:
             none = np.zeros((stack.layout.owned, stack.block_size), dtype=bool)
             multigrid = attach_multigrid(ksp, FineSpace(stack.layout, stack.nodes, none))
             self._multigrid = multigrid if chosen in (None, "mg") else None
-            ksp.setErrorIfNotConverged(False)
         with options_set(self._prefix, {"pc_type": "python"} if self._multigrid else {}):
             ksp.setFromOptions()
+        ksp.setErrorIfNotConverged(False)  # A ConvergenceError says more.
 
     def _set_factor(self, kind: str) -> None:
         pc = self._solver.getPC()
