@@ -5,11 +5,9 @@ import os
 from collections.abc import Callable
 
 import meshes
-from solvers import TOLERANCE, compare, report
+from solvers import TOLERANCE, attainable_tolerance, compare, report
 from systems import System, build, cellwise, everywhere, lowest
-
-# With a contrast of 1e6, rounding A x alone leaves a relative residual above 1e-8.
-CONTRAST_TOLERANCE = 1e-6
+from tables import header
 
 
 def _held_below(make: Callable[[], object]) -> Callable[[str], System]:
@@ -53,21 +51,19 @@ def main() -> None:
     parser.add_argument("--physics", choices=["poisson", "elasticity"], help="by default, both")
     parser.add_argument("--repeats", type=int, default=3, help="runs to take the best of")
     arguments = parser.parse_args()
-    report(
-        "| case | physics | dofs | its | complexity | seconds | peers: its, seconds | speed-up |"
-    )
-    report("| --- " * 8 + "|")
+    columns = "case|physics|dofs|residual|its|complexity|s|peers: its, s|speed-up"
+    header("After assembly", *columns.split("|"))
     for case in arguments.cases or CASES:
         if case == "piston" and "DOLFINX_MORTAR_MESHES" not in os.environ:
             report("| piston | skipped: DOLFINX_MORTAR_MESHES is not set |")
             continue
         for physics in [arguments.physics] if arguments.physics else ["poisson", "elasticity"]:
             system, contrast = CASES[case](physics), "contrast" in case
-            tolerance = CONTRAST_TOLERANCE if contrast else TOLERANCE
+            tolerance = attainable_tolerance(system) if contrast else TOLERANCE
             ours, peers = compare(system, arguments.repeats, tolerance, contrast=contrast)
             listed = "; ".join(map(str, peers))
             report(
-                f"| {case} | {physics} | {system.b.size:,} | {ours.iterations}"
+                f"| {case} | {physics} | {system.b.size:,} | {tolerance:g} | {ours.iterations}"
                 f" | {ours.complexity:.2f} | {ours.seconds:.2f} | {listed}"
                 f" | {min(run.seconds for run in peers) / ours.seconds:.1f} |"
             )

@@ -16,6 +16,7 @@ from petsc4py import PETSc
 from systems import System
 
 import dolfinx_mortar as dm
+from dolfinx_mortar.parallel.petsc_matrix import set_near_null_space
 from dolfinx_mortar.parallel.petsc_options import options_set
 
 TOLERANCE = 1e-8
@@ -75,15 +76,7 @@ def attach_rigid_motions(system: System) -> None:
     modes = np.zeros((6, *x.shape))
     for k, (a, b) in enumerate(combinations(range(3), 2)):
         modes[k, :, k], modes[3 + k, :, a], modes[3 + k, :, b] = 1, -x[:, b], x[:, a]
-    vectors: list[PETSc.Vec] = []
-    for mode in modes:
-        vector = A.createVecRight()
-        vector.array[:] = mode.ravel()
-        for earlier in vectors:
-            vector.axpy(-vector.dot(earlier), earlier)
-        vector.normalize()
-        vectors.append(vector)
-    A.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=A.comm))
+    set_near_null_space(A, modes)
 
 
 def _timed(
@@ -135,6 +128,15 @@ def run_ours(system: System, tolerance: float = TOLERANCE) -> Run:
         tolerance,
         lambda ksp: dm.setup_multigrid(ksp, system.V, system.bcs),
     )
+
+
+def attainable_tolerance(system: System) -> float:
+    """`TOLERANCE`, or the next power of ten above the residual that rounding leaves.
+
+    With a contrast of 1e6, rounding `A x` alone leaves more than 1e-8, whatever the solver.
+    """
+    floor = run_ours(system, 1e-2 * TOLERANCE).residual
+    return max(TOLERANCE, 10 ** np.ceil(np.log10(2 * floor)))
 
 
 def run_peer(system: System, name: str, tolerance: float = TOLERANCE) -> Run:

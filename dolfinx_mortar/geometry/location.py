@@ -1,6 +1,6 @@
 """Finding, on any rank, the cell that contains a point or lies nearest to it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -19,6 +19,7 @@ from dolfinx_mortar.geometry.pullback import (
     violation,
 )
 from dolfinx_mortar.parallel.routing import Route, global_any
+from dolfinx_mortar.parallel.table import Table
 
 # Columns of the table that holds each point's best cell so far. Floats hold the integers exactly.
 _DISTANCE, _VIOLATION, _PRIORITY, _SIZE, _CELL, _RANK, _X = range(7)
@@ -29,8 +30,8 @@ _INTERIOR = -1e-7  # A point with a violation below this is in no other cell.
 _ROUNDING = 16 * np.finfo(np.float64).eps
 
 
-@dataclass(frozen=True)
-class Location:
+@dataclass(frozen=True, eq=False)
+class Location(Table):
     """Where each of a rank's points lies in a mesh.
 
     Attributes:
@@ -46,10 +47,6 @@ class Location:
     reference: Floats
     distance: Floats
     cell_size: Floats
-
-    def take(self, points: Ints) -> "Location":
-        """The locations of some of the points."""
-        return Location(*(getattr(self, field.name)[points] for field in fields(self)))
 
 
 @inline_kernel

@@ -1,7 +1,6 @@
 """Where the nodes of a finite element space lie, and how closely they are spaced."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import basix
 import numpy as np
@@ -10,10 +9,11 @@ from dolfinx import fem
 from dolfinx_mortar.arrays import Floats, Ints, Static, at, kernel
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.geometry.parts import ghost_access
+from dolfinx_mortar.parallel.table import Table
 
 
-@dataclass(frozen=True)
-class Nodes:
+@dataclass(frozen=True, eq=False)
+class Nodes(Table):
     """The owned nodes of a space; each holds one dof for each component.
 
     Attributes:
@@ -23,12 +23,6 @@ class Nodes:
 
     points: Floats
     spacing: Floats
-
-    @classmethod
-    def stack(cls, blocks: "list[Nodes]") -> Self:
-        """The nodes of several spaces, one after another."""
-        points = np.concatenate([block.points for block in blocks])
-        return cls(points, np.concatenate([block.spacing for block in blocks]))
 
 
 @kernel

@@ -1,26 +1,26 @@
 """The boundary facets of the parts, grouped into smooth faces."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
 
 import basix
 import numpy as np
 from dolfinx.mesh import exterior_facet_indices
 
-from dolfinx_mortar.arrays import Array, Floats, Ints, distinct, distinct_rows, max_by
+from dolfinx_mortar.arrays import Floats, Ints, distinct, distinct_rows, max_by
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.geometry.clipping import facet_frames
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.parallel.components import component_minima
-from dolfinx_mortar.parallel.routing import Access, Layout, Route
+from dolfinx_mortar.parallel.routing import Access, Layout
+from dolfinx_mortar.parallel.table import Table
 
 #: Neighbouring facets whose normals differ by more than this meet at a sharp edge.
 FEATURE_ANGLE = np.radians(40)
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
+class Surface(Table):
     """A table of boundary facets. Each row stands alone, so rows can be sent to other ranks.
 
     Attributes:
@@ -46,25 +46,6 @@ class Surface:
     face: Ints
     bend: Floats
     side: Ints
-
-    def __len__(self) -> int:
-        return len(self.area)
-
-    def _columns(self) -> list[Array]:
-        return [getattr(self, field.name) for field in fields(self)]
-
-    def take(self, rows: Ints) -> Self:
-        """The given rows."""
-        return type(self)(*(column.take(rows, axis=0) for column in self._columns()))
-
-    def send(self, route: Route) -> Self:
-        """The rows that arrive when every rank sends its own along a route. Collective."""
-        return type(self)(*map(route.forward, self._columns()))
-
-    @classmethod
-    def stack(cls, tables: "list[Surface]") -> Self:
-        """The rows of several tables, one after another."""
-        return cls(*map(np.concatenate, zip(*(table._columns() for table in tables), strict=True)))
 
     @cached_property
     def vertices(self) -> Floats:

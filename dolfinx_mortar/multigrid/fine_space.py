@@ -78,9 +78,8 @@ class FineSpace:
         count, bs = space.dofmap.index_map.size_local, space.dofmap.index_map_bs
         rows = parent[: count * bs].reshape(-1, bs)
         order = np.argsort(rows[:, 0])
-        rows, nodes = rows[order], survey_nodes(space)
+        rows, nodes = rows[order], survey_nodes(space).take(order)
         if global_any(comm, np.diff(rows.ravel()) <= 0):
             raise ValueError("The components of this subspace are not numbered node by node.")
-        nodes = Nodes(nodes.points[order], nodes.spacing[order])
         layout = Layout.from_count(comm, count)
         return cls(layout, nodes, marked[rows], (space, order + layout.start))

@@ -195,11 +195,6 @@ class _Entries:
     transposed: bool = False
 
 
-def _weight_rows(matrix: csr_array) -> BlockRows:
-    indptr, columns = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
-    return BlockRows(indptr, columns, matrix.data.reshape(-1, 1))
-
-
 class GalerkinProduct:
     """Forms `Pᵀ A P` for matrices with the pattern of `A`. Creating and using it are collective.
 
@@ -211,15 +206,14 @@ class GalerkinProduct:
         self._layout: Layout = W.columns
         self._owned_free = P.coarse_free
         indptr, indices, values = W.fetch_rows(A.ghosts)
-        self._nodes, local = distinct(np.concatenate([W.indices, indices]))
-        extended = csr_array(
-            (np.r_[W.values, values], local, np.r_[W.indptr, W.indptr[-1] + indptr[1:]]),
-            shape=(W.rows.owned + len(indptr) - 1, len(self._nodes)),
-        )
-        owned = csr_array(
-            (W.values, local[: len(W.values)], W.indptr), (W.rows.owned, len(self._nodes))
-        )
-        self._P, self._R = _weight_rows(extended), _weight_rows(owned.T.tocsr())
+        access, local = W.compressed
+        self._nodes = np.union1d(access.indices, indices)
+        columns = np.empty(len(local) + len(indices), dtype=np.uint32)
+        _look_up(np.searchsorted(self._nodes, access.indices), local, columns)
+        columns[len(local) :] = np.searchsorted(self._nodes, indices)
+        offsets = np.concatenate([W.indptr, W.indptr[-1] + indptr[1:]]).astype(np.uint32)
+        weights = np.concatenate([W.values, values]) if len(values) else W.values
+        self._P = BlockRows(offsets, columns, weights.reshape(-1, 1))
         self._fine_free = A.ghosts.extend(P.fine_free)
         self._coarse_free = Access(W.columns, self._nodes).read(P.coarse_free)
 
@@ -239,13 +233,28 @@ class GalerkinProduct:
             extra += [self._from_other_ranks(term) for term in terms]
         return self._assemble(terms, extra, bs)
 
+    def _restriction(self, rows: int) -> BlockRows:
+        """The transpose of the owned rows of `P`. Keeping it would cost more than making it."""
+        offsets = self._P.indptr[: rows + 1].view(np.int32)
+        owned = (
+            self._P.blocks[: offsets[-1], 0],
+            self._P.columns[: offsets[-1]].view(np.int32),
+            offsets,
+        )
+        R = csr_array(owned, shape=(rows, len(self._nodes))).tocsc()
+        indptr, columns = (
+            a.astype(np.int32, copy=False).view(np.uint32) for a in (R.indptr, R.indices)
+        )
+        return BlockRows(indptr, columns, R.data.reshape(-1, 1))
+
     def _product(
         self, A: SplitMatrix, triangle: BlockRows, diagonal: Array, halo: float
     ) -> _Entries:
         bs, count, dtype = A.block_size, len(self._nodes), diagonal.dtype
         identity = np.arange(len(diagonal) + 1, dtype=np.uint32)
         parts = (triangle, BlockRows(identity, identity[:-1], diagonal), A.halo)
-        operands = (self._R, parts, (1.0, 0.5, halo), self._P, self._fine_free, self._coarse_free)
+        R = self._restriction(len(diagonal))
+        operands = (R, parts, (1.0, 0.5, halo), self._P, self._fine_free, self._coarse_free)
         indptr = np.zeros(count + 1, dtype=np.int64)
         columns, blocks = np.empty(0, np.int32), np.empty((0, bs * bs), dtype)
         done, room = 0, 64 * count

@@ -26,7 +26,7 @@ from dolfinx_mortar.multigrid.prolongation import (
     truncate,
 )
 from dolfinx_mortar.multigrid.split_matrix import SplitMatrix
-from dolfinx_mortar.parallel.routing import Access, Layout, global_max
+from dolfinx_mortar.parallel.routing import Access, Layout, global_bounds
 from dolfinx_mortar.parallel.sparse import RowMatrix
 from dolfinx_mortar.transfer.operator import Transfer
 from dolfinx_mortar.transfer.point_values import point_values
@@ -62,7 +62,7 @@ def checked_meshes(meshes: Sequence[Mesh], fine: Mesh) -> list[Mesh]:
 def box_meshes(fine: FineSpace) -> list[Mesh]:
     """Nested meshes of the bounding box, for operators that integrate over cells. Collective."""
     comm, points = fine.layout.comm, fine.nodes.points
-    low, high = (s * global_max(comm, (s * points).max(axis=0, initial=-np.inf)) for s in (-1, 1))
+    low, high = global_bounds(comm, points)
     if not (high > low).all():
         raise ValueError("The mesh fills no volume. Give `coarse_meshes`, or use interpolation.")
     mean_volume = comm.allreduce(np.sum(fine.nodes.spacing ** len(low))) / fine.layout.size

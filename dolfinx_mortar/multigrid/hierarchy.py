@@ -66,13 +66,13 @@ class Hierarchy:
 
     @timed("Galerkin products")
     def _add_level(self, A: SplitMatrix, P: Prolongation) -> None:
-        self.prolongations.insert(0, P.to_petsc())
         self._products.insert(0, GalerkinProduct(A, P))
         rows, bs, nodes = self._products[0](A), A.block_size, P.weights.columns
         dofs = nodes.blocked(bs)
         operator = create_aij((dofs, dofs), rows.indptr, rows.indices, rows.values, bs)
         # PETSc's SOR would invert runs of like rows together, which dependence makes singular.
         operator.setOption(PETSc.Mat.Option.USE_INODES, False)
+        self.prolongations.insert(0, P.to_petsc())
         self._levels.insert(0, Level(operator, split_matrix(operator, nodes, bs, A.symmetric)))
 
     @property

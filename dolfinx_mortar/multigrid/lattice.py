@@ -1,10 +1,10 @@
 """Generated coarse levels: Kuhn lattices whose spacing follows the mesh.
 
 All lattices have the same origin, and spacings that are a power of two apart. Each node takes the
-one that is about twice as coarse as its own surroundings, and is interpolated from the corners of
-the lattice simplex around it. Corners at the same position are one coarse node, whichever lattice
-they came from. The lattices need not fit together: every row of the prolongation reproduces linear
-functions by itself. A graded mesh is thus coarsened by the same factor everywhere.
+one that is a fixed factor coarser than its own surroundings, and is interpolated from the corners
+of the lattice simplex around it. Corners at the same position are one coarse node, whichever
+lattice they came from. The lattices need not fit together: every row of the prolongation reproduces
+linear functions by itself. A graded mesh is thus coarsened by the same factor everywhere.
 """
 
 from dataclasses import dataclass, replace
@@ -31,7 +31,7 @@ from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.pieces import EMPTY, split_supports
 from dolfinx_mortar.multigrid.prolongation import NEGLIGIBLE, Prolongation, on_fewer_ranks, reached
 from dolfinx_mortar.multigrid.split_matrix import BlockRows, SplitMatrix
-from dolfinx_mortar.parallel.routing import Access, global_max, global_sum
+from dolfinx_mortar.parallel.routing import Access, global_bounds, global_max, global_sum
 from dolfinx_mortar.parallel.sparse import RowMatrix
 
 #: Spacing of the first lattice over that of the nodes. A coarser lattice costs iterations and a
@@ -160,8 +160,7 @@ class Lattice:
         sums = [function(angle).sum(dtype=np.float64) for function in (np.sin, np.cos)]
         phase = np.round(np.arctan2(*global_sum(comm, np.array(sums))) / (2 * np.pi), 3)
         level = np.rint(octave - phase)
-        table = [level, *nodes.points.T]
-        finest, *origin = -global_max(comm, np.array([-row.min(initial=np.inf) for row in table]))
+        finest, origin = (global_bounds(comm, rows)[0] for rows in (level[:, None], nodes.points))
         points = (nodes.points - origin) / 2 ** (finest + phase)
         return cls(points, np.exp2(level - finest), truncation, fine.layout.size, factorised)
 
@@ -224,18 +223,16 @@ class Lattice:
             self.points, self.spacing, active, threshold, static(dim + 1), keys, weights, corners
         )
         pieces = split_supports(A, keys, stiffness)
-        filled = np.flatnonzero(keys != EMPTY)
-        rows = filled // (dim + 1)
-        indptr = offsets_of(np.bincount(rows, minlength=count))
-        matrix = RowMatrix(
-            A.layout, pieces.layout, indptr, pieces.of_slot.take(filled), weights.take(filled)
-        )
+        filled = keys != EMPTY
+        del keys
+        weights, counts = weights[filled], np.einsum("ij->i", filled, dtype=np.int8)
+        matrix = RowMatrix(A.layout, pieces.layout, offsets_of(counts), pieces.of_slot, weights)
 
         node = pieces.first_slot // (dim + 1)
         steps = corners.take(pieces.first_slot)[:, None] >> np.arange(dim) & 1
         spacing = self.spacing[node, None]
         points = (np.floor(self.points[node] / spacing) + steps) * spacing
         access, local = matrix.compressed
-        widest = max_by(local, self.spacing[rows], len(access.indices))
+        widest = max_by(local, np.repeat(self.spacing, counts), len(access.indices))
         widest = access.update(np.zeros(len(node)), widest, np.maximum)
         return matrix, replace(self, points=points, spacing=2 * widest)

@@ -19,7 +19,7 @@ from dolfinx_mortar.arrays import (
     static,
     unroll,
 )
-from dolfinx_mortar.multigrid.split_matrix import SplitMatrix
+from dolfinx_mortar.multigrid.split_matrix import BlockRows, SplitMatrix
 from dolfinx_mortar.parallel.components import join, number_sets, spread_minimum
 from dolfinx_mortar.parallel.routing import Access, Layout
 
@@ -40,7 +40,7 @@ class Pieces:
 
     Attributes:
         layout: Their distribution.
-        of_slot: Global coarse node of each slot of each owned fine node; -1 if it is empty.
+        of_slot: Global coarse node of each slot that is not empty, by owned fine node.
         first_slot: For each owned coarse node, the flat index of its first slot.
     """
 
@@ -51,9 +51,7 @@ class Pieces:
 
 @lean_kernel
 def _join_neighbours(
-    indptr: Ints,
-    columns: Ints,
-    squares: Floats,
+    rows: BlockRows,
     norms: Floats,
     stiffness: Floats,
     keys: Ints,
@@ -61,7 +59,7 @@ def _join_neighbours(
     parent: Ints,
 ) -> None:
     """Join the slots that hold the same lattice node at strongly connected nodes."""
-    width = len(slots)
+    width, (indptr, columns, blocks) = len(slots), rows
     own, reached = registers(keys, slots), registers(parent, slots)
     for signed in range(len(indptr) - 1):
         i = np.uint32(signed)
@@ -70,7 +68,10 @@ def _join_neighbours(
         for k in range(indptr[i], indptr[i + 1]):
             j = columns[at(k)]
             least = _WEAKEST if abs(stiffness[i] - stiffness[j]) < _SAME_MATERIAL else _STRONG
-            if not squares[at(k)] > least * least * norms[i] * norms[j]:
+            square = 0.0
+            for e in range(blocks.shape[1]):
+                square += blocks[at(k), e].real ** 2 + blocks[at(k), e].imag ** 2
+            if not square > least * least * norms[i] * norms[j]:
                 continue
             for a in range(width):
                 # An empty slot has the parent -1. Most others lead to a set that was met before.
@@ -105,10 +106,8 @@ def split_supports(A: SplitMatrix, keys: Ints, stiffness: Floats) -> Pieces:
     keys, stiffness = A.ghosts.extend(keys), A.ghosts.extend(stiffness)
     component = np.arange(keys.size, dtype=np.int32)
     component[keys.ravel() == EMPTY] = -1
-    for rows, squares in ((A.lower, A.lower_squares), (A.halo, A.halo_squares)):
-        _join_neighbours(
-            *rows[:2], squares, A.node_norms, stiffness, keys, static(width), component
-        )
+    for rows in (A.lower, A.halo):
+        _join_neighbours(rows, A.node_norms, stiffness, keys, static(width), component)
     first = np.empty(number_sets(component), dtype=np.int64)
     _first_items(component, first)
 
@@ -118,11 +117,11 @@ def split_supports(A: SplitMatrix, keys: Ints, stiffness: Floats) -> Pieces:
     filled = component[owned:] >= 0
     names = first + slots.start
     names[first >= owned] = ghost_slots[first[first >= owned] - owned]
-    items = np.concatenate([component[:owned], component[owned:][filled]])
-    spread_minimum(Access(slots, ghost_slots[filled]), items, names)
+    component[owned : owned + filled.sum()] = component[owned:][filled]
+    spread_minimum(Access(slots, ghost_slots[filled]), component[: owned + filled.sum()], names)
 
     first_slot = first[(first < owned) & (names == first + slots.start)]
     layout = Layout.from_count(slots.comm, len(first_slot))
     to_owner = Access(slots, names)
     numbers = to_owner.route.reverse(np.searchsorted(first_slot, to_owner.requested) + layout.start)
-    return Pieces(layout, np.append(numbers, -1)[component[:owned]].reshape(-1, width), first_slot)
+    return Pieces(layout, numbers[component[:owned][component[:owned] >= 0]], first_slot)

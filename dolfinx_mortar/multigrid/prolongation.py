@@ -60,7 +60,12 @@ class Prolongation:
         indptr = np.zeros(W.rows.owned * bs + 1, dtype=PETSc.IntType)
         indices = np.empty(len(W.values) * bs + 1, dtype=PETSc.IntType)
         values = np.empty(len(indices))
-        scalar = (W.indptr.astype(np.int64), W.indices.astype(np.int64), W.values, local)
+        scalar = (
+            W.indptr.astype(np.int64),
+            W.indices.astype(np.int64, copy=False),
+            W.values,
+            local,
+        )
         masks = (self.fine_free, access.read(self.coarse_free))
         _expand(*scalar, *masks, static(bs), (indptr, indices), values)
         shape = (W.rows.blocked(bs), W.columns.blocked(bs))

@@ -180,7 +180,9 @@ class GaussSeidel:
             shape=(len(border) * bs, len(A.ghosts.indices) * bs),
         )
         scale = A.node_norms[rows] * A.node_norms[A.halo.columns]
-        coupling: Floats = np.sqrt(A.halo_squares / np.where(scale > 0, scale, np.inf))
+        coupling: Floats = np.linalg.norm(A.halo.blocks, axis=1) / np.sqrt(
+            np.where(scale > 0, scale, np.inf)
+        )
         excess = np.maximum(sum_by(row, coupling, len(border)) - _UNDAMPED_COUPLING, 0)
         self._inverse = A.diagonal.copy()
         _invert_blocks(self._inverse, bs)

@@ -14,7 +14,6 @@ from dolfinx_mortar.arrays import (
     Floats,
     Ints,
     Static,
-    algebra_kernel,
     distinct,
     distinct_rows,
     kernel,
@@ -48,7 +47,6 @@ class SplitMatrix:
         halo: `H`, the couplings to other ranks. Column `layout.owned + k` is the `k`-th ghost.
         ghosts: The nodes of other ranks that the rows couple to.
         coupled: Whether the row of each dof has a nonzero entry off the diagonal.
-        lower_squares: Squared Frobenius norm of each block of `L`.
     """
 
     block_size: int
@@ -58,7 +56,6 @@ class SplitMatrix:
     halo: BlockRows
     ghosts: Access
     coupled: Bools
-    lower_squares: Floats
 
     @property
     def layout(self) -> Layout:
@@ -75,11 +72,6 @@ class SplitMatrix:
         """Size of the coupled part of each diagonal block, ghosts last. Collective on first use."""
         entries = np.abs(self.diagonal[:, :: self.block_size + 1]) * self.coupled
         return self.ghosts.extend(np.sqrt(np.einsum("ij,ij->i", entries, entries)))
-
-    @cached_property
-    def halo_squares(self) -> Floats:
-        """Squared Frobenius norm of each block of `H`."""
-        return np.sum(np.abs(self.halo.blocks) ** 2, axis=1)
 
     def same_structure(self, other: "SplitMatrix") -> bool:
         """Whether this rank's rows have the same pattern, symmetry and decoupled dofs."""
@@ -108,7 +100,7 @@ def _count_lower(indptr: Ints, indices: Ints, block: Static, offsets: Ints) -> b
     return True
 
 
-@algebra_kernel
+@kernel
 def _copy_lower(
     indptr: Ints,
     indices: Ints,
@@ -117,7 +109,6 @@ def _copy_lower(
     lower: BlockRows,
     diagonal: Array,
     coupled: Bools,
-    squares: Floats,
     symmetric: bool,
 ) -> bool:
     """Copy `L` and `D`; return whether their blocks were whole."""
@@ -128,17 +119,15 @@ def _copy_lower(
         first, count = offsets[node], offsets[node + 1] - offsets[node]
         for k in range(count):
             other = np.uint32(indices[indptr[node * bs] + k * bs]) // bs
-            total = 0.0
             for r in range(bs):
                 for c in range(bs):
                     entry = np.uint64(indptr[node * bs + r] + k * bs + c)
                     value = values[entry]
                     whole &= indices[entry] == other * bs + c
                     blocks[first + k, r * bs + c] = value
-                    total += value.real * value.real + value.imag * value.imag
                     coupled[node, r] |= value != 0
                     coupled[other, c] |= symmetric & (value != 0)
-            columns[first + k], squares[first + k] = other, total
+            columns[first + k] = other
         for r in range(bs):
             for c in range(bs):
                 entry = np.uint64(indptr[node * bs + r] + count * bs + c)
@@ -209,16 +198,16 @@ def _split(
     size = int(offsets[-1])
     lower = BlockRows(offsets, np.empty(size, np.uint32), np.empty((size, bs * bs), dtype))
     upper = lower if symmetric else lower._replace(blocks=np.empty_like(lower.blocks))
-    diagonal, squares = np.empty((count, bs * bs), dtype), np.empty(size)
+    diagonal = np.empty((count, bs * bs), dtype)
     coupled = np.zeros((count, bs), dtype=bool)
     arrays = (inner.indptr, inner.indices, inner.values)
-    if not _copy_lower(*arrays, static(bs), lower, diagonal, coupled, squares, symmetric):
+    if not _copy_lower(*arrays, static(bs), lower, diagonal, coupled, symmetric):
         return None
     if not symmetric and not _copy_upper(*arrays, bs, upper, coupled):
         return None
     entry, component = np.nonzero(halo.blocks.reshape(-1, bs, bs).any(axis=2))
     coupled[segment_ids(halo.indptr.astype(np.int64))[entry], component] = True
-    return SplitMatrix(bs, lower, upper, diagonal, halo, ghosts, coupled, squares)
+    return SplitMatrix(bs, lower, upper, diagonal, halo, ghosts, coupled)
 
 
 def split_matrix(A: PETSc.Mat, layout: Layout, block_size: int, symmetric: bool) -> SplitMatrix:

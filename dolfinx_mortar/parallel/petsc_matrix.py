@@ -186,6 +186,19 @@ def multiply(A: PETSc.Mat, owned: Array, *, transposed: bool = False) -> Array:
     return result
 
 
+def set_near_null_space(A: PETSc.Mat, modes: Array) -> None:
+    """Attach to `A` the span of some independent vectors, given by their owned values."""
+    vectors: list[PETSc.Vec] = []
+    for mode in modes:
+        vector = A.createVecRight()
+        vector.array[:] = mode.ravel()
+        for earlier in vectors:
+            vector.axpy(-vector.dot(earlier), earlier)
+        vector.normalize()
+        vectors.append(vector)
+    A.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=A.comm))
+
+
 def diagonal_of(A: PETSc.Mat) -> Array:
     """The owned entries of the diagonal."""
     vector = A.getDiagonal()

@@ -146,6 +146,13 @@ def global_max(comm: MPI.Comm, values: Array) -> Array:
     return _reduced(comm, values, MPI.MAX)
 
 
+def global_bounds(comm: MPI.Comm, rows: Array) -> tuple[Array, Array]:
+    """Least and greatest value in each column, over the rows of all ranks. Collective."""
+    ends = [(-column.min(initial=np.inf), column.max(initial=-np.inf)) for column in rows.T]
+    low, high = global_max(comm, np.array(ends)).T
+    return -low, high
+
+
 def global_any(comm: MPI.Comm, flags: Array | bool) -> bool:
     """Whether any flag on any rank is set. Collective."""
     return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))

@@ -10,7 +10,7 @@ from dolfinx_mortar.errors import FloatingPartError
 from dolfinx_mortar.mortar.detection import Interface
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.parallel.components import local_components
-from dolfinx_mortar.parallel.petsc_matrix import multiply
+from dolfinx_mortar.parallel.petsc_matrix import multiply, set_near_null_space
 from dolfinx_mortar.parallel.routing import global_max, global_sum
 
 # A motion is free if no dof feels a force above this share of its diagonal times the motion.
@@ -83,12 +83,4 @@ class RigidMotions:
 
     def attach(self, A: PETSc.Mat) -> None:
         """Give `A` the motions as its near null space, which algebraic multigrid needs."""
-        vectors: list[PETSc.Vec] = []
-        for mode in self.modes(np.ones((len(self._arms), self._bs), dtype=bool)):
-            vector = A.createVecRight()
-            vector.array[:] = mode.ravel()
-            for earlier in vectors:
-                vector.axpy(-vector.dot(earlier), earlier)
-            vector.normalize()
-            vectors.append(vector)
-        A.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=A.comm))
+        set_near_null_space(A, self.modes(np.ones((len(self._arms), self._bs), dtype=bool)))

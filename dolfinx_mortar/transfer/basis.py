@@ -1,19 +1,18 @@
 """Values of an element's basis functions on physical cells."""
 
-from dataclasses import dataclass, fields
-from typing import Self
+from dataclasses import dataclass
 
 import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_mortar.arrays import Array, Bools, Floats, Ints
+from dolfinx_mortar.arrays import Bools, Floats, Ints
 from dolfinx_mortar.geometry.cell_shapes import CellShapes, measures, tabulate
-from dolfinx_mortar.parallel.routing import Route
+from dolfinx_mortar.parallel.table import Table
 
 
 @dataclass(frozen=True, eq=False)
-class CellTable:
+class CellTable(Table):
     """Cells with all that is needed to evaluate a space on them, on any rank.
 
     Attributes:
@@ -29,17 +28,6 @@ class CellTable:
     orientation: Ints
     straight: Bools
     boxes: Floats
-
-    def _columns(self) -> list[Array]:
-        return [getattr(self, field.name) for field in fields(self)]
-
-    def take(self, rows: Ints) -> Self:
-        """The given rows."""
-        return type(self)(*(column.take(rows, axis=0) for column in self._columns()))
-
-    def send(self, route: Route, *, back: bool = False) -> Self:
-        """The rows that arrive along a route, or back along it. Collective."""
-        return type(self)(*map(route.reverse if back else route.forward, self._columns()))
 
 
 def _inverses(jacobians: Floats) -> Floats:

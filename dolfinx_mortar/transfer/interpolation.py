@@ -2,9 +2,8 @@
 
 import basix
 import numpy as np
-from scipy.sparse import csr_array
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints
+from dolfinx_mortar.arrays import Bools
 from dolfinx_mortar.geometry.nodes import survey_nodes
 from dolfinx_mortar.parallel.sparse import RowMatrix
 from dolfinx_mortar.transfer.collector import Collector
@@ -51,16 +50,10 @@ def _by_cells(source: Side, target: Side) -> tuple[RowMatrix, Bools]:
         rows = target.cell_unknowns[cells][c, dof]
         far[rows[is_far(found, target.cell_sizes(cells)[cell])[sample]]] = True
         terms = weights[c, dof, point, component, None] * values[sample, :, component]
-        collector.add_entries(*_merged(rows, copies.unknowns[row[sample]], terms))
+        collector.add_entries(
+            np.repeat(rows, terms.shape[1]), copies.unknowns[row[sample]].ravel(), terms.ravel()
+        )
     return collector.matrix(), target.combine(far, np.logical_or)[: target.layout.owned]
-
-
-def _merged(rows: Ints, columns: Ints, terms: Floats) -> tuple[Ints, Ints, Floats]:
-    """Entries with several in each given row, summed where they coincide."""
-    shape = (rows.max(initial=0) + 1, columns.max(initial=0) + 1)
-    entries = (np.repeat(rows, terms.shape[1]), columns.ravel())
-    merged = csr_array((terms.ravel(), entries), shape=shape).tocoo()
-    return merged.row, merged.col, merged.data
 
 
 def interpolation_matrix(source: Side, target: Side) -> tuple[RowMatrix, Bools]:

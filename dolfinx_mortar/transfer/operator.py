@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from dolfinx_mortar.arrays import Bools, Ints
 from dolfinx_mortar.errors import OutsideError, check_choice
 from dolfinx_mortar.parallel.petsc_garbage import clean_up_after
-from dolfinx_mortar.parallel.routing import global_any, global_max
+from dolfinx_mortar.parallel.routing import global_any, global_bounds
 from dolfinx_mortar.parallel.sparse import RowMatrix
 from dolfinx_mortar.timing import timed
 from dolfinx_mortar.transfer.l2_projection import l2_matrix
@@ -37,8 +37,7 @@ def _refuse_far(target: Side, far: Bools) -> None:
         np.arange(len(cell)), local // target.basis.copies
     ]
     x = (nodes[:, 0] + offsets)[:, :gdim]
-    low, high = (s * global_max(target.comm, (s * x).max(axis=0, initial=-np.inf)) for s in (-1, 1))
-    ends = np.column_stack([low, high])
+    ends = np.column_stack(global_bounds(target.comm, x))
     ends[np.abs(ends) <= 1e-12 * np.abs(ends).max()] = 0
     region = " x ".join(f"[{a:.8g}, {b:.8g}]" for a, b in ends)
     raise OutsideError(

@@ -81,7 +81,7 @@ class Side:
         topology = self.space.mesh.topology
         nodes = self.space.dofmap.list[: topology.index_map(topology.dim).size_local]
         shape = (len(nodes), nodes.shape[1] * self._copies)
-        return unroll(nodes.ravel(), self._copies).reshape(shape)
+        return nodes if self._copies == 1 else unroll(nodes.ravel(), self._copies).reshape(shape)
 
     @cached_property
     def cells(self) -> CellTable:
