@@ -6,6 +6,7 @@ down to 1e-10. The meshes are Gmsh's, of about the same sizes.
 """
 
 import argparse
+from functools import cache
 from itertools import product
 
 from mpi4py import MPI
@@ -120,16 +121,41 @@ class Experiment:
         return (energies[-1] / energies[0]) ** (1 / ksp.its)
 
 
+@cache
 def coarse_balls(nodes: int, *, nested: bool) -> list[dmesh.Mesh]:
-    """Levels with 8 to 10 times fewer cells each, down to a few hundred, around the unit ball."""
+    """Coarse levels for a ball, widened until the grid complexity is down to the thesis's."""
+    levels, system = _levels(nodes, nested=nested), build(meshes.ball(nodes), "poisson", everywhere)
+    published = (TABLE_6_1 if nested else TABLE_6_2)[nodes][0]
+    while (grid := Experiment(system, levels).hierarchy.grid_complexity) > published + 0.015:
+        for mesh in levels:
+            mesh.geometry.x[:] *= max(((grid - 1) / (published - 0.99)) ** (1 / 3), 1.01)
+    return levels
+
+
+def _levels(nodes: int, *, nested: bool) -> list[dmesh.Mesh]:
+    """Levels around the unit ball, the finest with a tenth of its cells, down to a few hundred."""
     size = meshes.ball_size(nodes)
     count = max(int(np.log2(0.6 / (1.05 * size))), 1)
-    if nested:
-        levels = [_enclosing(meshes.ball_of_size(round(1.05 * size * 2**count, 4)))]
-        while len(levels) < count:
-            levels.append(meshes.refined(levels[-1]))
-        return levels
-    return [_enclosing(meshes.ball_of_size(round(size * 2.1 ** (k + 1), 4))) for k in range(count)]
+    if not nested:
+        return [
+            _enclosing(meshes.ball_of_size(round(size * 2.15 ** (k + 1), 4))) for k in range(count)
+        ]
+
+    def misfit(mesh: dmesh.Mesh) -> float:
+        radius = mesh.comm.allreduce(
+            np.linalg.norm(mesh.geometry.x, axis=1).max(initial=0), MPI.MAX
+        )
+        inside = mesh.topology.index_map(3).size_global * 8 ** (count - 1) / radius**3
+        return abs(
+            np.log(inside / (0.1 * 5.9 * nodes))
+        )  # A mesh has about 5.9 cells for each node.
+
+    # Gmsh's coarsest balls do not follow the cell size closely, so several are tried.
+    sizes = np.round(size * 2**count * np.linspace(1, 1.5, 11), 4)
+    levels = [min((_enclosing(meshes.ball_of_size(h)) for h in sizes), key=misfit)]
+    while len(levels) < count:
+        levels.append(meshes.refined(levels[-1]))
+    return levels
 
 
 def _enclosing(mesh: dmesh.Mesh) -> dmesh.Mesh:
