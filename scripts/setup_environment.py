@@ -109,6 +109,13 @@ def create_venv(base: str, layered: bool) -> None:
 def write_runner(layered: bool) -> None:
     """Write `.venv/run`."""
     folders = [VENV / "bin", Path(sys.executable).parent] if layered else [VENV / "bin"]
+    # The mpi4py wheel looks for the MPICH wheel's library in the running environment only.
+    library = Path(sys.prefix, "lib", "libmpi.so.12")
+    lent = (
+        f"export MPI4PY_LIBMPI={shlex.quote(str(library))}\n"
+        if layered and library.exists()
+        else ""
+    )
     runner = VENV / "run"
     runner.write_text(
         "#!/bin/sh\n"
@@ -117,7 +124,7 @@ def write_runner(layered: bool) -> None:
         "# Open MPI refuses more ranks than cores unless it is told otherwise.\n"
         "export OMPI_MCA_rmaps_base_oversubscribe=1\n"
         "export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe\n"
-        'exec "$@"\n'
+        f'{lent}exec "$@"\n'
     )
     runner.chmod(0o755)
 

@@ -58,6 +58,8 @@ def test_dockerfile_commands(folder):
         "\n".join(p for p in sys.path if p.endswith(("-packages", "/lib")))
     )
     python = str(folder / "env" / "bin" / "python3")
+    library = Path(sys.prefix, "lib", "libmpi.so.12")
+    mpi = {"MPI4PY_LIBMPI": str(library)} if library.exists() else {}
     output = ""
     for line in (ROOT / "docker" / "Dockerfile").read_text().splitlines():
         instruction, _, rest = line.partition(" ")
@@ -69,7 +71,9 @@ def test_dockerfile_commands(folder):
         elif instruction in ("RUN", "CMD"):
             words = json.loads(rest) if instruction == "CMD" else rest.split()
             output = run(
-                *({"python3": python, "/results": results}.get(w, w) for w in words), cwd=image
+                *({"python3": python, "/results": results}.get(w, w) for w in words),
+                cwd=image,
+                **mpi,
             )
     assert (site / "dolfinx_mortar" / "py.typed").exists()
     assert figure(output, "Deflection of the grip") == pytest.approx(0.19, rel=0.05)
