@@ -122,10 +122,10 @@ class Experiment:
 
 
 @cache
-def coarse_balls(nodes: int, *, nested: bool) -> list[dmesh.Mesh]:
-    """Coarse levels for a ball, widened until the grid complexity is down to the thesis's."""
+def coarse_balls(nodes: int, *, nested: bool, extra: float = 0.0) -> list[dmesh.Mesh]:
+    """Coarse levels for a ball, widened until the grid complexity is the thesis's plus `extra`."""
     levels, system = _levels(nodes, nested=nested), build(meshes.ball(nodes), "poisson", everywhere)
-    published = (TABLE_6_1 if nested else TABLE_6_2)[nodes][0]
+    published = (TABLE_6_1 if nested else TABLE_6_2)[nodes][0] + extra
     while (grid := Experiment(system, levels).hierarchy.grid_complexity) > published + 0.015:
         for mesh in levels:
             mesh.geometry.x[:] *= max(((grid - 1) / (published - 0.99)) ** (1 / 3), 1.01)
@@ -225,6 +225,17 @@ def additive(largest: int) -> None:
         tables.row(label, row, TABLE_6_6[nodes])
 
 
+def largest_ball() -> None:
+    """The rate on the largest ball with somewhat finer coarse levels than the thesis's."""
+    nodes = max(TABLE_6_1)
+    tables.header("Largest ball, finer coarse levels", "physics", "operator", "CG V(2,2)")
+    for physics, table in (("poisson", TABLE_6_1), ("elasticity", TABLE_6_10)):
+        coarse = coarse_balls(nodes, nested=True, extra=0.035)
+        run = Experiment(_ball_system(nodes, physics)[0], coarse).smooth(2)
+        measured = [run.hierarchy.operator_complexity, run.rate("cg")]
+        tables.row(physics, measured, table[nodes][1::5])
+
+
 def almost_nested() -> None:
     """Table 6.8."""
     truncations = (0.01, 0.2, 0.49)
@@ -256,6 +267,7 @@ def main() -> None:
         "6.2": lambda: multiplicative("6.2", TABLE_6_2, "poisson", nested=False, largest=largest),
         "6.6": lambda: additive(largest),
         "6.8": almost_nested,
+        "largest": largest_ball,
         "6.10": lambda: multiplicative(
             "6.10", TABLE_6_10, "elasticity", nested=True, largest=largest
         ),
