@@ -8,6 +8,9 @@ RUN = .venv/run
 demo: setup
 	$(RUN) python demos/machine_assembly.py
 
+# MPICH spins while it waits, which stalls a run with more ranks than cores.
+test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
+test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT = 50
 test: setup
 	@set -e; for n in $(RANKS); do \
 		echo "== $$n rank(s)"; \
