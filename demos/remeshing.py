@@ -106,6 +106,6 @@ if comm.rank == 0:
         size.semilogy(range(1, len(change)), np.maximum(np.abs(change[1:]), 1e-16), marker=".")
     signed.set(xlabel="meshes since the start", ylabel="heat gained (%)")
     size.set(xlabel="meshes since the start", ylabel="size of the relative change")
-    signed.legend()
+    figure.legend(loc="outside upper center", ncols=len(methods))
     arguments.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.output / "remeshing.png", dpi=120)
