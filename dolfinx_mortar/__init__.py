@@ -9,15 +9,19 @@ from dolfinx_mortar.errors import (
     CouplingError,
     FloatingPartError,
     MeshFileError,
+    NearMissWarning,
     OutsideError,
 )
 from dolfinx_mortar.io.assembly import Assembly, read_assembly
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.detection import Interface
+from dolfinx_mortar.mortar.matrices import TieMatrices
 from dolfinx_mortar.mortar.multipliers import Multipliers
+from dolfinx_mortar.mortar.ties import Tie
 from dolfinx_mortar.multigrid.hierarchy import Hierarchy
 from dolfinx_mortar.multigrid.preconditioner import Multigrid, setup_multigrid
 from dolfinx_mortar.problems.linear import LinearProblem
+from dolfinx_mortar.problems.nonlinear import NonlinearProblem
 from dolfinx_mortar.transfer.operator import Transfer
 
 __version__ = "0.1.0"
@@ -34,7 +38,11 @@ __all__ = [
     "MeshFileError",
     "Multigrid",
     "Multipliers",
+    "NearMissWarning",
+    "NonlinearProblem",
     "OutsideError",
+    "Tie",
+    "TieMatrices",
     "Transfer",
     "read_assembly",
     "setup_multigrid",

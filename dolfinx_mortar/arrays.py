@@ -1,6 +1,6 @@
 """Array type aliases, the kernel decorator and index arithmetic."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import numba
@@ -106,6 +106,18 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
 def unroll(nodes: Ints, block_size: int) -> Ints:
     """Dofs of the given nodes, node by node."""
     return (nodes[:, None] * block_size + np.arange(block_size)).ravel()
+
+
+def stack_padded(arrays: Sequence[Array], fill: float = 0) -> Array:
+    """The arrays one after another, with their other axes filled up to the longest."""
+    if len(arrays) == 1:
+        return arrays[0]
+    offsets = offsets_of([len(array) for array in arrays])
+    shape = np.max([array.shape for array in arrays], axis=0)[1:]
+    result = np.full((offsets[-1], *shape), fill, dtype=arrays[0].dtype)
+    for start, array in zip(offsets, arrays, strict=False):
+        result[start:][tuple(map(slice, array.shape))] = array
+    return result
 
 
 def sum_by(index: Ints, values: Array, size: int) -> Array:

@@ -27,6 +27,11 @@ def collapse(V: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Ints]:
     return space, np.asarray(dofs[0])
 
 
+def contains(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
+    """Whether `W` is `V` or one of its subspaces."""
+    return bool(V._cpp_object.contains(W._cpp_object))
+
+
 def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     """Whether a condition is set on `V` or on one of its subspaces."""
     return bool(

@@ -22,6 +22,10 @@ class OutsideError(ValueError):
     """The target of a transfer reaches beyond its source."""
 
 
+class NearMissWarning(UserWarning):
+    """Surfaces are left untied although they miss the tolerance only narrowly."""
+
+
 class ConvergenceError(RuntimeError):
     """A solver stopped short of its tolerance."""
 

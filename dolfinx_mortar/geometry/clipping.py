@@ -1,7 +1,7 @@
 """Exact intersections of segments and convex polygons.
 
-A piece is cut from the reference simplex, so results do not depend on the size or position of the
-cells. No tolerance enters: each cut keeps one side of a line, and a vertex on the wrong side by
+A piece is cut in coordinates that belong to one of the cells, so results do not depend on their
+position. No tolerance enters: each cut keeps one side of a line, and a vertex on the wrong side by
 rounding changes the area by rounding alone.
 """
 
@@ -57,6 +57,34 @@ def clip_to_reference(work: Floats, count: int, dim: int) -> int:
     if count >= 3:
         count = _cut_polygon(work, 0, count, 1.0, -1.0, -1.0)
     return count if count >= 3 else 0
+
+
+@lean_kernel
+def clip_to_window(work: Floats, count: int, window: Floats, corners: int, sense: float) -> int:
+    """Intersect the convex polygon in `work[0]` with another, in place.
+
+    Args:
+        work: As in `clip_to_reference`.
+        count: Number of vertices.
+        window: The vertices of the other polygon.
+        corners: Their number.
+        sense: 1 if they run anticlockwise, else -1.
+
+    Returns:
+        As `clip_to_reference`.
+    """
+    for k in range(corners):
+        after = (k + 1) % corners
+        cx, cy = (
+            sense * (window[k, 1] - window[after, 1]),
+            sense * (window[after, 0] - window[k, 0]),
+        )
+        count = _cut_polygon(work, k % 2, count, -(cx * window[k, 0] + cy * window[k, 1]), cx, cy)
+        if count < 3:
+            return 0
+    for k in range(count if corners % 2 else 0):
+        work[0, k, 0], work[0, k, 1] = work[1, k, 0], work[1, k, 1]
+    return count
 
 
 @inline_kernel

@@ -1,91 +1,131 @@
-"""The constraints of a coupling, for one choice of sides and of Dirichlet dofs."""
+"""The constraints of a coupling on the dofs of a problem."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Array, Bools, Ints, distinct_rows
-from dolfinx_mortar.mortar.detection import Overlap
-from dolfinx_mortar.mortar.dual_basis import build_dual_basis
-from dolfinx_mortar.mortar.elimination import Elimination, eliminate
+from dolfinx_mortar.arrays import Array, Bools, Ints, offsets_of
+from dolfinx_mortar.mortar.field_constraints import FieldConstraints
+from dolfinx_mortar.mortar.multiplier_space import MultiplierSpace
+from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.parallel.routing import Layout, global_any
 from dolfinx_mortar.parallel.sparse import RowMatrix
 from dolfinx_mortar.timing import timed
 
 
-@dataclass(frozen=True)
-class _Component:
-    widening: RowMatrix
-    elimination: Elimination
+def _gathered(values: Array, dofs: Ints) -> Array:
+    return values[dofs] * (dofs >= 0) if len(values) else np.zeros(dofs.shape, values.dtype)
 
 
 class Constraints:
-    """The tied functions, as `u = K v` with one scalar matrix `K` for each component.
+    """The tied functions, as `u = K v`. Collective throughout.
 
-    Arrays of dofs have one row for each owned node and one column for each component. Creating
-    the object and all its methods are collective.
+    Vectors are arrays of the owned dofs of a stack of spaces.
 
     Args:
-        overlap: The touching facets.
-        nodes: Distribution of the nodes.
-        non_mortar: The side, 0 or 1, that carries the multiplier on each interface.
+        stack: The spaces.
+        spaces: The multipliers of each tied field.
+        non_mortar: The side that carries them on each interface, or -1 if it is not tied.
+        transforms: For each field, as `FieldConstraints` takes them.
         fixed: Which dofs have Dirichlet conditions.
 
     Attributes:
-        basis: The dual functions.
+        fields: The constraints on each field.
         free: Which dofs are neither fixed nor eliminated.
+        explicit: Whether `K` is the sparse matrix that `dual_prolongation` gives.
     """
 
     @timed("build constraints")
-    def __init__(self, overlap: Overlap, nodes: Layout, non_mortar: Ints, fixed: Bools) -> None:
-        self.non_mortar, self.fixed = non_mortar, fixed
-        self.basis = build_dual_basis(overlap, non_mortar, nodes)
-        self._nodes = nodes
-        self._components: list[_Component] = []
-        for c, mask in enumerate(fixed.T):
-            alike = [k for k in range(c) if not global_any(nodes.comm, fixed[:, k] != mask)]
-            self._components.append(self._components[alike[0]] if alike else self._solve(mask))
-        eliminated = np.column_stack([c.elimination.eliminated for c in self._components])
-        self.free = ~(fixed | eliminated)
+    def __init__(
+        self,
+        stack: SpaceStack,
+        spaces: Sequence[MultiplierSpace],
+        non_mortar: Ints,
+        transforms: Sequence[Array],
+        fixed: Bools,
+    ) -> None:
+        self.non_mortar, self.fixed, self._stack = non_mortar, fixed, stack
+        self._spaces, self._transforms = spaces, transforms
+        self._dofs = [space.sheets.field.dofs_in(stack) for space in spaces]
+        self.fields = [
+            FieldConstraints(space, non_mortar, transform, _gathered(fixed, dofs))
+            for space, transform, dofs in zip(spaces, transforms, self._dofs, strict=True)
+        ]
+        self.free = ~fixed
+        for field, dofs in zip(self.fields, self._dofs, strict=True):
+            self.free[dofs[field.eliminated]] = False
+        self.explicit = all(space.is_dual for space in spaces)
 
-    def _solve(self, fixed: Bools) -> _Component:
-        basis = self.basis
-        widening = basis.widening(fixed)
-        matrix = widening.transpose() @ basis.matrix
-        preferred = basis.node + self._nodes.start
-        return _Component(widening, eliminate(matrix, preferred, fixed, basis.regular))
+    def matches(
+        self, spaces: Sequence[MultiplierSpace], transforms: Sequence[Array], fixed: Bools
+    ) -> bool:
+        """Whether these arguments would give the same constraints."""
+        return (
+            spaces is self._spaces
+            and all(map(np.array_equal, transforms, self._transforms))
+            and not global_any(self._stack.comm, fixed != self.fixed)
+        )
+
+    def _by_field(self, operation: str, values: Array) -> Array:
+        result = values.astype(PETSc.ScalarType)
+        for field, dofs in zip(self.fields, self._dofs, strict=True):
+            result[dofs[dofs >= 0]] = getattr(field, operation)(_gathered(values, dofs))[dofs >= 0]
+        return result
 
     def prolong(self, values: Array) -> Array:
         """The tied function with the given values at the free and the fixed dofs."""
-        pairs = zip(self._components, values.T, strict=True)
-        return np.column_stack([c.elimination.prolongation.apply(v) for c, v in pairs])
+        return self._by_field("prolong", values)
 
-    def free_prolongation(self) -> RowMatrix:
-        """The matrix `K` over all dofs, with zeros in the columns of dofs that are not free.
+    def restrict(self, forces: Array) -> Array:
+        """`Kᴴ f` at the free dofs, and zero at the others."""
+        return self._by_field("restrict", forces) * self.free
 
-        It stores its diagonal, and the same entries for every component, so that `Kᵀ A K` has a
+    def tractions(self, forces: Array) -> list[tuple[Array, Array]]:
+        """For each field, what `FieldConstraints.tractions` gives."""
+        pairs = zip(self.fields, self._dofs, strict=True)
+        return [field.tractions(_gathered(forces, dofs)) for field, dofs in pairs]
+
+    def _on_dofs(self, matrix: RowMatrix, dofs: Ints) -> RowMatrix:
+        """A matrix with its columns moved from a field's numbering to the stack's."""
+        layout = self._stack.layout
+        return replace(
+            matrix, columns=layout, indices=matrix.at_columns(dofs.ravel() + layout.start)
+        )
+
+    def dual_prolongation(self) -> RowMatrix:
+        """The square `K` for dual multipliers, with zeros in the columns of dofs that are not free.
+
+        It stores its diagonal, and the same entries for every component, so that `Kᴴ A K` has a
         diagonal and whole blocks wherever `A` has.
         """
-        nodes, size = self._nodes, len(self._components)
-        matrices = [c.elimination.prolongation for c in self._components]
-        entries, place = distinct_rows(
-            np.concatenate([np.arange(nodes.owned), *(K.entry_rows for K in matrices)]),
-            np.concatenate([nodes.indices(), *(K.indices for K in matrices)]),
+        layout = self._stack.layout
+        counts, parts = np.ones(layout.owned, dtype=np.int64), []
+        for field, dofs in zip(self.fields, self._dofs, strict=True):
+            X, rows = self._on_dofs(field.expansion(), dofs), dofs.ravel()
+            # The diagonal is stored apart.
+            X = X.keep_entries(X.indices != rows[X.entry_rows] + layout.start)
+            counts[rows[rows >= 0]] += np.diff(X.indptr)[rows >= 0]
+            parts.append((X, rows))
+        indptr = offsets_of(counts)
+        indices = np.empty(indptr[-1], dtype=np.int64)
+        values = np.empty(indptr[-1], np.result_type(*(X.values for X, _ in parts)))
+        indices[indptr[:-1]], values[indptr[:-1]] = layout.indices(), self.free
+        for X, rows in parts:
+            place = (indptr[rows] + 1 - X.indptr[:-1])[X.entry_rows] + np.arange(len(X.indices))
+            indices[place], values[place] = X.indices, X.values * X.at_columns(self.free)
+        return RowMatrix(layout, layout, indptr, indices, values)
+
+    def matrix(self) -> RowMatrix:
+        """`B`, with independent rows: on each rank, those of one field after another."""
+        pairs = zip(self.fields, self._dofs, strict=True)
+        parts = [self._on_dofs(field.matrix(), dofs) for field, dofs in pairs]
+        counts = np.concatenate([np.diff(B.indptr) for B in parts])
+        return RowMatrix(
+            Layout.from_count(self._stack.comm, len(counts)),
+            self._stack.layout,
+            offsets_of(counts),
+            np.concatenate([B.indices for B in parts]),
+            np.concatenate([B.values for B in parts]),
         )
-        values, start = np.zeros((len(entries), size)), nodes.owned
-        for c, K in enumerate(matrices):
-            stop = start + len(K.values)
-            values[place[start:stop], c] = K.values * K.at_columns(self.free[:, c])
-            start = stop
-        indptr = np.searchsorted(entries[:, 0], np.arange(nodes.owned + 1))
-        return RowMatrix(nodes, nodes, indptr, entries[:, 1], values).by_component()
-
-    def tractions(self, forces: Array) -> Array:
-        """Coefficients, in the dual basis, of the flux into side 0 of each interface.
-
-        Args:
-            forces: The untied residual `A u - b` at the solution.
-        """
-        pairs = zip(self._components, forces.T, strict=True)
-        columns = [c.widening.apply(c.elimination.multipliers(f)) for c, f in pairs]
-        return np.column_stack(columns) * (1 - 2 * self.non_mortar[self.basis.interface, None])

@@ -1,20 +1,33 @@
 """The tie between independently meshed parts."""
 
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
-from dolfinx_mortar.errors import CouplingError, check_choice
-from dolfinx_mortar.mortar.detection import (
-    DEFAULT_TOLERANCE,
-    MAX_TOLERANCE,
-    Interface,
-    find_overlap,
-)
+from dolfinx_mortar.arrays import Ints
+from dolfinx_mortar.errors import CouplingError, NearMissWarning, check_choice
+from dolfinx_mortar.mortar.detection import DEFAULT_TOLERANCE, MAX_TOLERANCE, Interface
+from dolfinx_mortar.mortar.faces import find_faces
+from dolfinx_mortar.mortar.fields import Field, blocks_by_mesh
+from dolfinx_mortar.mortar.form_assembly import assemble_alone
+from dolfinx_mortar.mortar.form_rewriting import interface_measure
+from dolfinx_mortar.mortar.joints import Joints
+from dolfinx_mortar.mortar.matrices import TieMatrices, tie_matrices
+from dolfinx_mortar.mortar.meshes import MeshStack
+from dolfinx_mortar.mortar.multiplier_space import KINDS
+from dolfinx_mortar.mortar.reports import check_contact, describe_misses, table_of
 from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.mortar.surface import boundary_surface
-from dolfinx_mortar.mortar.tagged_sides import Side, describe_sides, tagged_surface
+from dolfinx_mortar.mortar.surface import Surface, boundary_surface, cell_coordinates, place
+from dolfinx_mortar.mortar.ties import Side, Tie, as_ties, is_automatic, side_facets
+from dolfinx_mortar.parallel.petsc_matrix import diagonal_of
+from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed
 
 
@@ -25,100 +38,174 @@ class Coupling:
     `μ`. A coupling holds the geometry only, and serves any number of problems: the side that
     carries the multiplier depends on a problem's operator, and the multipliers on its conditions.
 
-    A part is a connected piece of a mesh. Parts are numbered from zero, space by space, and within
-    a mesh as in `read_assembly(...).parts`.
+    A part is a connected piece of a mesh. Parts are numbered from zero, mesh by mesh, and within a
+    mesh as in `read_assembly(...).parts`.
 
     Args:
         spaces: One space on a mesh of separate parts, or a list with one space for each mesh.
-        interfaces: Pairs of sides to tie, each side being facet tags and one or several values in
-            them: `[((tags, 1), (tags, 2))]`. By default all parts are tied wherever they touch.
-        multiplier: The multiplier space.
+            Subspaces, one or several on each mesh, tie only those fields or components.
+        interfaces: What to tie: `Tie` objects, or pairs of sides, each side being facet tags and
+            one or several values in them, as in `[((tags, 1), (tags, 2))]`. By default all parts
+            are tied wherever they touch.
+        multiplier: The multiplier space: `"dual"`, `"standard"`, or `"constant"` on the staggered
+            grid. On a Crouzeix-Raviart side each of them is constant on each facet.
         tolerance: Largest gap or penetration that counts as touching, as a share of the local
             facet diameter; 0.02 by default. Curved surfaces are allowed their faceting on top.
+        non_mortar: Parts that carry the multiplier on their interfaces, the earlier in the list
+            if both sides are in it. By default the softer side does, and between equals the finer.
 
     Raises:
         CouplingError: If a part or a given interface touches nothing, a tag is unknown, or the
             spaces cannot be tied to each other.
+
+    Warns:
+        NearMissWarning: If surfaces that are left untied miss the tolerance narrowly.
     """
 
-    @timed("find interfaces")
     def __init__(
         self,
         spaces: fem.FunctionSpace | Sequence[fem.FunctionSpace],
         *,
-        interfaces: Sequence[tuple[Side, Side]] | None = None,
+        interfaces: Sequence[Tie | tuple[Side, Side]] | None = None,
         multiplier: str = "dual",
         tolerance: float | None = None,
+        non_mortar: Sequence[int] = (),
     ) -> None:
-        check_choice("multiplier", multiplier, ["dual"])
+        check_choice("multiplier", multiplier, KINDS)
+        self._kind, self._ties = multiplier, as_ties(interfaces)
         self._tolerance = DEFAULT_TOLERANCE if tolerance is None else float(tolerance)
         if not 0 < self._tolerance <= MAX_TOLERANCE:
             raise CouplingError(
                 f"The tolerance is {tolerance}. It is a share of the local facet diameter, not a"
                 f" length, and must be positive and at most {MAX_TOLERANCE:g}."
             )
-        self._stack = SpaceStack(spaces if isinstance(spaces, Sequence) else [spaces])
-        surface = boundary_surface(self._stack)
-        if interfaces is not None:
-            surface = tagged_surface(self._stack, surface, interfaces)
-        self._overlap = find_overlap(
-            self._stack.comm, surface, self._tolerance, tagged=interfaces is not None
-        )
-        if interfaces is None:
-            self._check_all_parts_touch()
-        else:
-            self._check_all_sides_touch(interfaces)
+        self._spaces = list(spaces) if isinstance(spaces, Sequence) else [spaces]
+        self._untied: set[tuple[int, tuple[int, int]]] = set()
+        self._all_untied = False
+        with timed("survey boundary"):
+            meshes, blocks = blocks_by_mesh(self._spaces)
+            self._meshes = MeshStack(meshes)
+            self._fields = [Field(on_each_mesh) for on_each_mesh in zip(*blocks, strict=True)]
+            self._precedence = self._checked_parts(non_mortar)
+            boundary = boundary_surface(self._meshes)
+            placed = place(self._meshes, boundary, cell_coordinates(self._meshes, boundary))
+            face, bend = find_faces(self._meshes.nodes.layout, placed)
+            self._sides = side_facets(
+                self._meshes, replace(boundary, face=face, bend=bend), self._ties
+            )
+        whole = len(self._ties) == 1 and is_automatic(self._ties[0])
+        self._joints = self._find(replace(placed, face=face, bend=bend) if whole else self._sides)
+
+    def _checked_parts(self, parts: Sequence[int]) -> dict[int, int]:
+        count, listed = int(self._meshes.part_offsets[-1]), np.atleast_1d(parts).tolist()
+        if not all(isinstance(part, int) and 0 <= part < count for part in listed):
+            raise CouplingError(f"`non_mortar` is {parts!r}, but the parts are 0 to {count - 1}.")
+        return {part: listed.index(part) for part in listed}
+
+    def _find(self, sides: Surface) -> Joints:
+        with timed("find interfaces"):
+            joints = Joints(
+                self._meshes, self._fields, self._ties, sides, self._kind, self._tolerance
+            )
+        check_contact(joints, self._ties, self._tolerance)
+        if joints.near_misses:
+            warnings.warn(describe_misses(joints.near_misses), NearMissWarning, stacklevel=3)
+        return joints
+
+    def update(self) -> None:
+        """Find the interfaces again, after a mesh has moved or a tie's `mapping` has changed.
+
+        Only the facets on the ties' sides are looked at; parts and sharp edges stay as they were.
+        Problems take up the change at their next solve. If this raises, nothing has changed.
+        """
+        self._joints = self._find(self._sides)
 
     @property
     def spaces(self) -> list[fem.FunctionSpace]:
         """The spaces that are tied."""
-        return list(self._stack.spaces)
+        return list(self._spaces)
 
     @property
     def interfaces(self) -> list[Interface]:
-        """The interfaces, in the order given or else by their parts; the same on every rank."""
-        return list(self._overlap.interfaces)
+        """The interfaces, in the order of the ties and then of their parts; the same on every rank."""
+        return list(self._joints.overlap.interfaces)
+
+    @property
+    def near_misses(self) -> list[Interface]:
+        """Where bare surfaces face each other within five times the tolerance, and are not tied."""
+        return list(self._joints.near_misses)
 
     def __str__(self) -> str:
-        count = len(self._overlap.interfaces)
-        lines = [
-            f"Coupling of {self._stack.part_offsets[-1]} parts at {count}"
-            f" interface{'s' * (count != 1)}",
-            f"{'interface':>11}{'parts':>12}{'area':>13}{'covered':>18}{'largest gap':>13}",
-        ]
-        for k, interface in enumerate(self._overlap.interfaces):
-            parts = "{} | {}".format(*interface.parts)
-            covered = "{:.1%} | {:.1%}".format(*interface.covered)
-            lines.append(
-                f"{k:>11}{parts:>12}{interface.area:>13.6g}{covered:>18}{interface.gap:>13.2g}"
-            )
-        return "\n".join(lines)
+        return table_of(int(self._meshes.part_offsets[-1]), self.interfaces, self._tied())
 
-    def _advice(self) -> str:
-        return (
-            f"Facets touch if they face each other within {self._tolerance:g} of their diameter."
-            " Check positions and units, or raise `tolerance`."
+    @cached_property
+    def dS(self) -> ufl.Measure:
+        """The measure of all interfaces; `dS(k)` is that of interface `k`.
+
+        Integrands are written as for interior facets: `"+"` is an interface's first side and `"-"`
+        its second. A function is zero on a side that is not on its mesh.
+        """
+        return interface_measure(self._meshes)
+
+    def untie(self, *interfaces: int) -> ufl.Measure:
+        """Leave the given interfaces, or else all, to the forms alone; return their measure."""
+        known = self.interfaces
+        for k in interfaces:
+            if k not in range(len(known)):
+                raise CouplingError(f"There is no interface {k!r}: they are 0 to {len(known) - 1}.")
+        self._untied |= {(known[k].tie, known[k].parts) for k in interfaces}
+        self._all_untied |= not interfaces
+        return self.dS(interfaces) if interfaces else self.dS
+
+    def assemble(self, form: ufl.Form) -> Any:
+        """Assemble a form of integrals over `dS`, with no regard to ties or conditions. Collective.
+
+        Returns:
+            A number that is the same on every rank, a PETSc vector or a PETSc matrix, over the
+            same dofs as in `matrices`.
+        """
+        return assemble_alone(form, self._meshes, self._stack, self._joints)
+
+    def matrices(
+        self, bcs: Sequence[fem.DirichletBC] = (), *, operator: PETSc.Mat | None = None
+    ) -> TieMatrices:
+        """The constraint and prolongation matrices. Collective.
+
+        Args:
+            bcs: Dirichlet conditions.
+            operator: An untied matrix, by which to find the softer sides.
+        """
+        stack = self._stack
+        if operator is not None and global_any(
+            stack.comm, operator.getLocalSize()[0] != stack.layout.owned
+        ):
+            raise ValueError(
+                f"`operator` does not have the {stack.layout.size} dofs of the spaces."
+            )
+        fixed, values = stack.conditions(bcs)
+        sides = self._joints.default_sides(
+            stack, None if operator is None else diagonal_of(operator)
         )
+        constraints = self._joints.constraints(stack, self._non_mortar(sides), fixed)
+        return tie_matrices(stack, constraints, values)
 
-    def _check_all_parts_touch(self) -> None:
-        count = int(self._stack.part_offsets[-1])
-        if count < 2:
-            raise CouplingError(
-                "The mesh is one connected part, so there is nothing to tie. Parts must not share"
-                " nodes; to tie a part to itself, give `interfaces`."
-            )
-        tied = [part for interface in self._overlap.interfaces for part in interface.parts]
-        loose = np.setdiff1d(np.arange(count), tied).tolist()
-        if loose:
-            subject = f"Parts {loose} do" if len(loose) > 1 else f"Part {loose[0]} does"
-            raise CouplingError(
-                f"{subject} not touch any other part. {self._advice()} To leave a part untied,"
-                " list the ties in `interfaces`."
-            )
+    @cached_property
+    def _stack(self) -> SpaceStack:
+        """The whole spaces that the tied ones are part of."""
+        index_maps = [V.dofmap.index_map for V in self._spaces]
+        wholes = {id(index_map): V for index_map, V in zip(index_maps, self._spaces, strict=True)}
+        return SpaceStack(list(wholes.values()))
 
-    def _check_all_sides_touch(self, interfaces: Sequence[tuple[Side, Side]]) -> None:
-        for k in np.setdiff1d(np.arange(len(interfaces)), self._overlap.given):
-            raise CouplingError(
-                f"The sides of interface {k} ({describe_sides(interfaces[k])}) do not touch."
-                f" {self._advice()}"
-            )
+    def _tied(self) -> list[bool]:
+        keys = ((interface.tie, interface.parts) for interface in self.interfaces)
+        return [not self._all_untied and key not in self._untied for key in keys]
+
+    def _non_mortar(self, default: Ints) -> Ints:
+        """The side that carries the multiplier, where the user has a say; -1 if none does."""
+        sides = default.copy()
+        for k, interface in enumerate(self.interfaces):
+            first, second = (self._precedence.get(part, np.inf) for part in interface.parts)
+            chosen = self._ties[interface.tie].non_mortar
+            if chosen is not None or first != second:
+                sides[k] = second < first if chosen is None else chosen
+        return np.where(self._tied(), sides, -1)

@@ -1,8 +1,8 @@
 """Solving sparse linear constraints `B u = 0` for some of the unknowns.
 
 This is Gaussian elimination in rounds, each of which takes all the rows whose pivots do not
-interfere. Dual multipliers are made for one round to be enough. More are needed only where a sheet
-is too narrow to have a node of its own; rows that then turn out to be redundant are dropped.
+interfere. Dual multipliers are made for one or two rounds to be enough. More are needed only where
+a sheet is too narrow to have a node of its own; rows that then turn out to be redundant are dropped.
 """
 
 from dataclasses import dataclass, replace
@@ -14,47 +14,74 @@ from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.parallel.sparse import RowMatrix
 
 # The next four are shares of a row's size.
-_NEGLIGIBLE = 1e-15
+_NEGLIGIBLE = 2e-15
 _REDUNDANT = 1e-6  # What remains after substitution of a row that earlier rows imply.
 _PRESCRIBED = 0.05  # Weight on free dofs below which Dirichlet values alone settle a row.
 _ACCEPTABLE_PIVOT = 0.05
 
 
+@dataclass(frozen=True)
+class _Round:
+    """The inverse of some pivots, the dofs that they give, and what later rows held of those."""
+
+    inverse: RowMatrix
+    step: RowMatrix
+    later: RowMatrix
+
+
 @dataclass(frozen=True, eq=False)
 class Elimination:
-    """The solutions of `B u = 0`, as `u = K v` for any `v`.
+    """The solutions of `B u = 0`, as `u = v + X v` for any `v` that is zero at the eliminated dofs.
+
+    Methods are collective.
 
     Attributes:
-        constraints: `B`.
-        prolongation: `K`, square. Its columns at the eliminated dofs are empty, and its other rows
-            are those of the identity.
+        constraints: `B`, with the rows that were dropped.
+        expansion: `X`, square. It has rows only at the eliminated dofs, and columns only at others.
         eliminated: Whether each owned dof is expressed through others.
-        recoveries: For each round, the map from forces to the multipliers of its rows.
     """
 
     constraints: RowMatrix
-    prolongation: RowMatrix
+    expansion: RowMatrix
     eliminated: Bools
-    recoveries: list[RowMatrix]
+    _rounds: list[_Round]
+
+    def pivots(self) -> RowMatrix:
+        """The matrix that has a one where a dof, its row, was solved for from a constraint."""
+        empty = RowMatrix.empty(self.constraints.columns, self.constraints.rows)
+        inverses = sum((done.inverse for done in self._rounds), empty)
+        return replace(inverses, values=np.ones(len(inverses.values)))
+
+    def prolong(self, values: Array) -> Array:
+        """The solution with the given values at the dofs that are not eliminated."""
+        return values * ~self.eliminated + self.expansion.apply(values)
+
+    def restrict(self, forces: Array) -> Array:
+        """The adjoint of `prolong`."""
+        return forces * ~self.eliminated + self.expansion.apply_adjoint(forces)
 
     def multipliers(self, forces: Array) -> Array:
-        """The `λ` with `Bᵀ λ = forces` at the eliminated dofs. Collective."""
+        """The `λ` with `Bᴴ λ = forces` at the eliminated dofs."""
+        for done in self._rounds[:-1]:
+            forces = forces + done.step.apply_adjoint(forces)
         result = np.zeros(self.constraints.rows.owned, dtype=forces.dtype)
-        for recovery in reversed(self.recoveries):
-            result += recovery.apply_transpose(forces - self.constraints.apply_transpose(result))
+        for done in reversed(self._rounds):
+            result = result + done.inverse.apply_adjoint(forces - done.later.apply_adjoint(result))
         return result
 
 
-def _priorities(indices: Ints, urgent: Bools) -> Ints:
+def _priorities(names: Ints, precedence: Ints) -> Ints:
     """Distinct positive numbers in scrambled order, so that few rounds are needed."""
-    scrambled = (indices.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)) % np.uint64(2**60)
-    return scrambled.astype(np.int64) + 1 + (urgent.astype(np.int64) << 61)
+    scrambled = (names.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)) % np.uint64(2**60)
+    return scrambled.astype(np.int64) + 1 + (precedence.astype(np.int64) << 61)
 
 
-def _pivots(rows: RowMatrix, usable: Floats, preferred: Ints) -> Bools:
-    """Mark one entry in each row: the preferred column if it is large enough, else the largest."""
+def _pivots(rows: RowMatrix, usable: Floats, preferred: Ints, bias: Floats) -> Bools:
+    """Mark in each row the largest entry, with that in the preferred column counted larger."""
     of_entry, count = rows.entry_rows, rows.rows.owned
-    score = np.where(rows.indices == preferred[of_entry], usable / _ACCEPTABLE_PIVOT, usable)
+    score = usable.copy()
+    favoured = np.flatnonzero(rows.indices == preferred[of_entry])
+    score[favoured] *= bias[of_entry[favoured]]
     best = np.flatnonzero(score == max_by(of_entry, score, count)[of_entry])
     marked = np.zeros(len(score), dtype=bool)
     marked[best[np.diff(of_entry[best], prepend=-1) > 0]] = True
@@ -66,48 +93,62 @@ def _independent(rows: RowMatrix, pivots: Bools, priority: Ints) -> Bools:
     access, column = rows.compressed
     rank = priority[rows.entry_rows]
 
-    def highest(entries: Bools) -> Ints:
+    def highest(entries: Bools | slice) -> Ints:
         here = max_by(column[entries], rank[entries], len(access.indices))
         owned = np.zeros(rows.columns.owned, dtype=np.int64)
-        return access.read(access.update(owned, here, np.maximum))[column]
+        return access.read(access.update(owned, here, np.maximum))
 
-    beaten = (highest(pivots) > rank) | (pivots & (highest(np.ones_like(pivots)) > rank))
     chosen = np.diff(rows.indptr) > 0
-    chosen[rows.entry_rows[beaten]] = False
+    chosen[rows.entry_rows[highest(pivots)[column] > rank]] = False
+    chosen[rows.entry_rows[pivots][highest(slice(None))[column[pivots]] > rank[pivots]]] = False
     return chosen
 
 
-def eliminate(constraints: RowMatrix, preferred: Ints, fixed: Bools, urgent: Bools) -> Elimination:
+def _substituted(
+    matrix: RowMatrix, solution: RowMatrix, solved: Bools
+) -> tuple[RowMatrix, RowMatrix]:
+    """A matrix with the rows of `solution` put in for the solved dofs; and what it held of those."""
+    hit = matrix.at_columns(solved)
+    held = matrix.keep_entries(hit)
+    return matrix.keep_entries(~hit) + held @ solution, held
+
+
+def eliminate(
+    constraints: RowMatrix, preferred: Ints, fixed: Bools, precedence: Ints
+) -> Elimination:
     """Choose a dof for each independent constraint and express it through the rest. Collective.
 
     Args:
         constraints: The matrix `B`. Rows may be empty.
         preferred: For each row, the global column to solve for if possible.
         fixed: Owned dofs that must not be solved for.
-        urgent: Rows to go before the others.
+        precedence: From 0 to 3. Rows with a higher one go first, and those with any get their
+            preferred column however small its entry is.
     """
     dofs, count = constraints.columns, constraints.rows.owned
     size = sum_by(constraints.entry_rows, np.abs(constraints.values), count)
-    priority = _priorities(constraints.rows.indices(), urgent)
-    prolongation = RowMatrix.diagonal(dofs, np.ones(dofs.owned))
-    eliminated, recoveries = np.zeros(dofs.owned, dtype=bool), list[RowMatrix]()
-    rows = constraints.keep_entries(
-        np.abs(constraints.values) > _NEGLIGIBLE * size[constraints.entry_rows]
-    )
-    least = _PRESCRIBED
+    priority = _priorities(constraints.rows.indices(), precedence)
+    bias = np.where(precedence > 0, 1 / _REDUNDANT, 1 / _ACCEPTABLE_PIVOT)
+    rows, least, rounds = constraints, np.where(precedence > 0, _REDUNDANT, _PRESCRIBED), []
     while True:
-        usable = np.abs(rows.values) * ~rows.at_columns(fixed)
+        magnitude = np.abs(rows.values)
+        usable = magnitude * ~rows.at_columns(fixed)
         kept = (sum_by(rows.entry_rows, usable, count) > least * size)[rows.entry_rows]
-        rows, least = rows.keep_entries(kept), _REDUNDANT
+        kept &= magnitude > _NEGLIGIBLE * size[rows.entry_rows]
         if not global_any(dofs.comm, kept):
-            return Elimination(constraints, prolongation, eliminated, recoveries)
-        pivots = _pivots(rows, usable[kept], preferred)
+            break
+        rows, least = rows.keep_entries(kept), np.array(_REDUNDANT)
+        pivots = _pivots(rows, usable[kept], preferred, bias)
         chosen = _independent(rows, pivots, priority)
         diagonal = rows.keep_entries(pivots & chosen[rows.entry_rows])
         inverse = replace(diagonal, values=1 / diagonal.values).transpose()
-        solved = np.diff(inverse.indptr) > 0
-        step = inverse @ replace(rows, values=-rows.values).keep_entries(~pivots)
-        step += RowMatrix.diagonal(dofs, (~solved).astype(np.float64))
-        recoveries.append(prolongation @ inverse)
-        prolongation, eliminated = prolongation @ step, eliminated | solved
-        rows = rows.keep_rows(~chosen) @ step
+        step = -inverse @ rows.keep_entries(~pivots)
+        rows, later = _substituted(rows.keep_rows(~chosen), step, np.diff(inverse.indptr) > 0)
+        rounds.append(_Round(inverse, step, later))
+
+    expansion, eliminated = RowMatrix.empty(dofs, dofs), np.zeros(dofs.owned, dtype=bool)
+    for done in reversed(rounds):
+        last = done is rounds[-1]
+        expansion += done.step if last else _substituted(done.step, expansion, eliminated)[0]
+        eliminated |= np.diff(done.inverse.indptr) > 0
+    return Elimination(constraints, expansion, eliminated, rounds)

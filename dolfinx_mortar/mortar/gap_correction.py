@@ -1,80 +1,78 @@
 """Continuing the mortar function across the gap of a curved or inexact interface.
 
-Tying a point to its foot on the other side would strain the joint under a rotation, by the angle
-times the gap. Each constraint therefore gets the term `(∫ ψ g) · ∇u`, with the gradient taken in
-the mortar cell nearest to its node. Linear fields then satisfy it exactly, and no node is moved.
-One cell for each constraint, not all that it touches, keeps the condensed matrix sparse.
+Tying a point to the one that it faces would strain the joint under a rotation, by the angle times
+the gap. Each constraint therefore gets the term `(∫ ψ g) · ∇u`, with the gradient taken in the
+mortar cell nearest to its node. Linear fields then satisfy it exactly, and no node is moved. One
+cell for each constraint, not all that it touches, keeps the condensed matrix sparse.
 """
 
 import numpy as np
 
 from dolfinx_mortar.arrays import Floats, Ints, kernel, offsets_of, sum_by
-from dolfinx_mortar.mortar.surface import Surface
-from dolfinx_mortar.parallel.routing import Layout, global_any
+from dolfinx_mortar.mortar.meshes import MeshStack, Views
+from dolfinx_mortar.mortar.sheets import Sheets
+from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.parallel.sparse import RowMatrix
 
 # A gap below this share of the facet's size is rounding.
 _ROUNDING_GAP = 1e-13
 # Distances are measured from slightly off the node, so that a regular mesh gives no ties.
-_OFF_CENTRE = (0.00731, 0.00427, 0.00193)
+_OFF_CENTRE = np.array([0.00731, 0.00427, 0.00193])
 
 
 @kernel
 def _nearest_partners(
-    vertices: Floats,
-    diameter: Floats,
-    facets: Ints,
-    offsets: Ints,
-    partners: Ints,
-    nearest: Ints,
-    distance: Floats,
+    points: Floats, centres: Floats, offsets: Ints, partners: Ints, nearest: Ints, distance: Floats
 ) -> None:
-    n = vertices.shape[1]
-    for f in range(len(facets)):
+    for f in range(len(points)):
         for j in partners[offsets[f] : offsets[f + 1]]:
-            for v in range(n):
+            for v in range(points.shape[1]):
                 total = 0.0
-                for k in range(n):
-                    offset = _OFF_CENTRE[k] * diameter[j]
-                    for w in range(n):
-                        offset += (vertices[facets[f], v, k] - vertices[j, w, k]) / n
-                    total += offset * offset
+                for k in range(points.shape[2]):
+                    total += (points[f, v, k] - centres[j, k]) ** 2
                 if total < distance[f, v]:
                     nearest[f, v], distance[f, v] = j, total
 
 
-def gap_correction(
-    surface: Surface,
-    groups: tuple[Ints, Ints, Ints],
-    functions: Ints,
-    gaps: Floats,
-    shape: tuple[Layout, Layout],
-) -> RowMatrix | None:
-    """The terms for all dual functions, or none if the sides coincide. Collective.
+def _derivatives(meshes: MeshStack, views: Views, mesh: Ints, x: Floats, along: Floats) -> Floats:
+    """Derivatives of the shape functions of some cells along vectors, at their facets' midpoints."""
+    steps = np.empty_like(along)
+    for view, rows in meshes.geometry.groups(mesh):
+        gradients = view.tabulate(view.centre[None], 1)[1:, 0]
+        jacobians = gradients @ (x[rows, : view.element.dim] - x[rows, :1])
+        steps[rows] = np.linalg.solve(jacobians.swapaxes(1, 2), along[rows, :, None])[:, :, 0]
+    values = np.zeros((len(x), max(view.element.dim for view in views.distinct)))
+    for view, rows in views.groups(mesh):
+        values[rows, : view.element.dim] = steps[rows] @ view.tabulate(view.centre[None], 1)[1:, 0]
+    return values
 
-    Args:
-        surface: The facets.
-        groups: The non-mortar facets, and the offsets and rows of their partners.
-        functions: Global number of the dual function at each vertex of those facets.
-        gaps: Its integral against the gap vector on that facet.
-        shape: Distribution of the dual functions and of the nodes.
+
+def gap_correction(meshes: MeshStack, sheets: Sheets, gaps: Floats) -> RowMatrix:
+    """The terms for all functions, given each one's integral against the gap on each facet.
+
+    Collective.
     """
-    facets, (rows, nodes), n = groups[0], shape, functions.shape[1]
-    scale = (surface.area * surface.diameter)[facets, None]
-    open_ = np.abs(gaps).max(axis=2, initial=0) > _ROUNDING_GAP * scale
+    surface, covering, functions = sheets.surface, sheets.covering, sheets.functions
+    rows, nodes = sheets.layout, sheets.field.layout
+    scale = (surface.area * surface.diameter)[covering.facets, None]
+    open_ = np.einsum("fik,fik->fi", gaps, gaps) > (_ROUNDING_GAP * scale) ** 2
     if not global_any(rows.comm, open_):
-        return None
+        return RowMatrix.empty(rows, nodes)
+    dim = meshes.dim
+    centres = surface.boxes[:, :, :dim].mean(axis=1) - _OFF_CENTRE[:dim] * surface.diameter[:, None]
     nearest, distance = np.zeros_like(functions), np.full(functions.shape, np.inf)
-    _nearest_partners(surface.vertices, surface.diameter, *groups, nearest, distance)
+    _nearest_partners(
+        sheets.facet_points, centres, covering.offsets, covering.partners, nearest, distance
+    )
     route = rows.route(functions[open_])
     row = route.forward(functions[open_]) - rows.start
     order = np.lexsort((route.forward(distance[open_]), row))
     chosen = order[np.diff(row[order], prepend=-1) > 0]
-    corners, columns = (
-        route.forward(table[nearest[open_]])[chosen] for table in (surface.corners, surface.nodes)
+    mesh, x, columns = (
+        route.forward(table[nearest[open_]])[chosen]
+        for table in (surface.mesh, surface.x, sheets.cell_nodes)
     )
-    moments = sum_by(row, route.forward(gaps[open_]), rows.owned)[row[chosen], :, None]
-    steps = np.linalg.solve((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1), moments)[:, :, 0]
-    values = np.column_stack([-steps.sum(axis=1), steps])
-    indptr = offsets_of(np.bincount(row[chosen], minlength=rows.owned) * (n + 1))
-    return RowMatrix(rows, nodes, indptr, columns.ravel(), values.ravel())
+    moments = sum_by(row, route.forward(gaps[open_]), rows.owned)[row[chosen]]
+    values, real = _derivatives(meshes, sheets.field.views, mesh, x, moments), columns >= 0
+    counts = sum_by(row[chosen], real.sum(axis=1), rows.owned)
+    return RowMatrix(rows, nodes, offsets_of(counts), columns[real], values[real])

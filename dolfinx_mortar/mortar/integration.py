@@ -1,176 +1,139 @@
-"""Exact integrals of dual basis functions over the intersections of facets.
-
-On each non-mortar facet the dual functions are `ψ = D M⁻¹ φ`, where `M` is the mass matrix of the
-facet's shape functions `φ` over the covered part of the facet and `D` holds its row sums. Then
-`∫ ψᵢ φⱼ = δᵢⱼ Dᵢ` and `Σ ψᵢ = 1`, whatever share of the facet is covered.
-
-The mortar function is taken at the foot of each non-mortar point on the mortar facet. What that
-leaves out across a gap is returned beside it, for `gap_correction` to make up.
-"""
+"""Integrals of both sides' shape functions against test functions on the non-mortar facets."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, kernel, lean_kernel
-from dolfinx_mortar.geometry.clipping import MAX_VERTICES, clip_projected, fan_share
-from dolfinx_mortar.mortar.surface import Surface
+from dolfinx_mortar.arrays import (
+    Floats,
+    Ints,
+    distinct,
+    inline_kernel,
+    kernel,
+    offsets_of,
+    segment_ids,
+    stack_padded,
+)
+from dolfinx_mortar.geometry.facet_overlay import FacingPoints
+from dolfinx_mortar.mortar.detection import Overlap
+from dolfinx_mortar.mortar.intersections import quadrature_points
+from dolfinx_mortar.mortar.meshes import MeshStack, Views
+from dolfinx_mortar.mortar.surface import PlacedSurface
 
-_SINGULAR = 1e-14
+
+@dataclass(frozen=True)
+class Covering:
+    """The owned non-mortar facets, once for each interface that they are on, and their partners.
+
+    Attributes:
+        facets: Rows of the overlap's surface.
+        interface: The interface of each.
+        offsets: Facet `f` has the partners from `offsets[f]` up to `offsets[f + 1]`.
+        partners: Rows of the surface.
+    """
+
+    facets: Ints
+    interface: Ints
+    offsets: Ints
+    partners: Ints
+
+    @classmethod
+    def of(cls, overlap: Overlap, non_mortar: Ints) -> Self:
+        """The facets on side `non_mortar[k]` of each interface `k`; none where that is -1."""
+        pairs, side = overlap.pairs, non_mortar[overlap.interface]
+        facet, partner = np.where(side == 0, pairs.rows, pairs.rows[::-1])
+        mine = (facet < pairs.owned) & (side >= 0)
+        keys, group = distinct(overlap.interface[mine] * pairs.owned + facet[mine])
+        interface, facets = np.divmod(keys, max(pairs.owned, 1))
+        offsets = offsets_of(np.bincount(group, minlength=len(keys)))
+        return cls(facets, interface, offsets, partner[mine][np.argsort(group, kind="stable")])
 
 
 @dataclass(frozen=True)
 class FacetIntegrals:
-    """Integrals over the covered part of each non-mortar facet.
+    """Integrals against the test functions `χ` of each facet, over the part that is covered.
+
+    A facet has a test function for each node on it. Unlike facets are filled up with zeros.
 
     Attributes:
-        mass: `∫ φᵢ φⱼ` for each facet; zero where too little is covered to define `ψ`.
+        own: `∫ χᵢ φⱼ` for each facet, with the shape functions of its cell that have a trace.
         indptr: Facet `f` has the entries from `indptr[f]` up to `indptr[f + 1]`.
         nodes: The mortar node of each entry.
-        mixed: For each entry, the integral of its node's shape function against each `ψᵢ`.
-        gaps: `∫ ψᵢ g` for each facet, `g` being the vector from a point's foot to the point.
+        mixed: For each entry, the integral of its node's shape function against each `χᵢ`.
+        gaps: `∫ χᵢ g` for each facet, `g` being the vector to a point from the one that it faces.
     """
 
-    mass: Floats
+    own: Floats
     indptr: Ints
     nodes: Ints
     mixed: Floats
     gaps: Floats
 
 
-@lean_kernel
-def _piece_mass(work: Floats, count: int, area: float, mass: Floats, at: Floats) -> None:
-    """Mass matrix of the facet's shape functions over the clipped piece in `work`."""
-    n = len(mass)
-    for a in range(n):
-        for b in range(n):
-            mass[a, b] = 0.0
-    for k in range(count - n + 1):
-        weight = area * fan_share(work, k, n - 1) / (n * (n + 1))
-        for a in range(n):
-            at[n, a] = 0.0
-        for v in range(n):
-            x, y = work[1, k + v if v else 0, 0], work[1, k + v if v else 0, 1]
-            at[v, 0], at[v, 1], at[v, 2] = 1.0 - x - y, x, y
-            for a in range(n):
-                at[n, a] += at[v, a]
-        for v in range(n + 1):
-            for a in range(n):
-                for b in range(n):
-                    mass[a, b] += weight * at[v, a] * at[v, b]
-
-
-@lean_kernel
-def _make_dual(mass: Floats, factor: Floats, mixed: Floats, first: int, last: int) -> bool:
-    """Multiply rows `first..last` of `mixed` by `D M⁻¹`, unless `M` is singular."""
-    n = len(mass)
-    for a in range(n):
-        for b in range(a + 1):
-            value = mass[a, b]
-            for k in range(b):
-                value -= factor[a, k] * factor[b, k]
-            if a == b and not value > _SINGULAR * mass[a, a]:
-                return False
-            factor[a, b] = np.sqrt(value) if a == b else value / factor[b, b]
-    for row in range(first, last):
-        for a in range(n):
-            for k in range(a):
-                mixed[row, a] -= factor[a, k] * mixed[row, k]
-            mixed[row, a] /= factor[a, a]
-        for a in range(n - 1, -1, -1):
-            for k in range(a + 1, n):
-                mixed[row, a] -= factor[k, a] * mixed[row, k]
-            mixed[row, a] /= factor[a, a]
-        for a in range(n):
-            total = 0.0
-            for b in range(n):
-                total += mass[a, b]
-            mixed[row, a] *= total
-    return True
-
-
-@lean_kernel
-def _mortar_values(
-    frames: Floats, vertices: Floats, normal: Floats, j: int, i: int, values: Floats
-) -> None:
-    """At each vertex of facet `i`: the shape functions of facet `j` at its foot, then its gap."""
-    n = vertices.shape[2]
-    for v in range(n):
-        height = 0.0
-        for k in range(n):
-            height += normal[j, k] * (vertices[i, v, k] - vertices[j, 0, k])
-        for k in range(n):
-            values[v, n + k] = height * normal[j, k]
-        values[v, 0] = 1.0
-        for axis in range(1, n):
-            value = 0.0
-            for k in range(n):
-                value += frames[j, axis, k] * (vertices[i, v, k] - vertices[j, 0, k])
-            values[v, axis] = value
-            values[v, 0] -= value
+@inline_kernel
+def _shape_values(traces: Floats, view: int, s: float, t: float, values: Floats, row: int) -> None:
+    for k in range(traces.shape[1]):
+        value = 0.0
+        for a in range(traces.shape[2] - 1, -1, -1):
+            inner = 0.0
+            for b in range(traces.shape[3] - 1, -1, -1):
+                inner = inner * t + traces[view, k, a, b]
+            value = value * s + inner
+        values[row, k] = value
 
 
 @kernel
-def _integrate(
-    frames: Floats,
-    vertices: Floats,
-    normal: Floats,
-    area: Floats,
-    cell_nodes: Ints,
-    facets: Ints,
-    offsets: Ints,
-    partners: Ints,
-    mass: Floats,
-    indptr: Ints,
-    nodes: Ints,
+def _accumulate(
+    points: FacingPoints,
+    traces: Floats,
+    views: Ints,
+    tests: Ints,
+    staggered: bool,
+    facet: Ints,
+    own: Floats,
     mixed: Floats,
     gaps: Floats,
 ) -> None:
-    n = vertices.shape[2]
-    work, at = np.empty((2, MAX_VERTICES, 2)), np.empty((4, 3))
-    piece, values = np.empty((n, n)), np.empty((n, 2 * n))
-    for f in range(len(facets)):
-        i, first, last = facets[f], indptr[f], indptr[f]
-        for pair in range(offsets[f], offsets[f + 1]):
-            j = partners[pair]
-            count = clip_projected(frames, i, vertices, j, work)
-            if count == 0:
-                continue
-            _piece_mass(work, count, area[i], piece, at)
-            _mortar_values(frames, vertices, normal, j, i, values)
-            for m in range(n):
-                entry = last - 1
-                while entry >= first and nodes[entry] != cell_nodes[j, m]:
-                    entry -= 1
-                if entry < first:
-                    entry, nodes[last] = last, cell_nodes[j, m]
-                    last += 1
-                    for a in range(n):
-                        mixed[entry, a] = 0.0
-                for a in range(n):
-                    mass[f, m, a] += piece[m, a]
-                    for b in range(n):
-                        mixed[entry, a] += piece[a, b] * values[b, m]
-                        gaps[f, m, a] += piece[a, b] * values[b, n + m]
-        if _make_dual(mass[f], piece, mixed, first, last):
-            _make_dual(mass[f], piece, gaps[f], 0, n)
-        else:
-            last = first
-            for a in range(n):
-                for b in range(n):
-                    mass[f, a, b] = gaps[f, a, b] = 0.0
-        indptr[f + 1] = last
+    values = np.empty((2, traces.shape[1]))
+    for piece in range(len(points.pair)):
+        pair, node = points.pair[piece], points.node[piece]
+        f = facet[pair]
+        for q in range(points.weights.shape[1]):
+            for side in range(2):
+                s, t = points.reference[piece, q, side, 0], points.reference[piece, q, side, 1]
+                _shape_values(traces, views[side, pair], s, t, values, side)
+            for a in range(node, node + 1) if staggered else range(tests[views[0, pair]]):
+                weight = points.weights[piece, q] * (1.0 if staggered else values[0, a])
+                for b in range(traces.shape[1]):
+                    own[f, a, b] += weight * values[0, b]
+                    mixed[pair, b, a] += weight * values[1, b]
+                for k in range(gaps.shape[2]):
+                    gaps[f, a, k] += weight * points.gaps[piece, q, k]
 
 
-def integrate_facets(
-    surface: Surface, facets: Ints, offsets: Ints, partners: Ints
+def integrate(
+    meshes: MeshStack,
+    views: Views,
+    surface: PlacedSurface,
+    cell_nodes: Ints,
+    covering: Covering,
+    *,
+    staggered: bool = False,
 ) -> FacetIntegrals:
-    """Integrate over `facets[f]` where `partners[offsets[f]:offsets[f + 1]]` cover it."""
-    n = surface.normal.shape[1]
-    mass, gaps = np.zeros((2, len(facets), n, n))
-    indptr = np.zeros(len(facets) + 1, dtype=np.int64)
-    nodes, mixed = np.empty(n * len(partners), dtype=np.int64), np.empty((n * len(partners), n))
-    geometry = (surface.frames, surface.vertices, surface.normal, surface.area, surface.nodes)
-    _integrate(*geometry, facets, offsets, partners, mass, indptr, nodes, mixed, gaps)
-    used = indptr[-1]
-    return FacetIntegrals(mass, indptr, nodes[:used], mixed[:used], gaps.transpose(0, 2, 1))
+    """Integrate against the shape functions or, if `staggered`, the indicators of the dual cells."""
+    facet = segment_ids(covering.offsets)
+    pairs = np.array([covering.facets[facet], covering.partners])
+    traces = stack_padded([view.traces[None] for view in views.distinct])
+    tests = np.array([view.on_facet for view in views.distinct])
+    kinds, count = views.of_mesh[surface.mesh[pairs]], len(covering.facets)
+    n, m = tests.max(), traces.shape[1]
+    own, gaps = np.zeros((count, n, m)), np.zeros((count, n, meshes.dim))
+    mixed = np.zeros((len(facet), m, n))
+    degree = max(view.total_degree for view in views.distinct) * (1 if staggered else 2)
+    for points in quadrature_points(meshes, surface, pairs, degree, views if staggered else None):
+        _accumulate(points, traces, kinds, tests, staggered, facet, own, mixed, gaps)
+    traced = np.array([len(view.traces) for view in views.distinct])[kinds[1]]
+    real = np.arange(m) < traced[:, None]
+    nodes = cell_nodes[covering.partners, :m]
+    return FacetIntegrals(own, offsets_of(traced)[covering.offsets], nodes[real], mixed[real], gaps)

@@ -1,40 +1,61 @@
 """Recovered multipliers as DOLFINx functions on the interfaces."""
 
 from collections.abc import Sequence
-from typing import overload
+from typing import Any, overload
 
+import basix.ufl
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import create_submesh
+from dolfinx.mesh import Mesh, create_submesh
 
-from dolfinx_mortar.arrays import Array, sum_by
-from dolfinx_mortar.compat import geometry_dofmap
+from dolfinx_mortar.arrays import Array, Ints
+from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
+from dolfinx_mortar.geometry.cell_shapes import tabulate
+from dolfinx_mortar.geometry.facets import nearest
 from dolfinx_mortar.mortar.constraints import Constraints
 from dolfinx_mortar.mortar.detection import Overlap
-from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.parallel.routing import Access, global_sum
+from dolfinx_mortar.mortar.fields import Field
+from dolfinx_mortar.mortar.meshes import MeshStack
+from dolfinx_mortar.mortar.sheets import node_positions
+from dolfinx_mortar.mortar.spaces import blocks_of
+from dolfinx_mortar.mortar.surface import cell_coordinates
+from dolfinx_mortar.parallel.routing import global_sum
+
+
+def _element(field: Field, mesh: int, facets: Mesh) -> Any:
+    V = field.blocks[mesh].space
+    return basix.ufl.element(
+        "DG",
+        facets.basix_cell(),
+        field.views[mesh].degree,
+        shape=V.value_shape or None,
+        symmetry=True if V.ufl_element().is_symmetric else None,
+        dtype=facets.geometry.x.dtype,
+    )
 
 
 class Multipliers(Sequence[fem.Function]):
     """The flux or traction on each interface, as it acts on the interface's first part.
 
     Item `k` is `κ ∂u/∂n` or `σ n` on interface `k`, with `n` pointing out of
-    `coupling.interfaces[k].parts[0]`. It is a function on a mesh of the non-mortar facets,
-    piecewise linear, and continuous except across sharp edges. Taking an item is collective and
-    creates that mesh; making them all at once would use up MPI's communicators on a large assembly.
+    `coupling.interfaces[k].parts[0]`. It is a function on a mesh of the non-mortar facets, of the
+    tied element's degree, whose nodal values are the multiplier's coefficients. It is continuous
+    except across sharp edges, and mixed if several fields are tied. Taking an item is collective
+    and creates that mesh; making them all at once would use up MPI's communicators on a large
+    assembly.
 
     Attributes:
         resultants: The integral over each interface, with one row each; the same on every rank.
+            An interface that is not tied has no multiplier, and NaN here.
     """
 
     def __init__(
-        self, stack: SpaceStack, overlap: Overlap, constraints: Constraints, forces: Array
+        self, meshes: MeshStack, overlap: Overlap, constraints: Constraints, forces: Array
     ) -> None:
-        self._stack, self._overlap, self._constraints = stack, overlap, constraints
-        basis = constraints.basis
-        self._values = constraints.tractions(forces)
-        totals = sum_by(basis.interface, self._values * basis.weight[:, None], len(self))
-        self.resultants: Array = global_sum(stack.comm, totals)
+        self._meshes, self._overlap, self._constraints = meshes, overlap, constraints
+        self._values, totals = zip(*constraints.tractions(forces), strict=True)
+        self.resultants: Array = global_sum(meshes.comm, np.hstack(totals))
+        self.resultants[constraints.non_mortar < 0] = np.nan
 
     def __len__(self) -> int:
         return len(self._overlap.interfaces)
@@ -50,25 +71,26 @@ class Multipliers(Sequence[fem.Function]):
         return self._function(numbers[index])
 
     def _function(self, k: int) -> fem.Function:
-        basis, surface = self._constraints.basis, self._overlap.surface
-        part = self._overlap.interfaces[k].parts[self._constraints.non_mortar[k]]
-        V = self._stack.spaces[self._stack.space_of(part)]
-        dim = V.mesh.topology.dim
-        mine = basis.facet_interface == k
-        rows, functions = basis.facets[mine], basis.facet_functions[mine]
-        values = Access(basis.matrix.rows, functions.ravel()).read(self._values)
-        values = values.reshape(*functions.shape, self._stack.block_size)
+        side, meshes = self._constraints.non_mortar[k], self._meshes
+        if side < 0:
+            raise ValueError(f"Interface {k} is not tied, so it has no multiplier.")
+        number = meshes.mesh_of(self._overlap.interfaces[k].parts[side])
+        all_sheets = [field.space.sheets for field in self._constraints.fields]
+        covering = all_sheets[0].covering
+        mine: Ints = np.flatnonzero(covering.interface == k)
+        facets = self._overlap.surface.take(covering.facets[mine])
 
-        # Facets come in ascending order, which the submesh keeps; vertices are matched by position.
-        submesh = create_submesh(V.mesh, dim - 1, surface.facet[rows])[0]
-        points = submesh.geometry.x[geometry_dofmap(submesh), :dim]
-        distance = np.abs(points[:, :, None] - surface.vertices[rows, None]).sum(axis=3)
-        element = V.ufl_element()
-        symmetry = True if element.is_symmetric else None
-        W = fem.functionspace(
-            submesh, fem.ElementMetaData("DG", 1, V.value_shape or None, symmetry)
-        )
-        multiplier = fem.Function(W, name=f"multiplier_{k}", dtype=values.dtype)
-        nodal = multiplier.x.array.reshape(-1, self._stack.block_size)
-        nodal[W.dofmap.list] = values[np.arange(len(rows))[:, None], distance.argmin(axis=2)]
+        # Facets come in ascending order, which the submesh keeps; nodes are matched by position.
+        submesh = create_submesh(meshes[number], meshes.dim - 1, facets.facet)[0]
+        elements = [_element(sheets.field, number, submesh) for sheets in all_sheets]
+        element = elements[0] if len(elements) == 1 else basix.ufl.mixed_element(elements)
+        W = fem.functionspace(submesh, element)
+        multiplier = fem.Function(W, name=f"multiplier_{k}", dtype=self.resultants.dtype)
+        corners = submesh.geometry.x[geometry_dofmap(submesh), : meshes.dim]
+        x = cell_coordinates(meshes, facets)
+        for block, sheets, values in zip(blocks_of(W), all_sheets, self._values, strict=True):
+            points = tabulate(coordinate_basis(submesh), block.element.points)[0, :, :, 0] @ corners
+            nodes = node_positions(meshes, sheets.field, facets.mesh, x)[:, : block.element.dim]
+            nodal = sheets.spread(values)[mine[:, None], nearest(points, nodes)]
+            multiplier.x.array[block.dofs(slice(None))] = nodal
         return multiplier

@@ -1,135 +1,125 @@
-"""One numbering for the nodes of all the spaces that are tied."""
+"""One numbering for the dofs of several spaces, and the scalar elements within a space."""
 
 from collections.abc import Sequence
-from functools import cached_property
-
-from mpi4py import MPI
+from dataclasses import dataclass
 
 import basix
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
+from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Array, Ints, offsets_of
-from dolfinx_mortar.compat import coordinate_basis
-from dolfinx_mortar.errors import CouplingError
-from dolfinx_mortar.geometry.nodes import Nodes, survey_nodes
-from dolfinx_mortar.geometry.parts import Parts, find_parts, global_indices
-from dolfinx_mortar.parallel.routing import Layout
+from dolfinx_mortar.arrays import Array, Bools, Ints
+from dolfinx_mortar.compat import constrains, contains
+from dolfinx_mortar.parallel.stacking import Stacking
 
 
-def _check_space(V: fem.FunctionSpace, name: str) -> None:
-    if not isinstance(V, fem.FunctionSpace):
-        raise TypeError(f"{name} must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
-    element, mesh = V.ufl_element(), V.mesh
-    if (
-        element.is_mixed
-        or V.component()
-        or element.element_family != basix.ElementFamily.P
-        or element.discontinuous
-        or element.degree != 1
-    ):
-        raise CouplingError(
-            f"{name} has the element {element}. Only whole spaces of continuous Lagrange elements"
-            " of degree 1 can be tied."
-        )
-    tdim, gdim = mesh.topology.dim, mesh.geometry.dim
-    if tdim < 2 or tdim != gdim or coordinate_basis(mesh).dim != tdim + 1:
-        raise CouplingError(
-            f"{name} is on {mesh.topology.cell_name()} cells of geometric degree"
-            f" {coordinate_basis(mesh).degree} in {gdim}D. Only straight triangles in 2D and"
-            " straight tetrahedra in 3D can be tied."
-        )
+@dataclass(frozen=True)
+class Block:
+    """A space or subspace whose element is one element, repeated for each component."""
+
+    space: fem.FunctionSpace
+
+    @property
+    def element(self) -> basix.finite_element.FiniteElement:
+        """The element that is repeated."""
+        return self.space.ufl_element().basix_element
+
+    @property
+    def copies(self) -> int:
+        """Number of components that have dofs."""
+        return int(self.space.ufl_element().block_size)
+
+    def dofs(self, cells: Ints | slice) -> Ints:
+        """Local dofs of the whole space, by cell, node and component."""
+        dofmap = self.space.dofmap
+        lists = dofmap.list[cells][:, :, None] * dofmap.bs + np.arange(dofmap.bs, dtype=np.int32)
+        return lists.reshape(len(lists), self.element.dim, self.copies)
 
 
-def _check_alike(spaces: Sequence[fem.FunctionSpace]) -> None:
-    first = spaces[0]
-    for k, V in enumerate(spaces[1:], start=1):
-        if V.value_shape != first.value_shape or V.dofmap.bs != first.dofmap.bs:
-            raise CouplingError(
-                f"Space {k} has value shape {V.value_shape} but space 0 has {first.value_shape}."
-                " Tied spaces need the same value shape."
-            )
-        if V.mesh.geometry.dim != first.mesh.geometry.dim:
-            raise CouplingError(
-                f"Space {k} is in {V.mesh.geometry.dim}D but space 0 is in"
-                f" {first.mesh.geometry.dim}D."
-            )
-        if MPI.Comm.Compare(V.mesh.comm, first.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
-            raise CouplingError(f"The meshes of spaces 0 and {k} are on different communicators.")
-    if len({id(V.mesh) for V in spaces}) < len(spaces):
-        raise CouplingError("Two spaces share a mesh. Give one space for each mesh.")
+def blocks_of(V: fem.FunctionSpace) -> list[Block]:
+    """The blocks of a space, in the order of its components."""
+    if not V.ufl_element().is_mixed:
+        return [Block(V)]
+    return [block for k in range(V.num_sub_spaces) for block in blocks_of(V.sub(k))]
 
 
 class SpaceStack:
-    """Spaces on separate meshes, numbered as one. Collective to create.
+    """The dofs of several spaces, numbered as in a DOLFINx block vector. Collective to create.
 
-    Each rank lists its owned nodes of the first space, then those of the second, and so on, as
-    DOLFINx does for a block vector.
+    A subspace stands for the whole space that it is part of. Vectors are arrays of the owned dofs.
 
     Attributes:
         spaces: The spaces.
-        block_size: Dofs at each node.
-        layout: Distribution of all their nodes.
-        part_offsets: Space `k` has the parts from `part_offsets[k]` up to `part_offsets[k + 1]`.
+        block_size: Dofs at each node if that is the same for all spaces, else 1.
+        numbering: The numbering.
+        layout: Distribution of the dofs.
     """
 
     def __init__(self, spaces: Sequence[fem.FunctionSpace]) -> None:
-        if len(spaces) == 0:
-            raise CouplingError("The list of spaces is empty.")
-        for k, V in enumerate(spaces):
-            _check_space(V, f"Space {k}" if len(spaces) > 1 else "The space")
-        _check_alike(spaces)
         self.spaces = list(spaces)
         self.comm = spaces[0].mesh.comm
-        self.block_size: int = spaces[0].dofmap.index_map_bs
-        owned = np.array(self.comm.allgather([V.dofmap.index_map.size_local for V in spaces]))
-        self.layout = Layout(self.comm, offsets_of(owned.sum(axis=1)))
-        self._offsets = offsets_of(owned[self.comm.rank])
-        self._first_in_space = np.cumsum(owned, axis=0) - owned
-        self._first_in_stack = self.layout.offsets[:-1, None] + np.cumsum(owned, axis=1) - owned
-        self._parts: list[Parts] = [find_parts(V.mesh) for V in spaces]
-        self.part_offsets = offsets_of([parts.count for parts in self._parts])
+        sizes = [V.dofmap.index_map_bs for V in spaces]
+        self.block_size: int = sizes[0] if len(set(sizes)) == 1 else 1
+        owned = [V.dofmap.index_map.size_local * bs for V, bs in zip(spaces, sizes, strict=True)]
+        self.numbering = Stacking(self.comm, owned)
+        self.layout = self.numbering.layout
+        self._on_mesh: dict[int, list[int]] = {}
+        for k, V in enumerate(spaces):
+            self._on_mesh.setdefault(id(V.mesh), []).append(k)
 
-    def renumber(self, k: int, nodes: Ints) -> Ints:
-        """Numbers in the stack of nodes given by their global numbers in space `k`."""
-        owners = np.searchsorted(self._first_in_space[:, k], nodes, side="right") - 1
-        return nodes + (self._first_in_stack[:, k] - self._first_in_space[:, k])[owners]
+    def find(self, V: fem.FunctionSpace) -> int | None:
+        """Position of the space that `V` is, or is part of."""
+        candidates = self._on_mesh.get(id(V.mesh), [])
+        inside = (k for k in candidates if contains(self.spaces[k], V))
+        beside = (k for k in candidates if self.spaces[k].dofmap.index_map is V.dofmap.index_map)
+        return next(inside, next(beside, None))
 
-    def global_nodes(self, k: int) -> Ints:
-        """Number in the stack of each local node of space `k`, ghosts included."""
-        return self.renumber(k, global_indices(self.spaces[k].dofmap.index_map))
+    def global_dofs(self, k: int, local: Ints) -> Ints:
+        """Numbers in the stack of local dofs of space `k`, which may be ghosts."""
+        dofmap = self.spaces[k].dofmap
+        nodes, component = np.divmod(local.ravel(), dofmap.index_map_bs)
+        numbers = dofmap.index_map.local_to_global(nodes.astype(np.int32))
+        return self.numbering.renumber(k, numbers * dofmap.index_map_bs + component).reshape(
+            local.shape
+        )
 
-    def cell_parts(self, k: int) -> Ints:
-        """Part of each local cell of space `k`."""
-        return self._parts[k].of_cell + self.part_offsets[k]
+    def zeros(self) -> list[la.Vector]:
+        """A ghosted vector for each space."""
+        return [
+            la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, dtype=PETSc.ScalarType)
+            for V in self.spaces
+        ]
 
-    def space_of(self, part: int) -> int:
-        """Number of the space that a part belongs to."""
-        return int(np.searchsorted(self.part_offsets, part, side="right")) - 1
+    def create_vector(self) -> PETSc.Vec:
+        """A PETSc vector of the dofs. Collective."""
+        return PETSc.Vec().createMPI(
+            (self.layout.owned, self.layout.size), self.block_size, self.comm
+        )
 
     def join(self, arrays: Sequence[Array]) -> Array:
-        """Owned values, one row a node, from the local dof array of each space."""
-        rows = (array.reshape(-1, self.block_size) for array in arrays)
-        return np.concatenate([r[:n] for r, n in zip(rows, np.diff(self._offsets), strict=True)])
+        """The owned values, from the local dof array of each space."""
+        sizes = np.diff(self.numbering.offsets)
+        return np.concatenate([array[:n] for array, n in zip(arrays, sizes, strict=True)])
 
     def assign(self, values: Array, functions: Sequence[fem.Function]) -> None:
-        """Copy owned values, one row a node, into a function for each space. Collective."""
-        for rows, u in zip(np.split(values, self._offsets[1:-1]), functions, strict=True):
-            u.x.array[: rows.size] = rows.ravel()
+        """Copy owned values into a function for each space. Collective."""
+        for owned, u in zip(np.split(values, self.numbering.offsets[1:-1]), functions, strict=True):
+            u.x.array[: len(owned)] = owned
             u.x.scatter_forward()
 
-    @cached_property
-    def nodes(self) -> Nodes:
-        """Positions and spacing of the owned nodes. Collective on first use."""
-        return Nodes.stack([survey_nodes(V) for V in self.spaces])
-
-    @cached_property
-    def node_parts(self) -> Ints:
-        """Part of each owned node."""
-        parts = []
-        for k, V in enumerate(self.spaces):
-            index_map = V.dofmap.index_map
-            of_node = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
-            of_node[V.dofmap.list] = self.cell_parts(k)[:, None]
-            parts.append(of_node[: index_map.size_local])
-        return np.concatenate(parts)
+    def conditions(self, bcs: Sequence[fem.DirichletBC]) -> tuple[Bools, Array]:
+        """Which dofs are fixed, and their values; zero at the others."""
+        values = [vector.array for vector in self.zeros()]
+        fixed = [np.zeros(len(array), dtype=bool) for array in values]
+        index_maps = [V.dofmap.index_map for V in self.spaces]
+        holders: dict[int, list[int]] = {}
+        for k, index_map in enumerate(index_maps):
+            holders.setdefault(id(index_map), []).append(k)
+        for number, bc in enumerate(bcs):
+            candidates = holders.get(id(bc.function_space.dofmap.index_map))
+            if candidates is None:
+                raise ValueError(f"`bcs[{number}]` is set on none of the coupling's spaces.")
+            k = next((k for k in candidates if constrains(bc, self.spaces[k])), candidates[0])
+            bc.set(values[k])
+            fixed[k][bc.dof_indices()[0]] = True
+        return self.join(fixed), self.join(values)

@@ -41,6 +41,11 @@ class _Context:
         self._symmetry: tuple[tuple[int, int], bool] | None = None
         self.built: tuple[Hierarchy, Cycle] | None = None
 
+    def move(self, fine: FineSpace) -> None:
+        """Build the levels anew at the next set-up, around nodes that have moved."""
+        self._fine, self._coarsening = fine, Lattice.around(fine, 0.0, factorised=True)
+        self.built = None
+
     def _is_symmetric(self, A: PETSc.Mat) -> bool:
         state = (A.id, A.stateGet())
         if self._symmetry is None or self._symmetry[0] != state:
@@ -117,6 +122,9 @@ class Multigrid:
 
     def __init__(self, context: _Context) -> None:
         self._context = context
+
+    def _move(self, fine: FineSpace) -> None:
+        self._context.move(fine)
 
     def _built(self) -> tuple[Hierarchy, Cycle]:
         if self._context.built is None:

@@ -186,6 +186,23 @@ def multiply(A: PETSc.Mat, owned: Array, *, transposed: bool = False) -> Array:
     return result
 
 
+def congruent(A: PETSc.Mat, K: PETSc.Mat, result: PETSc.Mat | None = None) -> PETSc.Mat:
+    """`Kᴴ A K`, in the result of an earlier call if neither `K` nor the pattern of `A` has changed."""
+    if not np.issubdtype(PETSc.ScalarType, np.complexfloating):
+        return A.ptap(K, result)
+    # PETSc's triple product transposes without conjugating.
+    adjoint = K.copy()
+    adjoint.hermitianTranspose()
+    product = adjoint.matMatMult(A, K)
+    product.setBlockSizes(K.getBlockSizes()[1], K.getBlockSizes()[1])
+    adjoint.destroy()
+    if result is None:
+        return product
+    product.copy(result, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    product.destroy()
+    return result
+
+
 def set_near_null_space(A: PETSc.Mat, modes: Array) -> None:
     """Attach to `A` the span of some independent vectors, given by their owned values."""
     vectors: list[PETSc.Vec] = []
@@ -197,6 +214,14 @@ def set_near_null_space(A: PETSc.Mat, modes: Array) -> None:
         vector.normalize()
         vectors.append(vector)
     A.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=A.comm))
+
+
+def add_to_diagonal(A: PETSc.Mat, owned: Array) -> None:
+    """Add to the diagonal, which must be stored. Collective."""
+    vector = A.createVecLeft()
+    vector.array[:] = owned
+    A.setDiagonal(vector, PETSc.InsertMode.ADD)
+    vector.destroy()
 
 
 def diagonal_of(A: PETSc.Mat) -> Array:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Array, Ints, offsets_of
+from dolfinx_mortar.arrays import Array, Ints, distinct_rows, offsets_of
 
 
 def _all_to_all(comm: MPI.Comm, rows: Array, sent: Ints, received: Ints) -> Array:
@@ -156,6 +156,17 @@ def global_bounds(comm: MPI.Comm, rows: Array) -> tuple[Array, Array]:
 def global_any(comm: MPI.Comm, flags: Array | bool) -> bool:
     """Whether any flag on any rank is set. Collective."""
     return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
+
+
+def number_everywhere(comm: MPI.Comm, *columns: Ints) -> tuple[Ints, Ints]:
+    """The distinct rows of a table over all ranks, of which there are few, and each row's place.
+
+    Collective.
+    """
+    here, place = distinct_rows(*columns)
+    gathered = comm.allgather(here)
+    everywhere, number = distinct_rows(*np.concatenate(gathered).T)
+    return everywhere, number[sum(map(len, gathered[: comm.rank])) + place]
 
 
 def _reduced(comm: MPI.Comm, values: Array, operation: MPI.Op) -> Array:

@@ -1,5 +1,6 @@
 """A sparse matrix distributed by rows, for building operators before PETSc applies them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -13,6 +14,7 @@ from dolfinx_mortar.arrays import (
     Bools,
     Ints,
     distinct,
+    distinct_rows,
     max_by,
     offsets_of,
     ranges,
@@ -57,6 +59,12 @@ class RowMatrix:
         kept = values != 0
         return cls(layout, layout, offsets_of(kept), layout.indices()[kept], values[kept])
 
+    @classmethod
+    def empty(cls, rows: Layout, columns: Layout) -> Self:
+        """Matrix without entries."""
+        indptr = np.zeros(rows.owned + 1, dtype=np.int64)
+        return cls(rows, columns, indptr, indptr[:0], np.zeros(0))
+
     @cached_property
     def entry_rows(self) -> Ints:
         """Local row of each stored entry."""
@@ -92,6 +100,17 @@ class RowMatrix:
         """The matrix of the same shape in which the unmarked rows are empty."""
         return self.keep_entries(kept[self.entry_rows])
 
+    def only_rows(self, kept: Bools) -> Self:
+        """The smaller matrix of the marked rows. Collective."""
+        full, rows = self.keep_rows(kept), Layout.from_count(self.rows.comm, int(kept.sum()))
+        return replace(full, rows=rows, indptr=offsets_of(np.diff(full.indptr)[kept]))
+
+    def only_columns(self, kept: Bools) -> Self:
+        """The smaller matrix of the marked owned columns. Collective."""
+        columns = Layout.from_count(self.rows.comm, int(kept.sum()))
+        numbers = self.at_columns(np.where(kept, np.cumsum(kept) - 1 + columns.start, -1))
+        return replace(self, columns=columns, indices=numbers).keep_entries(numbers >= 0)
+
     def scale_rows(self, factors: Array) -> Self:
         """The matrix with each row multiplied by a factor."""
         return replace(self, values=self.values * factors[self.entry_rows])
@@ -121,6 +140,10 @@ class RowMatrix:
         result = np.zeros((self.columns.owned, *owned.shape[1:]), dtype=sums.dtype)
         return self.compressed[0].update(result, sums)
 
+    def apply_adjoint(self, owned: Array) -> Array:
+        """As `apply`, for the conjugate transposed matrix."""
+        return self.apply_transpose(owned.conj()).conj()
+
     def __matmul__(self, other: "RowMatrix") -> "RowMatrix":
         indptr, indices, values = other.fetch_rows(self.compressed[0])
         used, local = distinct(indices)
@@ -132,13 +155,17 @@ class RowMatrix:
         )
 
     def __add__(self, other: "RowMatrix") -> "RowMatrix":
-        return RowMatrix.from_entries(
-            self.rows,
-            self.columns,
-            np.concatenate([self.entry_rows, other.entry_rows]) + self.rows.start,
-            np.concatenate([self.indices, other.indices]),
-            np.concatenate([self.values, other.values]),
+        if not len(self.indices) or not len(other.indices):
+            return self if len(self.indices) else other
+        used, local = distinct(np.concatenate([self.indices, other.indices]))
+        shape, first = (self.rows.owned, len(used)), len(self.indices)
+        total = csr_array((self.values, local[:first], self.indptr), shape=shape) + csr_array(
+            (other.values, local[first:], other.indptr), shape=shape
         )
+        return RowMatrix(self.rows, self.columns, total.indptr, used[total.indices], total.data)
+
+    def __neg__(self) -> Self:
+        return replace(self, values=-self.values)
 
     def by_component(self) -> "RowMatrix":
         """From entries that hold a value for each component, the matrix over all dofs.
@@ -168,3 +195,21 @@ class RowMatrix:
         access, local = self.compressed
         shape = (self.rows.owned, len(access.indices))
         return csr_array((self.values, local, self.indptr), shape=shape)
+
+
+def interleaved(matrices: Sequence[RowMatrix]) -> RowMatrix:
+    """From a matrix for each component, the one over all dofs. Each stores the entries of all."""
+    first, size = matrices[0], len(matrices)
+    if size == 1:
+        return first
+    if all(matrix is first for matrix in matrices):
+        return replace(first, values=np.repeat(first.values[:, None], size, axis=1)).by_component()
+    entries, place = distinct_rows(
+        np.concatenate([matrix.entry_rows for matrix in matrices]),
+        np.concatenate([matrix.indices for matrix in matrices]),
+    )
+    values = np.concatenate([matrix.values for matrix in matrices])
+    blocks = np.zeros((len(entries), size), dtype=values.dtype)
+    blocks[place, np.repeat(range(size), [len(matrix.values) for matrix in matrices])] = values
+    indptr = np.searchsorted(entries[:, 0], np.arange(first.rows.owned + 1))
+    return RowMatrix(first.rows, first.columns, indptr, entries[:, 1], blocks).by_component()

@@ -13,21 +13,24 @@ from dolfinx_mortar.parallel.routing import Route
 class Table:
     """Base of a dataclass whose fields are all arrays of the same length."""
 
-    def _columns(self) -> list[Array]:
+    def columns(self) -> list[Array]:
+        """The arrays, in the order of the fields."""
         return [getattr(self, field.name) for field in fields(self)]
 
     def __len__(self) -> int:
-        return len(self._columns()[0])
+        return len(self.columns()[0])
 
     def take(self, rows: Ints) -> Self:
         """The given rows."""
-        return type(self)(*(column.take(rows, axis=0) for column in self._columns()))
+        return type(self)(*(column.take(rows, axis=0) for column in self.columns()))
 
     def send(self, route: Route, *, back: bool = False) -> Self:
         """The rows that arrive when all ranks send theirs along a route, or back. Collective."""
-        return type(self)(*map(route.reverse if back else route.forward, self._columns()))
+        return type(self)(*map(route.reverse if back else route.forward, self.columns()))
 
     @classmethod
     def stack(cls, tables: list[Self]) -> Self:
         """The rows of several tables, one after another."""
-        return cls(*map(np.concatenate, zip(*(table._columns() for table in tables), strict=True)))
+        if len(tables) == 1:
+            return tables[0]
+        return cls(*map(np.concatenate, zip(*(table.columns() for table in tables), strict=True)))

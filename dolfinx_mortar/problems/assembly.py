@@ -1,122 +1,103 @@
-"""Assembling the untied operator, load and conditions of all parts in one numbering."""
+"""Assembling untied operators and loads of all parts, and of interface forms, in one numbering."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import dolfinx.fem.petsc
 import numpy as np
-import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Array, Bools, offsets_of
-from dolfinx_mortar.compat import constrains
+from dolfinx_mortar.arrays import Array, segment_ids
+from dolfinx_mortar.mortar.coupling import Coupling
+from dolfinx_mortar.mortar.form_assembly import InterfaceForm
+from dolfinx_mortar.mortar.joints import Joints
 from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.parallel.petsc_matrix import create_aij
-
-type Forms = ufl.Form | Sequence[ufl.Form] | Sequence[Sequence[ufl.Form | None]]
-
-
-def _diagonal_block(k: int, row: Any) -> Any:
-    if not isinstance(row, Sequence):
-        return row
-    if k >= len(row) or any(form is not None for j, form in enumerate(row) if j != k):
-        raise ValueError(
-            f"Row {k} of `a` must have a form on the diagonal and None elsewhere: the parts"
-            " interact through the coupling only."
-        )
-    return row[k]
+from dolfinx_mortar.parallel.petsc_matrix import diagonal_of
+from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.problems.forms import SortedForms
+from dolfinx_mortar.timing import timed
 
 
-def _is_zero(form: Any) -> bool:
-    return form is None or isinstance(form, ufl.ZeroBaseForm) or form == ufl.Form([])
+class _Assembler:
+    def __init__(
+        self, forms: SortedForms, rank: int, stack: SpaceStack, coupling: Coupling, **compiler: Any
+    ) -> None:
+        forms.check(stack.spaces)
+        self._stack, self._coupling = stack, coupling
+        self.blocks = {
+            place: fem.form(form, dtype=PETSc.ScalarType, **compiler)
+            for place, form in forms.blocks.items()
+        }
+        compiler.pop("entity_maps", None)
+        self.interface = InterfaceForm(forms.integrals, coupling._meshes, stack, rank, **compiler)
 
 
-def _one_for_each_space(forms: Any, name: str, rank: int, stack: SpaceStack) -> list[Any]:
-    """Check the forms; a linear form that is zero becomes `None`."""
-    listed = list(forms) if isinstance(forms, Sequence) else [forms]
-    if len(listed) != len(stack.spaces):
-        raise ValueError(
-            f"`{name}` has {len(listed)} form(s) but the coupling has {len(stack.spaces)} space(s)."
-        )
-    checked = []
-    for k, (form, V) in enumerate(zip(listed, stack.spaces, strict=True)):
-        form = _diagonal_block(k, form) if rank == 2 else form
-        label = f"`{name}[{k}]`" if isinstance(forms, Sequence) else f"`{name}`"
-        if rank == 1 and (not isinstance(form, fem.Form)) and _is_zero(form):
-            form = None
-        elif not isinstance(form, ufl.Form) or len(form.arguments()) != rank:
-            raise ValueError(f"{label} must be a {'bi' * (rank - 1)}linear UFL form.")
-        elif any(argument.ufl_function_space() != V for argument in form.arguments()):
-            raise ValueError(f"{label} is not defined on space {k} of the coupling.")
-        checked.append(form)
-    return checked
+class VectorAssembler(_Assembler):
+    """Assembles a linear form, ignoring ties and conditions. Collective throughout."""
+
+    def __init__(
+        self, forms: SortedForms, stack: SpaceStack, coupling: Coupling, **compiler: Any
+    ) -> None:
+        super().__init__(forms, 1, stack, coupling, **compiler)
+
+    @timed("assemble")
+    def __call__(self) -> Array:
+        """The owned entries."""
+        vectors = self._stack.zeros()
+        for (k,), form in self.blocks.items():
+            fem.assemble_vector(vectors[k].array, form)
+            vectors[k].scatter_reverse(la.InsertMode.add)
+        values = self._stack.join([vector.array for vector in vectors])
+        return values + self.interface.vector(self._coupling._joints) if self.interface else values
 
 
-class PartAssembler:
-    """Assembles one bilinear and one linear form for each space, ignoring ties and conditions.
+class MatrixAssembler(_Assembler):
+    """Assembles a bilinear form, ignoring ties and conditions. Collective throughout.
 
-    Vectors are arrays with one row for each owned node. Everything here is collective.
+    Attributes:
+        part_diagonal: After a call, the diagonal without the integrals over interfaces.
     """
 
-    def __init__(self, a: Forms, L: Forms, stack: SpaceStack, **compiler: Any) -> None:
-        def compiled(forms: list[Any]) -> list[Any]:
-            return [
-                f if f is None else fem.form(f, dtype=PETSc.ScalarType, **compiler) for f in forms
-            ]
+    def __init__(
+        self, forms: SortedForms, stack: SpaceStack, coupling: Coupling, **compiler: Any
+    ) -> None:
+        super().__init__(forms, 2, stack, coupling, **compiler)
+        self._matrices = {p: dolfinx.fem.petsc.create_matrix(f) for p, f in self.blocks.items()}
+        self._last: tuple[Joints | None, PETSc.Mat] | None = None
+        self.part_diagonal: Array = np.zeros(0)
 
-        self._stack = stack
-        checked = _one_for_each_space(a, "a", 2, stack), _one_for_each_space(L, "L", 1, stack)
-        self._a, self._L = map(compiled, checked)
-        self._blocks = [dolfinx.fem.petsc.create_matrix(form) for form in self._a]
-        self._stacked: PETSc.Mat | None = None
-
-    def matrix(self) -> PETSc.Mat:
-        """The block-diagonal operator. Later calls refill the same matrix."""
-        for block, form in zip(self._blocks, self._a, strict=True):
-            block.zeroEntries()
-            dolfinx.fem.petsc.assemble_matrix(block, form)
-            block.assemble()
-        if len(self._blocks) == 1:
-            return self._blocks[0]
-        stack, bs = self._stack, self._stack.block_size
-        offsets, columns, values = zip(*(b.getValuesCSR() for b in self._blocks), strict=True)
-        indptr = offsets_of(np.concatenate([np.diff(o) for o in offsets]))
-        indices = np.concatenate(
-            [stack.renumber(k, c // bs) * bs + c % bs for k, c in enumerate(columns)]
+    def _stacked(self, joints: Joints | None) -> RowMatrix:
+        stack, layout = self._stack, self._stack.layout
+        entries = [(layout.indices(), layout.indices(), np.zeros(layout.owned, PETSc.ScalarType))]
+        for (i, j), block in self._matrices.items():
+            indptr, indices, values = block.getValuesCSR()
+            rows = segment_ids(indptr) + layout.start + stack.numbering.offsets[i]
+            entries.append((rows, stack.numbering.renumber(j, indices), values))
+        if joints is not None:
+            extra = self.interface.matrix(joints)
+            entries.append((extra.entry_rows + layout.start, extra.indices, extra.values))
+        return RowMatrix.from_entries(
+            layout, layout, *map(np.concatenate, zip(*entries, strict=True))
         )
-        rows = (indptr.astype(PETSc.IntType), indices.astype(PETSc.IntType), np.concatenate(values))
-        if self._stacked is None:
-            dofs = stack.layout.blocked(bs)
-            self._stacked = create_aij((dofs, dofs), *rows, bs)
+
+    @timed("assemble")
+    def __call__(self) -> PETSc.Mat:
+        """The matrix. Later calls refill the same one, unless its pattern has changed."""
+        diagonals = [vector.array for vector in self._stack.zeros()]
+        for (i, j), block in self._matrices.items():
+            block.zeroEntries()
+            dolfinx.fem.petsc.assemble_matrix(block, self.blocks[i, j])
+            block.assemble()
+            diagonals[i] = diagonal_of(block) if i == j else diagonals[i]
+        self.part_diagonal = self._stack.join(diagonals)
+        joints = self._coupling._joints if self.interface else None
+        if joints is None and len(self._stack.spaces) == 1:
+            return self._matrices[0, 0]
+        rows = self._stacked(joints)
+        if self._last is None or self._last[0] is not joints:
+            self._last = joints, rows.to_petsc(self._stack.block_size)
         else:
-            self._stacked.setValuesCSR(*rows)
-            self._stacked.assemble()
-        return self._stacked
-
-    def _zeros(self) -> list[la.Vector]:
-        return [
-            la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, dtype=PETSc.ScalarType)
-            for V in self._stack.spaces
-        ]
-
-    def load(self) -> Array:
-        """The load vector."""
-        vectors = self._zeros()
-        for vector, form in zip(vectors, self._L, strict=True):
-            if form is not None:
-                fem.assemble_vector(vector.array, form)
-                vector.scatter_reverse(la.InsertMode.add)
-        return self._stack.join([vector.array for vector in vectors])
-
-    def conditions(self, bcs: Sequence[fem.DirichletBC]) -> tuple[Bools, Array]:
-        """Which dofs are fixed, and their values; zero at the others."""
-        values = [vector.array for vector in self._zeros()]
-        fixed = [np.zeros(len(array), dtype=bool) for array in values]
-        for number, bc in enumerate(bcs):
-            k = next((k for k, V in enumerate(self._stack.spaces) if constrains(bc, V)), None)
-            if k is None:
-                raise ValueError(f"`bcs[{number}]` is set on none of the coupling's spaces.")
-            bc.set(values[k])
-            fixed[k][bc.dof_indices()[0]] = True
-        return self._stack.join(fixed), self._stack.join(values)
+            pattern = (array.astype(PETSc.IntType) for array in (rows.indptr, rows.indices))
+            self._last[1].setValuesCSR(*pattern, rows.values)
+            self._last[1].assemble()
+        return self._last[1]

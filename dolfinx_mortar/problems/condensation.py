@@ -1,80 +1,96 @@
-"""The positive definite system that remains when the ties are eliminated."""
+"""The system that remains when the ties are eliminated."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
-import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Array, Bools
+from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.mortar.constraints import Constraints
-from dolfinx_mortar.mortar.coupling import Coupling
-from dolfinx_mortar.mortar.sides import SideChooser
-from dolfinx_mortar.parallel.petsc_matrix import diagonal_of, multiply
-from dolfinx_mortar.parallel.routing import global_any
+from dolfinx_mortar.parallel.petsc_garbage import hold_while_cleaning
+from dolfinx_mortar.parallel.petsc_matrix import add_to_diagonal, congruent, diagonal_of, multiply
 from dolfinx_mortar.timing import timed
 
 
-@dataclass(frozen=True)
+class _Product:
+    """Context of the Python Mat `Kᴴ A K`, with a diagonal added."""
+
+    def __init__(
+        self, A: PETSc.Mat, constraints: Constraints, diagonal: Array, added: Array
+    ) -> None:
+        self._A, self._constraints, self._diagonal, self._added = A, constraints, diagonal, added
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set `y` to the product with `x`."""
+        ties, values = self._constraints, x.array_r
+        forces = ties.restrict(multiply(self._A, ties.prolong(values * ties.free)))
+        y.array[:] = forces + self._added * values
+
+    def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        """Give the untied diagonal, which is of the right size."""
+        diagonal.array[:] = self._diagonal
+
+    def destroy(self, _: PETSc.Mat) -> None:
+        """Let go of the matrix at a safe moment."""
+        hold_while_cleaning(self)
+
+
+@dataclass(frozen=True, eq=False)
 class CondensedSystem:
-    """`Kᵀ A K v = Kᵀ (b - A g)`, whose solution gives `u = K v + g`.
+    """`Kᴴ A K v = Kᴴ (b - A g)`, whose solution gives `u = K v + g`.
 
     It keeps the size and numbering of `A`, and with them its node blocks. A dof that is fixed or
-    eliminated has a row with only `A`'s diagonal entry, and the value zero.
+    eliminated has a row with only a diagonal entry, and the value zero.
 
     Attributes:
         constraints: The ties.
-        prolongation: `K`.
-        matrix: The condensed matrix.
-        diagonal: The diagonal of `A`.
+        untied: `A`.
+        diagonal: Its diagonal, with ones for zeros.
+        added: What is added to the diagonal of `Kᴴ A K`.
+        sparse: The condensed matrix for dual multipliers, which is spectrally equivalent to that
+            for the other kinds.
     """
 
     constraints: Constraints
-    prolongation: PETSc.Mat
-    matrix: PETSc.Mat
+    untied: PETSc.Mat
     diagonal: Array
+    added: Array
+    sparse: PETSc.Mat
 
-    def restrict(self, forces: Array) -> Array:
-        """`Kᵀ f`. Collective."""
-        return multiply(self.prolongation, forces, transposed=True)
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """The condensed matrix, which is matrix-free unless the multipliers are dual."""
+        if self.constraints.explicit:
+            return self.sparse
+        context = _Product(self.untied, self.constraints, self.diagonal, self.added)
+        matrix = PETSc.Mat().createPython(self.sparse.getSizes(), context, comm=self.sparse.comm)
+        matrix.setBlockSize(self.sparse.getBlockSize())
+        return matrix
+
+    def add_springs(self, stiffness: Array) -> None:
+        """Add to the diagonal at some free dofs. Collective."""
+        add_to_diagonal(self.sparse, stiffness)
+        self.added[:] += stiffness
 
 
 class Condenser:
-    """Condenses operators on one coupling, and reuses what they have in common. Collective."""
+    """Condenses one operator again and again, and reuses what has not changed. Collective."""
 
-    def __init__(self, coupling: Coupling) -> None:
-        self._stack, self._overlap = coupling._stack, coupling._overlap
-        self._sides = SideChooser(self._stack, self._overlap)
-        self._last: CondensedSystem | None = None
+    def __init__(self, block_size: int) -> None:
+        self._block_size = block_size
+        self._last: tuple[CondensedSystem, PETSc.Mat] | None = None
 
-    def __call__(self, A: PETSc.Mat, fixed: Bools) -> CondensedSystem:
-        """Condense `A`, which must be the same matrix object on every call."""
-        stack, last = self._stack, self._last
-        diagonal = diagonal_of(A).reshape(fixed.shape)
-        bad = ~np.isfinite(diagonal) | ((diagonal == 0) & ~fixed)
-        if global_any(stack.comm, bad):
-            parts = np.unique(
-                np.concatenate(stack.comm.allgather(np.unique(stack.node_parts[bad.any(axis=1)])))
-            )
-            raise ValueError(
-                f"The matrix has diagonal entries that are zero or not finite in parts"
-                f" {parts.tolist()}. Check the coefficients, and that the form covers every cell."
-            )
-        non_mortar = self._sides.choose(diagonal)
-        diagonal[diagonal == 0] = 1
-        if (
-            last is None
-            or (non_mortar != last.constraints.non_mortar).any()
-            or global_any(stack.comm, fixed != last.constraints.fixed)
-        ):
-            constraints = Constraints(self._overlap, stack.layout, non_mortar, fixed)
-            K, result = constraints.free_prolongation().to_petsc(stack.block_size), None
+    @timed("condense")
+    def __call__(self, A: PETSc.Mat, constraints: Constraints) -> CondensedSystem:
+        """Condense `A`, whose pattern must be as before if it is the same object."""
+        if self._last is None or self._last[0].constraints is not constraints:
+            K, result = constraints.dual_prolongation().to_petsc(self._block_size), None
         else:
-            constraints, K, result = last.constraints, last.prolongation, last.matrix
-        with timed("condense"):
-            matrix = A.ptap(K, result)
-            filling = matrix.createVecLeft()
-            filling.array[:] = (diagonal * ~constraints.free).ravel()
-            matrix.setDiagonal(filling, PETSc.InsertMode.ADD)
-            filling.destroy()
-        self._last = CondensedSystem(constraints, K, matrix, diagonal)
-        return self._last
+            last, K = self._last
+            result = last.sparse if last.untied is A else None
+        diagonal = diagonal_of(A)
+        diagonal[diagonal == 0] = 1
+        matrix, added = congruent(A, K, result), diagonal * ~constraints.free
+        add_to_diagonal(matrix, added)
+        self._last = CondensedSystem(constraints, A, diagonal, added, matrix), K
+        return self._last[0]

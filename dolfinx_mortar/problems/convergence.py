@@ -5,20 +5,23 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.errors import ConvergenceError
 
-_REASONS = {
-    code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")
-}
 _RESTARTS = 2
 # No method gets the residual below the rounding error of A x, which with a high contrast exceeds
 # the usual tolerance. A singular matrix shows as such an error of the size of b itself.
-_ROUNDING = 32 * np.finfo(PETSc.RealType).eps
+ROUNDING = 32 * np.finfo(PETSc.RealType).eps
 _WORST_ROUNDING = 1e-3
+
+
+def reason_name(solver: PETSc.KSP | PETSc.SNES) -> str:
+    """PETSc's name for the reason that a solver diverged."""
+    reasons, code = vars(solver.ConvergedReason).items(), solver.getConvergedReason()
+    return next((name for name, value in reasons if name[:3] == "DIV" and value == code), str(code))
 
 
 def _residual_and_rounding(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> tuple[float, float]:
     work = A.getDiagonal()
     work.pointwiseMult(work, x)
-    rounding = _ROUNDING * work.norm()
+    rounding = ROUNDING * work.norm()
     A.mult(x, work)
     work.axpy(-1, b)
     residual = work.norm()
@@ -51,7 +54,7 @@ def solve_or_raise(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         ksp.setInitialGuessNonzero(guess)
     raise ConvergenceError(
         f"The solver '{ksp.getOptionsPrefix()}' ({ksp.getType()}) did not converge"
-        f" ({_REASONS.get(reason, 'true residual too large')}): the relative residual is"
+        f" ({reason_name(ksp) if reason < 0 else 'true residual too large'}): the relative residual is"
         f" {residual / size if size else residual:.2e} after {ksp.getIterationNumber()} iterations,"
         f" and the tolerance is {rtol:g}. Check that the problem is well posed; raise ksp_max_it,"
         ' or for an indefinite problem use method="direct".'

@@ -5,39 +5,54 @@ from itertools import combinations
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Array, Bools, Floats, max_by, sum_by
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, max_by, sum_by
 from dolfinx_mortar.errors import FloatingPartError
-from dolfinx_mortar.mortar.detection import Interface
-from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.parallel.components import local_components
 from dolfinx_mortar.parallel.petsc_matrix import multiply, set_near_null_space
 from dolfinx_mortar.parallel.routing import global_max, global_sum
+from dolfinx_mortar.problems.nodes import StackNodes
 
 # A motion is free if no dof feels a force above this share of its diagonal times the motion.
 _NO_FORCE = 1e-12
 
 
 class RigidMotions:
-    """Constants and, for displacements, rotations, on each group of tied parts. Collective."""
+    """Constants and, for displacements, rotations, on each group of linked parts. Collective.
 
-    def __init__(self, stack: SpaceStack, interfaces: list[Interface]) -> None:
-        self._comm, self._bs = stack.comm, stack.block_size
-        links = np.array([interface.parts for interface in interfaces])
-        self._count, self._of_part = local_components(int(stack.part_offsets[-1]), links)
-        self._group = self._of_part[stack.node_parts]
-        points = stack.nodes.points
-        sums = self._sum(np.column_stack([points, np.ones(len(points))]))
-        arms = points - (sums[:, :-1] / sums[:, -1:])[self._group]
-        self._arms = arms / self._largest(arms)[self._group, None]
+    Fields are arrays by owned node and component. They hold a motion for each group at once.
 
-    def _sum(self, values: Array) -> Array:
-        return global_sum(self._comm, sum_by(self._group, values, self._count))
+    Args:
+        nodes: The nodes.
+        count: The number of parts.
+        links: Pairs of parts that act on each other.
 
-    def _largest(self, values: Array) -> Floats:
-        return global_max(self._comm, max_by(self._group, np.abs(values).max(axis=1), self._count))
+    Attributes:
+        group: The group of each owned node.
+    """
 
-    def modes(self, free: Bools) -> Floats:
-        """The motions of all groups at once on the free dofs, by mode, node and component."""
+    def __init__(self, nodes: StackNodes, count: int, links: Ints) -> None:
+        self._comm, self._bs = nodes.layout.comm, nodes.block_size
+        self._count, self._of_part = local_components(count, links)
+        self.group: Ints = self._of_part[nodes.parts]
+        points = nodes.nodes.points
+        sums = self.sum(np.column_stack([points, np.ones(len(points))]))
+        arms = points - (sums[:, :-1] / sums[:, -1:])[self.group]
+        self._arms = arms / self.largest(arms)[self.group, None]
+
+    def sum(self, values: Array) -> Array:
+        """For each group, the sum of its nodes' rows."""
+        return global_sum(self._comm, sum_by(self.group, values, self._count))
+
+    def largest(self, field: Array) -> Floats:
+        """For each group, the largest magnitude in a field."""
+        return global_max(self._comm, max_by(self.group, np.abs(field).max(axis=1), self._count))
+
+    def name(self, group: int) -> str:
+        """The parts of a group, for messages."""
+        parts = np.flatnonzero(self._of_part == group).tolist()
+        return f"parts {parts}, which are tied together" if len(parts) > 1 else f"part {parts[0]}"
+
+    def _modes(self, free: Bools) -> Floats:
         bs, arms = self._bs, self._arms
         planes = list(combinations(range(bs), 2)) if bs == arms.shape[1] else []
         modes = np.zeros((bs + len(planes), *free.shape))
@@ -51,36 +66,42 @@ class RigidMotions:
         gram = np.zeros((self._count, len(fields), len(fields)))
         for a, b in zip(*np.triu_indices(len(fields)), strict=True):
             products = np.einsum("nc,nc->n", fields[a].conj(), fields[b]).real
-            gram[:, a, b] = gram[:, b, a] = np.bincount(self._group, products, self._count)
+            gram[:, a, b] = gram[:, b, a] = np.bincount(self.group, products, self._count)
         return global_sum(self._comm, gram)
 
-    def check_held(self, A: PETSc.Mat, diagonal: Array, free: Bools) -> None:
-        """Raise a `FloatingPartError` unless the condensed matrix resists every motion."""
-        modes = self.modes(free)
-        forces = np.array([multiply(A, mode) / diagonal for mode in modes])
-        weakest = np.zeros((self._count, len(modes)))
+    def unresisted(self, A: PETSc.Mat, diagonal: Array, free: Bools) -> list[Floats]:
+        """Independent motions of the free dofs that the condensed matrix does not resist."""
+        shape = (-1, self._bs)
+        modes = self._modes(free.reshape(shape))
+        forces = np.array([multiply(A, mode) / diagonal.reshape(shape) for mode in modes])
+        weakest = np.zeros((len(modes), self._count, len(modes)))
         grams = zip(self._gram(modes), self._gram(forces), strict=True)
         for group, (size, resistance) in enumerate(grams):
             lengths, axes = np.linalg.eigh(size)
             present = lengths > 1e-10 * lengths[-1]  # Conditions may wipe out whole modes.
-            if present.any():
-                basis = axes[:, present] / np.sqrt(lengths[present])
-                weakest[group] = basis @ np.linalg.eigh(basis.T @ resistance @ basis)[1][:, 0]
-        motion, force = (
-            self._largest(np.einsum("nm,mnc->nc", weakest[self._group], fields))
-            for fields in (modes, forces)
+            basis = axes[:, present] / np.sqrt(lengths[present])
+            order = basis @ np.linalg.eigh(basis.T @ resistance @ basis)[1]
+            weakest[: present.sum(), group] = order.T
+        found = []
+        for weights in weakest:
+            motion, force = (
+                np.einsum("nm,mnc->nc", weights[self.group], fields) for fields in (modes, forces)
+            )
+            floats = self.largest(force) < _NO_FORCE * self.largest(motion)
+            if not floats.any():
+                break
+            found.append(motion * floats[self.group, None])
+        return found
+
+    def refuse(self, motion: Floats, advice: str) -> None:
+        """Raise the `FloatingPartError` for a motion that nothing resists."""
+        kind = "a rigid motion" if self._bs == self._arms.shape[1] else "a constant"
+        raise FloatingPartError(
+            f"Nothing holds {self.name(int(np.flatnonzero(self.largest(motion))[0]))}: {kind} can be"
+            " added to the solution there. Add Dirichlet conditions that prevent it, or a tie to a"
+            f" part that is held{advice}."
         )
-        for group in np.flatnonzero(force < _NO_FORCE * motion).tolist():
-            parts = np.flatnonzero(self._of_part == group).tolist()
-            subject = (
-                f"parts {parts}, which are tied together" if len(parts) > 1 else f"part {parts[0]}"
-            )
-            kind = "a rigid motion" if len(modes) > self._bs else "a constant"
-            raise FloatingPartError(
-                f"Nothing holds {subject}: {kind} can be added to the solution there. Add Dirichlet"
-                " conditions that prevent it, or a tie to a part that is held."
-            )
 
     def attach(self, A: PETSc.Mat) -> None:
         """Give `A` the motions as its near null space, which algebraic multigrid needs."""
-        set_near_null_space(A, self.modes(np.ones((len(self._arms), self._bs), dtype=bool)))
+        set_near_null_space(A, self._modes(np.ones((len(self._arms), self._bs), dtype=bool)))

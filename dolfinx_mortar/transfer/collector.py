@@ -1,14 +1,12 @@
 """Summing cell contributions into a transfer matrix as they come, so that none is kept."""
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from dolfinx_mortar.arrays import Floats, Ints, algebra_kernel, at, distinct, offsets_of
+from dolfinx_mortar.parallel.entries import Entries
 from dolfinx_mortar.parallel.routing import Layout
 from dolfinx_mortar.parallel.sparse import RowMatrix
 from dolfinx_mortar.transfer.side import Side
-
-_LEAST_WAITING = 2**18
 
 
 @algebra_kernel
@@ -49,24 +47,11 @@ class Collector:
 
     def __init__(self, target: Side, columns: Layout) -> None:
         self._target, self._columns = target, columns
-        empty = np.zeros(0, dtype=np.int64)
-        self._entries: list[tuple[Ints, Ints, Floats]] = [(empty, empty, np.zeros(0))]
-        self._waiting = 0
+        self._entries = Entries()
 
     def add_entries(self, rows: Ints, columns: Ints, values: Floats) -> None:
         """Add entries in local rows and global columns."""
-        self._entries.append((rows, columns, values))
-        self._waiting += len(values)
-        if self._waiting > _LEAST_WAITING + len(self._entries[0][2]):
-            self._merge()
-
-    def _merge(self) -> None:
-        """Sum the entries that coincide. Waiting until they double keeps the total work linear."""
-        rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
-        self._entries.clear()
-        shape = (len(self._target.global_unknowns), self._columns.size)
-        merged = csr_array((values, (rows, columns)), shape=shape).tocoo()
-        self._entries, self._waiting = [(merged.row, merged.col, merged.data)], 0
+        self._entries.add(rows, columns, values)
 
     def add_blocks(
         self, cells: Ints, weights: Floats | None, columns: Ints, blocks: Floats
@@ -107,7 +92,6 @@ class Collector:
 
     def matrix(self) -> RowMatrix:
         """The sum of all that was added. Collective."""
-        self._merge()
-        rows, columns, values = self._entries.pop()
+        (rows, columns, values), self._entries = self._entries.merged(), Entries()
         rows = self._target.global_unknowns[rows]
         return RowMatrix.from_entries(self._target.layout, self._columns, rows, columns, values)

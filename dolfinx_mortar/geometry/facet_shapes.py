@@ -1,0 +1,142 @@
+"""Normals, sizes and polynomial patches of facets, from the nodes of their cells."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_mortar.arrays import Floats, Ints, kernel
+from dolfinx_mortar.geometry.cell_shapes import measures
+from dolfinx_mortar.geometry.facets import FacetView
+from dolfinx_mortar.geometry.patches import Patches
+from dolfinx_mortar.geometry.tilings import MAX_LEVELS
+from dolfinx_mortar.parallel.table import Table
+
+# Shares of a facet's diameter: a bulge that is rounding, and the bulges of a flat facet's edges
+# from which each further level of tiles is needed.
+_ROUNDING = 1e-12
+_LEVEL_STEPS = (_ROUNDING, 1e-5, 3e-4, 3e-3)
+_FLAT = 1e-9
+
+#: Views of the geometry, each with the rows that have it.
+type Groups = Iterable[tuple[FacetView, Ints | slice]]
+
+
+@dataclass(frozen=True, eq=False)
+class FacetShapes(Table):
+    """The geometry of facets.
+
+    Attributes:
+        x: The nodes of each facet's cell, ordered as in its view.
+        normal: Outward unit normal of the polygon of its corners.
+        area: Its measure.
+        diameter: The longest edge of that polygon.
+        depth: How far the cell's nodes reach behind it.
+        boxes: Lowest and highest coordinates of the facet.
+        warp: How far its nodes leave the polygon's plane, as a share of the diameter.
+        bulge: How far they are from their places on a facet with straight edges, likewise.
+    """
+
+    x: Floats
+    normal: Floats
+    area: Floats
+    diameter: Floats
+    depth: Floats
+    boxes: Floats
+    warp: Floats
+    bulge: Floats
+
+
+@kernel
+def _measure_polygons(x: Floats, outline: Ints, count: int, normal: Floats, sizes: Floats) -> None:
+    """Normals, and in the rows of `sizes` areas, diameters and depths."""
+    dim, last = x.shape[2], outline[-1]
+    for f in range(len(x)):
+        if dim == 2:
+            normal[f, 0], normal[f, 1] = x[f, 1, 1] - x[f, 0, 1], x[f, 0, 0] - x[f, 1, 0]
+        for k in range(3 if dim == 3 else 0):  # Half the product of the diagonals.
+            p, q, b, c = (k + 1) % 3, (k + 2) % 3, outline[1], outline[2]
+            normal[f, k] = (
+                (x[f, c, p] - x[f, 0, p]) * (x[f, last, q] - x[f, b, q])
+                - (x[f, c, q] - x[f, 0, q]) * (x[f, last, p] - x[f, b, p])
+            ) / 2
+        area = longest = deepest = 0.0
+        for k in range(dim):
+            area += normal[f, k] ** 2
+        area = np.sqrt(area)
+        for v in range(len(outline)):
+            square = 0.0
+            for k in range(dim):
+                square += (x[f, outline[v], k] - x[f, outline[v - 1], k]) ** 2
+            longest = max(longest, square)
+        behind = 0.0
+        for node in range(count):
+            height = 0.0
+            for k in range(dim):
+                height += (x[f, node, k] - x[f, 0, k]) * normal[f, k] / area
+            behind, deepest = behind + height, max(deepest, abs(height))
+        for k in range(dim):
+            normal[f, k] /= area if behind < 0 else -area
+        sizes[0, f], sizes[1, f], sizes[2, f] = area, np.sqrt(longest), deepest
+
+
+@kernel
+def _bound(x: Floats, count: int, boxes: Floats) -> None:
+    for f in range(len(x)):
+        for k in range(x.shape[2]):
+            low = high = x[f, 0, k]
+            for node in range(1, count):
+                low, high = min(low, x[f, node, k]), max(high, x[f, node, k])
+            boxes[f, 0, k], boxes[f, 1, k] = low, high
+
+
+def _shapes(x: Floats, view: FacetView) -> FacetShapes:
+    count, dim, n = len(x), x.shape[2], view.on_facet
+    normal, sizes, boxes = np.empty((count, dim)), np.zeros((5, count)), np.zeros((count, 2, 3))
+    _measure_polygons(x, view.outline, view.element.dim, normal, sizes)
+    _bound(x, n, boxes)
+    area, diameter, depth, warp, bulge = sizes
+    if n > dim:
+        relative = x[:, :n] - x[:, :1]
+        points, weights = view.quadrature(4 * view.degree)
+        tangents = view.tabulate(points, 1)[1:dim, :, :n].transpose(1, 0, 2) @ relative[:, None]
+        area = np.abs(measures(tangents.swapaxes(2, 3))) @ weights
+        warp = np.abs(np.einsum("fnk,fk->fn", relative, normal)).max(axis=1) / diameter
+        offsets = np.abs(relative - view.straight_shapes() @ relative[:, : view.corners]).max(
+            axis=1
+        )
+        bulge = offsets.max(axis=1) / diameter
+        # Between the nodes a facet departs from the straight one by less than twice as much.
+        boxes[:, :, :dim] += 2 * np.stack([-offsets, offsets], axis=1)
+    return FacetShapes(x, normal, area, diameter, depth, boxes, warp, bulge)
+
+
+def facet_shapes(x: Floats, groups: Groups) -> FacetShapes:
+    """Measure the facets of cells with the nodes `x`."""
+    parts = [(_shapes(x[rows], view), rows) for view, rows in groups]
+    if len(parts) == 1:
+        return parts[0][0]
+    order = np.argsort(np.concatenate([rows for _, rows in parts]))
+    return FacetShapes.stack([shapes for shapes, _ in parts]).take(order)
+
+
+def facet_patches(shapes: FacetShapes, groups: Groups) -> Patches:
+    """The facets as polynomials."""
+    listed, (count, _, dim) = list(groups), shapes.x.shape
+    size = max(view.traces.shape[1] for view, _ in listed)
+    coefficients, corners = np.zeros((count, size, size, 3)), np.empty(count, dtype=np.int64)
+    for view, rows in listed:
+        x, n = shapes.x[rows, : view.on_facet], view.traces.shape[1]
+        coefficients[rows, :n, :n, :dim] = np.einsum("nab,fnk->fabk", view.traces, x - x[:, :1])
+        corners[rows] = view.corners
+    coefficients[:, 0, 0, :dim] = shapes.x[:, 0]
+    nonlinear = np.add.outer(range(size), range(size)) > 1
+    width = shapes.area / shapes.diameter ** (dim - 2)
+    distortion = np.linalg.norm(coefficients[:, nonlinear], axis=2).sum(axis=1) / width
+    coefficients[:, 0, 1, 2] += dim == 2
+    warped = shapes.warp > _FLAT
+    levels = np.minimum(
+        np.searchsorted(_LEVEL_STEPS, shapes.bulge), np.where(warped, 1, MAX_LEVELS)
+    )
+    normal = np.pad(shapes.normal, ((0, 0), (0, 3 - dim)))
+    return Patches(coefficients, normal, corners, distortion, levels, warped.astype(np.int64))

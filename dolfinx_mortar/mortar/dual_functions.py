@@ -1,0 +1,106 @@
+"""Multipliers on one facet that are biorthogonal to its shape functions, or as nearly as helps.
+
+With `M` the mass matrix of the shape functions `φ` over the covered part of the facet, and `D` the
+diagonal of their integrals, `ψ = D M⁻¹ φ` has `∫ ψᵢ φⱼ = δᵢⱼ Dᵢ` and `Σ ψᵢ = 1`.
+
+On a quadratic triangle the vertex functions integrate to zero, so `ψ` is made dual to `S φ`, in
+which each vertex function has a twelfth of its two edge functions. Those `ψ` hold the constants but
+not the linear functions, which the optimal order needs. The multipliers are therefore `Q ψ`, with
+each edge's `ψ` added to those of the vertices by the offset from its midpoint to its centroid,
+`(-1, -1, 2) / 10` in barycentric coordinates. The resulting matrix is still triangular.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_mortar.arrays import Bools, Floats, Ints, kernel
+from dolfinx_mortar.geometry.facets import FacetView
+from dolfinx_mortar.mortar.meshes import Views
+
+_SINGULAR = 1e-8
+# Dual functions with a larger mean square than this would extrapolate from a sliver.
+_LARGEST_SQUARE = 30.0
+# Those of degree 2 hold the linear functions only if the facet is covered whole.
+_NEARLY_WHOLE = 0.9
+
+
+@dataclass(frozen=True)
+class DualFunctions:
+    """The dual multipliers of each facet.
+
+    Attributes:
+        coefficients: Row `i` expands multiplier `i` in the shape functions.
+        products: Its integrals against the shape functions.
+        spill: Its integrals against the functions `S φ` of other nodes.
+        weights: The integrals of `S φ`.
+        whole: What those would be if the facet were affine and covered whole.
+        usable: Whether enough is covered for the multipliers to be of moderate size.
+    """
+
+    coefficients: Floats
+    products: Floats
+    spill: Floats
+    weights: Floats
+    whole: Floats
+    usable: Bools
+
+
+def _reference_matrices(view: FacetView, size: int) -> tuple[Floats, Floats, Floats]:
+    """`S`, `Q - I`, and the mean of `S φ` over the reference facet."""
+    n, S, offsets = view.on_facet, np.eye(size), np.zeros((size, size))
+    if view.corners == 3 and view.degree == 2:
+        on_edge = np.column_stack([1 - view.points[3:n].sum(axis=1), view.points[3:n, :2]]).T > 0.25
+        S[:3, 3:n], S[3:n, 3:n] = on_edge / 12, np.eye(3) * 5 / 6
+        offsets[:3, 3:n] = np.where(on_edge, -0.1, 0.2)
+    points, weights = view.quadrature(view.total_degree)
+    means = weights @ view.tabulate(points)[0, :, :n] / weights.sum()
+    return S, offsets, S @ np.pad(means, (0, size - n))
+
+
+@kernel
+def _solve(mass: Floats, sizes: Ints, rows: Floats, solved: Bools) -> None:
+    """Multiply each facet's `rows` by `M⁻¹` from the right, unless `M` is singular."""
+    factor = np.empty(mass.shape[1:])
+    for f in range(len(mass)):
+        n = sizes[f]
+        for a in range(n):
+            for b in range(a + 1):
+                value = mass[f, a, b]
+                for k in range(b):
+                    value -= factor[a, k] * factor[b, k]
+                if a == b and not value > _SINGULAR * abs(mass[f, a, a]):
+                    solved[f], value = False, 1.0
+                factor[a, b] = np.sqrt(value) if a == b else value / factor[b, b]
+        for row in range(n):
+            for a in range(n):
+                for k in range(a):
+                    rows[f, row, a] -= factor[a, k] * rows[f, row, k]
+                rows[f, row, a] /= factor[a, a]
+            for a in range(n - 1, -1, -1):
+                for k in range(a + 1, n):
+                    rows[f, row, a] -= factor[k, a] * rows[f, row, k]
+                rows[f, row, a] /= factor[a, a]
+
+
+def dual_functions(views: Views, mesh: Ints, own: Floats, area: Floats) -> DualFunctions:
+    """The multipliers of facets with the given meshes, integrals `∫ φᵢ φⱼ`, and areas."""
+    count, size = own.shape[:2]
+    products, spill = np.zeros((2, count, size, size))
+    weights, whole = np.zeros((2, count, size))
+    sizes, least = np.empty(count, dtype=np.int64), np.empty(count)
+    integrals = own.sum(axis=2)
+    for view, rows in views.groups(mesh):
+        S, offsets, means = _reference_matrices(view, size)
+        weights[rows], whole[rows] = integrals[rows] @ S.T, area[rows, None] * means
+        parts = np.einsum("ik,kj->kij", np.eye(size) + offsets, np.linalg.inv(S).T)
+        products[rows] = np.tensordot(weights[rows], parts, 1)
+        if offsets.any():
+            spill[rows] = offsets * weights[rows, None]
+        sizes[rows], least[rows] = view.on_facet, _NEARLY_WHOLE * (view.degree == 2)
+    coefficients, usable = products.copy(), np.ones(count, dtype=bool)
+    _solve(own, sizes, coefficients, usable)
+    covered = integrals.sum(axis=1)
+    squares = np.einsum("fij,fij->f", coefficients, products) / sizes
+    usable &= (squares <= _LARGEST_SQUARE * covered) & (covered > least * area)
+    return DualFunctions(coefficients, products, spill, weights, whole, usable)

@@ -1,0 +1,131 @@
+"""The constraints on one field, solved component by component unless a tie turns them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_mortar.arrays import Array, Bools, Ints, sum_by, unroll
+from dolfinx_mortar.mortar.elimination import Elimination, eliminate
+from dolfinx_mortar.mortar.implicit_elimination import ImplicitElimination
+from dolfinx_mortar.mortar.multiplier_space import MultiplierBasis, MultiplierSpace
+from dolfinx_mortar.parallel.routing import global_any
+from dolfinx_mortar.parallel.sparse import RowMatrix, interleaved
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Components that are solved together: their multipliers, and the dual and the true solution."""
+
+    bases: list[MultiplierBasis]
+    dual: Elimination
+    exact: Elimination | ImplicitElimination
+
+
+def _matrix(bases: list[MultiplierBasis], transforms: Array) -> RowMatrix:
+    """`B` for some components, given the matrix on the mortar side's values for each function."""
+    size, entries = len(bases), []
+    for c, basis in enumerate(bases):
+        own, mortar, W = basis.functions.own, basis.functions.mortar, basis.widening.transpose()
+        if size == 1:
+            return W @ (own + mortar.scale_rows(-transforms[:, 0, 0]))
+        for k in range(size):
+            rows = mortar.scale_rows(-transforms[:, c, k])
+            rows = W @ (own + rows if k == c else rows)
+            i = (rows.entry_rows + rows.rows.start) * size + c
+            entries.append((i, rows.indices * size + k, rows.values))
+    shape = (own.rows.blocked(size), own.columns.blocked(size))
+    return RowMatrix.from_entries(*shape, *map(np.concatenate, zip(*entries, strict=True)))
+
+
+class FieldConstraints:
+    """The tied functions of a field. Collective throughout.
+
+    Arrays have a row for each owned node and a column for each component; matrices are numbered in
+    that order.
+
+    Args:
+        space: The multipliers.
+        non_mortar: The side that carries them on each interface.
+        transforms: For each interface, the matrix that takes values on side 0 to those on side 1.
+        fixed: Which dofs have Dirichlet conditions.
+
+    Attributes:
+        eliminated: Which dofs are expressed through others.
+    """
+
+    def __init__(
+        self, space: MultiplierSpace, non_mortar: Ints, transforms: Array, fixed: Bools
+    ) -> None:
+        self.space, comm, size = space, space.sheets.layout.comm, fixed.shape[1]
+        on_first = (non_mortar == 0)[:, None, None]
+        self._to_first = np.where(on_first, np.eye(size), -transforms.conj().swapaxes(1, 2))
+        transforms = np.where(on_first, np.linalg.inv(transforms), transforms)
+        like = [
+            next(k for k in range(c + 1) if k == c or not global_any(comm, fixed[:, k] != mask))
+            for c, mask in enumerate(fixed.T)
+        ]
+        bases = {k: space.bases(fixed[:, k]) for k in sorted(set(like))}
+        if np.array_equal(transforms, transforms[:, :1, :1] * np.eye(size)):
+            groups = {k: self._solve([bases[k]], transforms, fixed[:, k]) for k in bases}
+            self._groups = [groups[k] for k in like]
+        else:
+            self._groups = [self._solve([bases[k] for k in like], transforms, fixed.ravel())]
+        self.eliminated: Bools = self._joined([group.dual.eliminated for group in self._groups])
+
+    def _solve(
+        self, bases: list[tuple[MultiplierBasis, MultiplierBasis]], transforms: Array, fixed: Bools
+    ) -> _Group:
+        space, sheets, size = self.space, self.space.sheets, len(bases)
+        exact, dual = map(list, zip(*bases, strict=True))
+        transforms = transforms[:, :size, :size][sheets.interface]
+        preferred = unroll(sheets.node + sheets.field.layout.start, size)
+        precedence = np.repeat(space.precedence, size) * ~fixed[unroll(sheets.node, size)]
+        solved = eliminate(_matrix(dual, transforms), preferred, fixed, precedence)
+        if space.is_dual:
+            return _Group(exact, solved, solved)
+        return _Group(exact, solved, ImplicitElimination(_matrix(exact, transforms), solved))
+
+    def _joined(self, vectors: list[Array]) -> Array:
+        return np.column_stack(vectors).reshape(-1, self.space.sheets.field.size)
+
+    def _split(self, values: Array) -> zip:
+        columns = values.reshape(-1, len(self._groups)).T
+        return zip(self._groups, np.ascontiguousarray(columns), strict=True)
+
+    def prolong(self, values: Array) -> Array:
+        """The tied function with the given values at the dofs that are not eliminated."""
+        return self._joined([group.exact.prolong(v) for group, v in self._split(values)])
+
+    def restrict(self, forces: Array) -> Array:
+        """The adjoint of `prolong`."""
+        return self._joined([group.exact.restrict(f) for group, f in self._split(forces)])
+
+    def expansion(self) -> RowMatrix:
+        """The eliminated dofs in terms of the others, for dual multipliers."""
+        return interleaved([group.dual.expansion for group in self._groups])
+
+    def matrix(self) -> RowMatrix:
+        """The independent rows of `B`."""
+        matrix = interleaved([group.exact.constraints for group in self._groups])
+        pivots = (group.dual.pivots() for group in self._groups)
+        kept = self._joined([S.apply_transpose(np.ones(S.rows.owned)) > 0 for S in pivots])
+        return matrix.keep_entries(matrix.values != 0).only_rows(kept.ravel())
+
+    def tractions(self, forces: Array) -> tuple[Array, Array]:
+        """The flux into side 0: its nodal values, and this rank's share of its integrals.
+
+        Args:
+            forces: The untied residual `A u - b` at the solution.
+        """
+        solved = self._joined([group.exact.multipliers(f) for group, f in self._split(forces)])
+        bases = [basis for group in self._groups for basis in group.bases]
+        values, shares = [], []
+        for basis, column in zip(bases, solved.T, strict=True):
+            coefficients, nodal = basis.widening.apply(column), basis.functions.nodal
+            values.append(coefficients if nodal is None else nodal.apply_transpose(coefficients))
+            shares.append(coefficients * basis.functions.own.row_sums())
+        interface = self.space.sheets.interface
+        nodal_values, integrals = (
+            np.einsum("fab,bf->fa", self._to_first[interface], array) for array in (values, shares)
+        )
+        return nodal_values, sum_by(interface, integrals, len(self._to_first))

@@ -1,0 +1,166 @@
+"""The fields that are tied: on each mesh, one scalar element with the same components."""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+
+from dolfinx_mortar.arrays import Floats, Ints
+from dolfinx_mortar.compat import collapse, contains
+from dolfinx_mortar.errors import CouplingError
+from dolfinx_mortar.geometry.parts import global_indices
+from dolfinx_mortar.mortar.meshes import Views
+from dolfinx_mortar.mortar.spaces import Block, SpaceStack, blocks_of
+from dolfinx_mortar.mortar.surface import Surface, rows_by_mesh
+from dolfinx_mortar.parallel.stacking import Stacking
+
+
+def _can_be_tied(block: Block) -> bool:
+    element = block.space.ufl_element()
+    if element.is_quadrature or element.discontinuous:
+        return False
+    if element.element_family == basix.ElementFamily.CR:
+        return len(block.element.points) == len(basix.topology(element.cell_type)[0]) and (
+            element.cell_type in (basix.CellType.triangle, basix.CellType.tetrahedron)
+        )
+    return bool(
+        element.element_family == basix.ElementFamily.P
+        and element.degree in (1, 2)
+        and block.element.interpolation_is_identity
+    )
+
+
+def _checked_blocks(V: fem.FunctionSpace, name: str) -> list[Block]:
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"{name} must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
+    blocks = blocks_of(V)
+    for block in blocks:
+        if not _can_be_tied(block):
+            raise CouplingError(
+                f"{name} has the element {block.space.ufl_element()}. Only continuous Lagrange"
+                " elements of degree 1 or 2, and Crouzeix-Raviart elements on simplices, can be"
+                " tied. To tie one field of a mixed space `W`, give `W.sub(k)`."
+            )
+    return blocks
+
+
+def blocks_by_mesh(spaces: Sequence[fem.FunctionSpace]) -> tuple[list[Mesh], list[list[Block]]]:
+    """The meshes of some spaces or subspaces, in order of appearance, and the blocks on each."""
+    if len(spaces) == 0:
+        raise CouplingError("The list of spaces is empty.")
+    found: dict[int, list[Block]] = {}
+    for k, V in enumerate(spaces):
+        blocks = _checked_blocks(V, f"Space {k}" if len(spaces) > 1 else "The space")
+        earlier = found.setdefault(id(V.mesh), [])
+        if any(contains(V, other.space) or contains(other.space, V) for other in earlier):
+            raise CouplingError(f"Space {k} is given twice: spaces that share a mesh must differ.")
+        earlier += blocks
+    shapes = [[block.space.value_shape for block in blocks] for blocks in found.values()]
+    sizes = [[block.copies for block in blocks] for blocks in found.values()]
+    for k in range(1, len(found)):
+        if shapes[k] != shapes[0] or sizes[k] != sizes[0]:
+            own, first = (" and ".join(map(str, shapes[j])) for j in (k, 0))
+            raise CouplingError(
+                f"Space {k} has value shape {own} but space 0 has {first}. Tied spaces need the"
+                " same value shape."
+            )
+    return [blocks[0].space.mesh for blocks in found.values()], list(found.values())
+
+
+class Field:
+    """One block on each mesh. Collective to create.
+
+    A node has the number that the index map of the whole space gives to its first dof. For a
+    subspace, some numbers are not used.
+
+    Attributes:
+        blocks: The blocks.
+        size: Number of components.
+        views: The scalar elements.
+        layout: Distribution of the nodes.
+    """
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self.blocks, self.size = list(blocks), blocks[0].copies
+        self.views = Views([block.element for block in blocks])
+        self._numbering = Stacking(
+            blocks[0].space.mesh.comm, [b.space.dofmap.index_map.size_local for b in blocks]
+        )
+        self.layout = self._numbering.layout
+
+    def cell_nodes(self, surface: Surface, owned: int) -> Ints:
+        """Global nodes of the cells of the first, owned facets; ordered as in `views`, then -1."""
+        nodes = np.full((owned, max(view.element.dim for view in self.views.distinct)), -1)
+        for k, rows in rows_by_mesh(surface.mesh[:owned], len(self.blocks)):
+            block, dofmap, view = self.blocks[k], self.blocks[k].space.dofmap, self.views[k]
+            local = block.dofs(surface.cell[rows])[:, :, 0] // dofmap.index_map_bs
+            local = np.take_along_axis(local, view.orders[surface.local[rows]], axis=1)
+            numbers = self._numbering.renumber(k, global_indices(dofmap.index_map)[local])
+            nodes[rows, : view.element.dim] = numbers
+        return nodes
+
+    @cached_property
+    def laplace_diagonal(self) -> Floats:
+        """The diagonal of the scalar Laplacian at each owned node. Collective on first use."""
+        parts = []
+        for block in self.blocks:
+            V, index_map = block.space, block.space.dofmap.index_map
+            W = collapse(V)[0] if V.component() else V
+            u, v = ufl.TrialFunction(W), ufl.TestFunction(W)
+            form = fem.form(
+                ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2 * block.element.degree - 1),
+                dtype=V.mesh.geometry.x.dtype,
+                form_compiler_options={"part": "diagonal"},
+            )
+            vector = fem.assemble_vector(form)
+            vector.scatter_reverse(la.InsertMode.add)
+            vector.scatter_forward()
+            diagonal = vector.array[:: self.size]
+            if V.component():
+                nodes = block.dofs(slice(None))[:, :, 0] // V.dofmap.index_map_bs
+                values, diagonal = diagonal, np.ones(index_map.size_local + index_map.num_ghosts)
+                diagonal[nodes] = values[W.dofmap.list]
+            parts.append(diagonal[: index_map.size_local])
+        return np.concatenate(parts)
+
+    def check_in(self, stack: SpaceStack) -> list[int]:
+        """For each block, the position in a stack of the space that it is part of."""
+        positions = [stack.find(block.space) for block in self.blocks]
+        if None in positions:
+            raise ValueError(
+                f"The forms are not defined on space {positions.index(None)} of the coupling."
+            )
+        return [position for position in positions if position is not None]
+
+    def dofs_in(self, stack: SpaceStack) -> Ints:
+        """Owned dofs in a stack, by owned node and component; -1 at numbers that are not used."""
+        tables = []
+        for block, position in zip(self.blocks, self.check_in(stack), strict=True):
+            dofmap = block.space.dofmap
+            count, start = dofmap.index_map.size_local, stack.numbering.offsets[position]
+            if not block.space.component():
+                tables.append(np.arange(start, start + count * self.size).reshape(-1, self.size))
+                continue
+            dofs = block.dofs(slice(None)).reshape(-1, self.size)
+            table = np.full((count + dofmap.index_map.num_ghosts, self.size), -1)
+            table[dofs[:, 0] // dofmap.index_map_bs] = dofs + start
+            tables.append(table[:count])
+        return np.concatenate(tables)
+
+    def turned(self, rotation: Floats) -> Floats:
+        """How the components change when space is rotated: as a vector's or tensor's, or not."""
+        V, dim = self.blocks[0].space, len(rotation)
+        shape, unchanged = V.value_shape, np.eye(self.size)
+        if np.array_equal(rotation, np.eye(dim)):
+            return unchanged
+        is_component = len(V.component()) > (0 if V.dofmap.index_map_bs > 1 else 1)
+        if (is_component and shape == ()) or V.ufl_element().is_symmetric:
+            raise CouplingError(
+                "A tie that turns cannot rotate single components or a symmetric tensor. Tie the"
+                " whole vector or a full tensor, or give `rotate=False` if these are scalars."
+            )
+        return reduce(np.kron, [rotation] * len(shape)) if set(shape) == {dim} else unchanged

@@ -1,0 +1,214 @@
+"""Assembling integrals over interfaces, on the intersections of their facets."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from dolfinx_mortar.arrays import Array, Floats, Ints
+from dolfinx_mortar.mortar.form_kernel import POINTS_AT_ONCE, PointKernel
+from dolfinx_mortar.mortar.form_rewriting import Integrand, Quantity, is_on_interface, rewritten
+from dolfinx_mortar.mortar.intersections import quadrature_points
+from dolfinx_mortar.mortar.joints import Joints
+from dolfinx_mortar.mortar.meshes import MeshStack
+from dolfinx_mortar.mortar.spaces import SpaceStack
+from dolfinx_mortar.mortar.traces import SideFacets, Traces
+from dolfinx_mortar.parallel.entries import Entries
+from dolfinx_mortar.parallel.routing import Access
+from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.timing import timed
+
+# A basis function that stays below this share of the largest on an intersection has no trace.
+_NO_TRACE = 1e-13
+
+#: The local tensor of each of some pairs, and its global dofs along each axis; -1 for none.
+type _Local = tuple[Array, list[Ints]]
+
+
+def _columns(quantities: Sequence[Quantity]) -> list[tuple[Any, int]]:
+    """The distinct spaces and sides of some test or trial quantities."""
+    return list(dict.fromkeys((q.terminal.ufl_function_space(), q.side) for q in quantities))
+
+
+def _basis(quantities: Sequence[Quantity], traces: Sequence[Traces]) -> Floats:
+    """By point and component, the basis functions of all the spaces and sides in turn."""
+    tables = [
+        traces[q.side].basis(q.terminal.ufl_function_space(), gradient=q.gradient)
+        for q in quantities
+    ]
+    keys = [(q.terminal.ufl_function_space(), q.side) for q in quantities]
+    widths = {key: table.shape[2] for key, table in zip(keys, tables, strict=True)}
+    starts = dict(zip(widths, np.cumsum([0, *widths.values()]), strict=False))
+    result = np.zeros((len(tables[0]), sum(q.size for q in quantities), sum(widths.values())))
+    row = 0
+    for key, table in zip(keys, tables, strict=True):
+        result[:, row : row + table.shape[1], starts[key] : starts[key] + widths[key]] = table
+        row += table.shape[1]
+    return result
+
+
+class _Integral:
+    """One integrand on some interfaces, or on all if `numbers` is none."""
+
+    def __init__(
+        self, integrand: Integrand, numbers: list[int] | None, kernel: PointKernel
+    ) -> None:
+        self.numbers, self._degree, self._kernel = numbers, integrand.degree, kernel
+
+    def local_tensors(self, joints: Joints, stack: SpaceStack) -> Iterator[_Local]:
+        """This rank's share. Collective at the first step, and not afterwards."""
+        overlap, kernel, meshes = joints.overlap, self._kernel, joints.meshes
+        chosen = overlap.pairs.rows[0] < overlap.pairs.owned
+        if self.numbers is not None:
+            if unknown := [k for k in self.numbers if k not in range(len(overlap.interfaces))]:
+                raise ValueError(
+                    f"A form is integrated over interface {unknown[0]}, but the coupling has"
+                    f" {len(overlap.interfaces)}, numbered from 0."
+                )
+            chosen &= np.isin(overlap.interface, self.numbers)
+        pairs = overlap.pairs.rows[:, chosen]
+        sides = [SideFacets(meshes, overlap.pairs, rows) for rows in pairs]
+        data = [sides[q.side].cell_values(q.terminal) for q in kernel.known]
+        arguments = [quantities for quantities in kernel.arguments if quantities]
+        dofs = [
+            np.hstack([sides[s].dofs(V, stack)[sides[s].place] for V, s in _columns(quantities)])
+            for quantities in arguments
+        ]
+        # On quadrilaterals UFL counts the degree in each direction.
+        degree = self._degree * max(view.corners // 2 for view in meshes.geometry.distinct)
+        for points in quadrature_points(meshes, overlap.surface, pairs, degree):
+            size = points.weights.shape[1]
+            for start in range(0, len(points.pair), POINTS_AT_ONCE // size):
+                lot = slice(start, start + POINTS_AT_ONCE // size)
+                pair, reference = points.pair[lot], points.reference[lot].reshape(-1, 2, 2)
+                traces = [
+                    Traces(side, np.repeat(side.place[pair], size), reference[:, k])
+                    for k, side in enumerate(sides)
+                ]
+                values = [
+                    traces[q.side].values(q.terminal, known, gradient=q.gradient)
+                    for q, known in zip(kernel.known, data, strict=True)
+                ]
+                factors = kernel(values, len(reference)) * points.weights[lot].reshape(-1, 1, 1)
+                bases = [_basis(quantities, traces) for quantities in arguments]
+                yield _by_pair(pair, factors, bases, dofs)
+
+
+def _by_pair(pair: Ints, factors: Array, bases: list[Floats], dofs: list[Ints]) -> _Local:
+    """Contract the factors at the points with the bases, and sum over each pair's simplices."""
+    first = np.flatnonzero(np.diff(pair, prepend=-1))
+    tensors = factors @ bases[1] if len(bases) == 2 else factors
+    tensors = tensors.reshape(len(pair), -1, tensors.shape[2])
+    bases = [basis.reshape(len(pair), -1, basis.shape[2]) for basis in bases]
+    tensors = bases[0].swapaxes(1, 2) @ tensors if bases else tensors
+    used = []
+    for basis, numbers in zip(bases, dofs, strict=True):
+        size = np.maximum.reduceat(np.abs(basis).max(axis=1), first)
+        used.append(np.where(size > _NO_TRACE * size.max(), numbers[pair[first]], -1))
+    return np.add.reduceat(tensors, first), used
+
+
+class InterfaceForm:
+    """A sum of integrals over the interfaces of a coupling. Collective throughout.
+
+    Args:
+        integrals: The integrals.
+        meshes: Those of the coupling.
+        stack: The spaces of the test and trial functions.
+        rank: 1 for a linear and 2 for a bilinear form. By default that of the first integral.
+        compiler: Options of `dolfinx.fem.form`.
+    """
+
+    def __init__(
+        self,
+        integrals: Sequence[ufl.Integral],
+        meshes: MeshStack,
+        stack: SpaceStack,
+        rank: int | None = None,
+        **compiler: Any,
+    ) -> None:
+        self._stack, self._integrals = stack, list[_Integral]()
+        domains: dict[tuple[Any, str], list[ufl.Integral]] = {}
+        for integral in integrals:
+            if not is_on_interface(integral) or integral.subdomain_data() is not meshes:
+                raise ValueError("An integral's measure is not the `dS` of this coupling.")
+            domains.setdefault((integral.integrand(), str(integral.metadata())), []).append(
+                integral
+            )
+        for alike in domains.values():
+            integrand = rewritten(alike[0])
+            if isinstance(integrand.expression, ufl.classes.Zero):
+                continue
+            rank = integrand.rank if rank is None else rank
+            if integrand.rank != rank:
+                raise ValueError(
+                    f"An interface integral has {integrand.rank} test and trial functions, in a form"
+                    f" that must have {rank}."
+                )
+            kernel = PointKernel(integrand, meshes.comm, **compiler)
+            for numbers in _without_repeats([integral.subdomain_id() for integral in alike]):
+                self._integrals.append(_Integral(integrand, numbers, kernel))
+        self.rank = rank or 0
+
+    def __bool__(self) -> bool:
+        return bool(self._integrals)
+
+    def acts_on(self, interface: int) -> bool:
+        """Whether some integral is over the given interface."""
+        return any(each.numbers is None or interface in each.numbers for each in self._integrals)
+
+    def _local_tensors(self, joints: Joints) -> Iterator[_Local]:
+        for integral in self._integrals:
+            yield from integral.local_tensors(joints, self._stack)
+
+    def scalar(self, joints: Joints) -> Any:
+        """The value of a form without test and trial functions, on every rank."""
+        total = sum(
+            (tensors.sum() for tensors, _ in self._local_tensors(joints)), PETSc.ScalarType()
+        )
+        return self._stack.comm.allreduce(total)
+
+    @timed("interface forms")
+    def vector(self, joints: Joints) -> Array:
+        """The owned entries of a linear form."""
+        layout = self._stack.layout
+        dofs, values = [np.zeros(0, dtype=np.int64)], [np.zeros(0, dtype=PETSc.ScalarType)]
+        for tensors, (rows,) in self._local_tensors(joints):
+            dofs.append(rows[rows >= 0])
+            values.append(tensors[rows >= 0, 0])
+        owned = np.zeros(layout.owned, dtype=PETSc.ScalarType)
+        return Access(layout, np.concatenate(dofs)).update(owned, np.concatenate(values))
+
+    @timed("interface forms")
+    def matrix(self, joints: Joints) -> RowMatrix:
+        """The matrix of a bilinear form. Its pattern does not depend on the coefficients."""
+        entries = Entries(PETSc.ScalarType)
+        for tensors, (rows, columns) in self._local_tensors(joints):
+            pair, i, j = np.nonzero((rows >= 0)[:, :, None] & (columns >= 0)[:, None])
+            entries.add(rows[pair, i], columns[pair, j], tensors[pair, i, j])
+        return entries.matrix(self._stack.layout, self._stack.layout)
+
+
+def _without_repeats(domains: list[Any]) -> Iterator[list[int] | None]:
+    """Subdomain ids in lots that each count an interface once; none stands for all interfaces."""
+    numbers = [int(domain) for domain in domains if not isinstance(domain, str)]
+    yield from [None] * (len(domains) - len(numbers))
+    values, counts = np.unique(numbers, return_counts=True)
+    for level in range(counts.max(initial=0)):
+        yield values[counts > level].tolist()
+
+
+def assemble_alone(form: ufl.Form, meshes: MeshStack, stack: SpaceStack, joints: Joints) -> Any:
+    """A form that has interface integrals only, as a number or in PETSc's types. Collective."""
+    if not isinstance(form, ufl.Form):
+        raise TypeError(f"Expected a UFL form, not {type(form).__name__}.")
+    compiled = InterfaceForm(form.integrals(), meshes, stack)
+    if compiled.rank == 0:
+        return compiled.scalar(joints)
+    if compiled.rank == 2:
+        return compiled.matrix(joints).to_petsc(stack.block_size)
+    vector = stack.create_vector()
+    vector.array[:] = compiled.vector(joints)
+    return vector

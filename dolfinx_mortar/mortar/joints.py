@@ -1,0 +1,118 @@
+"""The present state of a coupling's geometry, and the constraints that follow from it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints
+from dolfinx_mortar.errors import CouplingError
+from dolfinx_mortar.mortar.constraints import Constraints
+from dolfinx_mortar.mortar.detection import find_overlap
+from dolfinx_mortar.mortar.fields import Field
+from dolfinx_mortar.mortar.meshes import MeshStack
+from dolfinx_mortar.mortar.motions import Motion, fit_motion
+from dolfinx_mortar.mortar.multiplier_space import MultiplierSpace
+from dolfinx_mortar.mortar.sides import finer_sides, softer_sides
+from dolfinx_mortar.mortar.spaces import SpaceStack
+from dolfinx_mortar.mortar.surface import PlacedSurface, Surface, cell_coordinates, place
+from dolfinx_mortar.mortar.ties import Tie, is_automatic
+
+
+def _mapped(
+    meshes: MeshStack, sides: Surface, ties: Sequence[Tie]
+) -> tuple[Floats, dict[int, Motion]]:
+    """The cells' coordinates, with each second side moved back onto its first; and the motions."""
+    x, motions = cell_coordinates(meshes, sides), {}
+    for k, tie in enumerate(ties):
+        if tie.mapping is not None:
+            first, second, end = np.searchsorted(sides.side, 2 * k + np.arange(3))
+            points = x[first:second, : meshes.dim].reshape(-1, meshes.dim)
+            motions[k] = fit_motion(meshes.comm, tie, points, f"interface {k}")
+            x[second:end] = motions[k].undo(x[second:end])
+    return x, motions
+
+
+def _factor(tie: Tie, k: int) -> complex:
+    factor = complex(tie.factor)
+    if factor == 0 or not np.isfinite(factor):
+        raise CouplingError(
+            f"The factor of interface {k} is {tie.factor}. It must be finite and not 0."
+        )
+    if abs(factor.imag) <= 4 * np.finfo(float).eps * abs(factor):
+        return factor.real
+    if not np.issubdtype(PETSc.ScalarType, np.complexfloating):
+        raise CouplingError(
+            f"The factor of interface {k} is {factor:.6g}, which needs a complex build of DOLFINx."
+        )
+    return factor
+
+
+class Joints:
+    """Where the sides of the ties touch as the meshes now lie. Collective throughout.
+
+    Args:
+        meshes: The meshes.
+        fields: The fields that are tied.
+        ties: The ties.
+        sides: Their facets, side by side, with their geometry if it is up to date and not mapped.
+        kind: The kind of multiplier.
+        tolerance: As in `Coupling`.
+
+    Attributes:
+        overlap: The facets that touch.
+        near_misses: The interfaces that a somewhat larger tolerance would add.
+    """
+
+    def __init__(
+        self,
+        meshes: MeshStack,
+        fields: Sequence[Field],
+        ties: Sequence[Tie],
+        sides: Surface,
+        kind: str,
+        tolerance: float,
+    ) -> None:
+        self.meshes, self.fields, self._ties, self._kind = meshes, fields, ties, kind
+        self._motions: dict[int, Motion] = {}
+        if not isinstance(sides, PlacedSurface):
+            x, self._motions = _mapped(meshes, sides, ties)
+            sides = place(meshes, sides, x)
+        automatic = next((k for k, tie in enumerate(ties) if is_automatic(tie)), -1)
+        self.overlap, self.near_misses = find_overlap(meshes, sides, tolerance, automatic)
+        self._rotations = [self._turns(field) for field in fields]
+        self._last: tuple[Ints, list[MultiplierSpace]] | None = None
+
+    def _turns(self, field: Field) -> Floats:
+        turns = np.tile(np.eye(field.size), (len(self._ties), 1, 1))
+        for k, motion in self._motions.items():
+            if self._ties[k].rotate:
+                turns[k] = field.turned(motion.rotation)
+        return turns
+
+    @cached_property
+    def _finer(self) -> Ints:
+        return finer_sides(self.meshes, self.overlap, self.fields[0])
+
+    def default_sides(self, stack: SpaceStack, diagonal: Array | None) -> Ints:
+        """The softer side of each interface, judged by an operator's diagonal, or else the finer."""
+        if diagonal is None or not self.overlap.interfaces:
+            return self._finer
+        field = self.fields[0]
+        return softer_sides(self.overlap, field, diagonal[field.dofs_in(stack)], self._finer)
+
+    def constraints(
+        self, stack: SpaceStack, non_mortar: Ints, fixed: Bools, last: Constraints | None = None
+    ) -> Constraints:
+        """The constraints with the ties' present factors: `last`, if nothing has changed."""
+        factors = np.array([_factor(tie, k) for k, tie in enumerate(self._ties)])
+        of_interface = np.array([interface.tie for interface in self.overlap.interfaces], dtype=int)
+        transforms = [(factors[:, None, None] * turns)[of_interface] for turns in self._rotations]
+        if self._last is None or not np.array_equal(self._last[0], non_mortar):
+            given = (non_mortar, self._kind)
+            spaces = [MultiplierSpace(self.meshes, self.overlap, f, *given) for f in self.fields]
+            self._last = non_mortar, spaces
+        if last is not None and last.matches(self._last[1], transforms, fixed):
+            return last
+        return Constraints(stack, self._last[1], non_mortar, transforms, fixed)

@@ -1,0 +1,74 @@
+"""The rigid motion behind the mapping of a tie."""
+
+from dataclasses import dataclass
+from itertools import product
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.errors import CouplingError, shared_errors
+from dolfinx_mortar.geometry.boxtree import padded
+from dolfinx_mortar.mortar.ties import Tie
+from dolfinx_mortar.parallel.routing import global_bounds
+
+_RIGID = 1e-6
+_NO_TURN = 1e-9
+
+
+@dataclass(frozen=True)
+class Motion:
+    """`x ↦ image + rotation (x - centre)`, where the rotation may include a reflection."""
+
+    rotation: Floats
+    centre: Floats
+    image: Floats
+
+    def undo(self, points: Floats) -> Floats:
+        """The points that are taken to the given ones."""
+        return (points - self.image) @ self.rotation + self.centre
+
+
+def _images(tie: Tie, points: Floats, name: str) -> Floats:
+    dim = points.shape[1]
+    if callable(tie.mapping):
+        images = np.asarray(tie.mapping(padded(points).T.copy()), dtype=np.float64)
+        if images.shape not in ((dim, len(points)), (3, len(points))):
+            raise CouplingError(
+                f"The mapping of {name} must return coordinates of shape (3, n) or ({dim}, n), but"
+                f" for n = {len(points)} it gave {images.shape}."
+            )
+        return images[:dim].T
+    shift = np.asarray(tie.mapping, dtype=np.float64)
+    if shift.shape not in ((dim,), (3,)):
+        raise CouplingError(f"The mapping of {name} must be a function or {dim} numbers.")
+    return points + shift[:dim]
+
+
+def fit_motion(comm: MPI.Comm, tie: Tie, points: Floats, name: str) -> Motion:
+    """The motion that agrees with a tie's mapping around the points of its first side. Collective."""
+    low, high = global_bounds(comm, points)
+    dim, centre, size = len(low), (low + high) / 2, (high - low).max() / 2
+    arms = size * np.array(list(product((-1, 0, 1), repeat=dim)))
+    with shared_errors(comm):
+        images = _images(tie, centre + arms, name)
+        if not np.isfinite(images).all():
+            raise CouplingError(f"The mapping of {name} gives coordinates that are not finite.")
+    images = comm.bcast(images)
+    image = images[len(arms) // 2]
+    left, _, right = np.linalg.svd((images - image).T @ arms)
+    turns = np.abs(left @ right - np.eye(dim)).max() > _NO_TURN
+    motion = Motion(left @ right if turns else np.eye(dim), centre, image)
+    if np.abs(motion.undo(images) - centre - arms).max() > _RIGID * size:
+        raise CouplingError(
+            f"The mapping of {name} changes lengths. It must be a translation, a rotation or a"
+            " reflection."
+        )
+    twice = motion.undo(motion.undo(centre + arms))
+    if tie.first is None and np.abs(twice - centre - arms).max() <= _RIGID * size:
+        raise CouplingError(
+            f"The mapping of {name} is its own inverse, so it cannot tell the two sides apart. Give"
+            " them as facet tags."
+        )
+    return motion

@@ -1,0 +1,204 @@
+"""The multipliers of one field on the non-mortar sides, and their integrals.
+
+Each node of a sheet has a function: its dual function, its shape function, or the indicator of its
+dual cell. Some must not carry a multiplier of their own, and are shared out among their neighbours:
+those at Dirichlet dofs, at cross points, on barely covered facets and, for the standard and the
+constant kind, at the ends of a sheet.
+
+Where that leaves a stretch of a sheet without carriers, all kinds have the same dual functions
+there. The choice of dofs to eliminate, and of rows to drop, then holds for all kinds alike.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_mortar.arrays import Bools, Floats, Ints, kernel
+from dolfinx_mortar.mortar.detection import Overlap
+from dolfinx_mortar.mortar.dual_functions import dual_functions
+from dolfinx_mortar.mortar.fields import Field
+from dolfinx_mortar.mortar.gap_correction import gap_correction
+from dolfinx_mortar.mortar.integration import FacetIntegrals, integrate
+from dolfinx_mortar.mortar.linear_integration import integrate_linear
+from dolfinx_mortar.mortar.meshes import MeshStack
+from dolfinx_mortar.mortar.sheets import Sheets
+from dolfinx_mortar.mortar.widening import Widening
+from dolfinx_mortar.parallel.routing import global_any
+from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.timing import timed
+
+#: The kinds of multiplier.
+KINDS = ("dual", "standard", "constant")
+
+# A node whose shape function is covered by less than this would be extrapolated from a sliver.
+_LEAST_COVERED = 0.2
+
+
+@dataclass(frozen=True)
+class Functions:
+    """A function `μ` for each node of each sheet.
+
+    Attributes:
+        own: `∫ μ φ`, with a column for each node of the non-mortar side.
+        mortar: The same for the mortar side, continued across any gap.
+        nodal: If given, row `i` expands function `i` in those whose coefficients are nodal values.
+        points: For degree 2, where a linear function takes the value of its coefficient of `μ`.
+    """
+
+    own: RowMatrix
+    mortar: RowMatrix
+    nodal: RowMatrix | None
+    points: Floats | None
+
+
+@dataclass(frozen=True)
+class MultiplierBasis:
+    """The multipliers `Wᵀ μ` of one component.
+
+    Attributes:
+        functions: `μ`.
+        widening: `W`.
+    """
+
+    functions: Functions
+    widening: RowMatrix
+
+
+@kernel
+def _mortar_entries(
+    indptr: Ints,
+    nodes: Ints,
+    mixed: Floats,
+    coefficients: Floats,
+    functions: Ints,
+    entries: tuple[Ints, Ints],
+    values: Floats,
+) -> int:
+    count = 0
+    for f in range(len(functions)):
+        for i in range(functions.shape[1]):
+            for entry in range(indptr[f], indptr[f + 1]):
+                value = 0.0
+                for k in range(functions.shape[1]):
+                    value += coefficients[f, i, k] * mixed[entry, k]
+                entries[0][count], entries[1][count] = functions[f, i], nodes[entry]
+                values[count] = value
+                count += value != 0
+    return count
+
+
+class MultiplierSpace:
+    """The multipliers of a field, for one choice of sides. Collective throughout.
+
+    Attributes:
+        sheets: The functions.
+        regular: Whether each owned function's node is well covered and on no other sheet, so that
+            its constraint can be solved for it without regard to others.
+        precedence: The order in which to solve for the nodes, highest first.
+        is_dual: Whether the kind's constraints can be solved for the nodes one by one.
+    """
+
+    @timed("mortar integrals")
+    def __init__(
+        self, meshes: MeshStack, overlap: Overlap, field: Field, non_mortar: Ints, kind: str
+    ) -> None:
+        self._meshes, self._kind, views = meshes, kind, field.views.distinct
+        sheets = self.sheets = Sheets(meshes, overlap, field, non_mortar)
+        given = (sheets.surface, sheets.cell_nodes, sheets.covering)
+        if meshes.geometry.linear and field.views.linear:
+            self._integrals = integrate_linear(*given)
+        else:
+            self._integrals = integrate(meshes, field.views, *given)
+        area = sheets.surface.area[sheets.covering.facets]
+        dual = self._dual = dual_functions(
+            field.views, sheets.facet_meshes, self._integrals.own, area
+        )
+        degree = sheets.per_facet([view.degree for view in views])
+        self._nodal = degree > 0
+        self._quadratic = sheets.on_any_facet(degree == 2)
+        self._extrapolates = global_any(meshes.comm, degree == 2)
+        self._weights = sheets.collect(dual.weights)
+        self._covered = self._weights >= _LEAST_COVERED * sheets.collect(dual.whole)
+        self.regular: Bools = self._covered & ~sheets.crossing & ~sheets.on_any_facet(~dual.usable)
+        spilling = sheets.collect(dual.spill.any(axis=2), np.logical_or)
+        self.precedence: Ints = self.regular * (1 + spilling.astype(np.int64))
+        self.is_dual = kind == "dual" or not global_any(meshes.comm, self._nodal)
+
+    @cached_property
+    def _staggered(self) -> FacetIntegrals:
+        sheets = self.sheets
+        given = (sheets.field.views, sheets.surface, sheets.cell_nodes, sheets.covering)
+        return integrate(self._meshes, *given, staggered=True)
+
+    def _mortar(self, integrals: FacetIntegrals, coefficients: Floats) -> RowMatrix:
+        sheets, room = self.sheets, integrals.mixed.size + 1
+        (i, j), values = np.empty((2, room), dtype=np.int64), np.empty(room)
+        table = (integrals.indptr, integrals.nodes, integrals.mixed)
+        n = _mortar_entries(*table, coefficients, sheets.functions, (i, j), values)
+        return RowMatrix.from_entries(sheets.layout, sheets.field.layout, i[:n], j[:n], values[:n])
+
+    def _functions(self, as_dual: Bools) -> Functions:
+        """The dual functions on the marked facets, where they are usable; the kind's elsewhere."""
+        sheets, dual, integrals = self.sheets, self._dual, self._integrals
+        identity = np.eye(sheets.functions.shape[1])
+        is_dual = (as_dual & dual.usable & self._nodal)[:, None, None]
+        coefficients = np.where(is_dual, dual.coefficients, identity)
+        own = integrals.own * ~is_dual
+        own[:, :, : len(identity)] += dual.products * is_dual
+        mortar, gaps = RowMatrix.empty(sheets.layout, sheets.field.layout), np.zeros(1)
+        if self._kind == "constant" and global_any(self._meshes.comm, ~as_dual):
+            staggered, on_cells = self._staggered, ~as_dual[:, None, None]
+            mortar, gaps = self._mortar(staggered, identity * on_cells), staggered.gaps * on_cells
+            own, coefficients = np.where(on_cells, staggered.own, own), coefficients * ~on_cells
+        mortar += self._mortar(integrals, coefficients)
+        mortar += gap_correction(self._meshes, sheets, gaps + coefficients @ integrals.gaps)
+        columns = sheets.cell_nodes[sheets.covering.facets]
+        points = sheets.points if self._extrapolates else None
+        functions = Functions(sheets.assemble(own, columns, mortar.columns), mortar, None, points)
+        return self._untangled(functions, dual.spill * is_dual)
+
+    def _untangled(self, functions: Functions, spill: Floats) -> Functions:
+        """On quadratic triangles, a basis in which no vertex's row holds the dofs of edges."""
+        sheets = self.sheets
+        if functions.points is None or not global_any(self._meshes.comm, spill):
+            return functions
+        whole = self._covered & ~sheets.on_any_facet(~self._dual.usable)
+        inverse = np.where(whole, 1 / np.where(whole, self._weights, 1), 0)
+        taken = sheets.assemble(
+            spill * sheets.spread(inverse)[:, None], sheets.functions, sheets.layout
+        )
+        nodal = RowMatrix.diagonal(sheets.layout, np.ones(len(whole))) + -taken
+        return replace(
+            functions,
+            own=nodal @ functions.own,
+            mortar=nodal @ functions.mortar,
+            nodal=nodal,
+            points=functions.points + taken.apply_transpose(functions.points),
+        )
+
+    @cached_property
+    def _dual_functions(self) -> Functions:
+        return self._functions(np.ones_like(self._nodal))
+
+    def bases(self, fixed: Bools) -> tuple[MultiplierBasis, MultiplierBasis]:
+        """The kind's multipliers, and dual ones with the same carriers.
+
+        Args:
+            fixed: Whether each owned node has a Dirichlet condition.
+        """
+        sheets = self.sheets
+        fit = self.regular & ~fixed[sheets.node]
+        sound = [fit] if self.is_dual else [fit & ~sheets.on_rim, fit]
+        covered = self._dual.weights.sum(axis=1)
+        widening = Widening(sheets, covered, sound, [self._covered, np.ones_like(fit)])
+
+        def widened(functions: Functions) -> MultiplierBasis:
+            return MultiplierBasis(functions, widening.matrix(functions.points, self._quadratic))
+
+        dual = widened(self._dual_functions)
+        if self.is_dual:
+            return dual, dual
+        around = sheets.on_any_facet(sheets.spread(widening.narrow).any(axis=1))
+        reach = around if self._extrapolates else widening.narrow
+        return widened(self._functions(sheets.spread(reach).any(axis=1) | ~self._nodal)), dual

@@ -1,0 +1,139 @@
+"""The nodes of the non-mortar sides, sheet by sheet.
+
+A sheet is the piece of an interface that lies on one face of the non-mortar part. The flux may jump
+between sheets, so a node has a multiplier function for each sheet that it is on.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, distinct, distinct_rows, stack_padded
+from dolfinx_mortar.mortar.detection import Overlap
+from dolfinx_mortar.mortar.faces import across_rims
+from dolfinx_mortar.mortar.fields import Field
+from dolfinx_mortar.mortar.integration import Covering
+from dolfinx_mortar.mortar.meshes import MeshStack
+from dolfinx_mortar.mortar.surface import PlacedSurface
+from dolfinx_mortar.parallel.routing import Access, Layout
+from dolfinx_mortar.parallel.sparse import RowMatrix
+
+
+def node_positions(meshes: MeshStack, field: Field, mesh: Ints, x: Floats) -> Floats:
+    """Where the field's nodes on some facets lie, given the facets' meshes and cell coordinates."""
+    size = max(view.on_facet for view in field.views.distinct)
+    points = np.zeros((len(x), size, meshes.dim))
+    kinds = meshes.geometry.of_mesh * len(field.views.distinct) + field.views.of_mesh
+    for k in np.unique(kinds, return_index=True)[1].tolist():
+        geometry, view, rows = meshes.geometry[k], field.views[k], kinds[mesh] == kinds[k]
+        shapes = geometry.tabulate(view.points[: view.on_facet])[0, :, : geometry.on_facet]
+        points[rows, : view.on_facet] = shapes @ x[rows, : geometry.on_facet]
+    return points
+
+
+class Sheets:
+    """One function for each node of each sheet, owned by the node's owner. Collective throughout.
+
+    Attributes:
+        field: The field that the nodes belong to.
+        surface: The facets of the overlap.
+        cell_nodes: The field's nodes in the cell of each.
+        covering: The non-mortar facets among them.
+        layout: Distribution of the functions.
+        functions: Global numbers of the functions on each non-mortar facet, filled with -1.
+        node: Local index of each owned function's node.
+        interface: Number of its interface.
+        crossing: Whether its node is also on another sheet, or on a mortar side.
+    """
+
+    def __init__(self, meshes: MeshStack, overlap: Overlap, field: Field, non_mortar: Ints) -> None:
+        self._meshes, self.field, nodes = meshes, field, field.layout
+        self.surface: PlacedSurface = overlap.surface
+        self.covering = Covering.of(overlap, non_mortar)
+        own = field.cell_nodes(self.surface, overlap.pairs.owned)
+        self.cell_nodes: Ints = overlap.pairs.ghosts.extend(own)
+        counts = np.array([view.on_facet for view in field.views.distinct])
+        on_facet = np.arange(counts.max()) < counts[field.views.of_mesh[self.surface.mesh], None]
+        facet_nodes = np.where(on_facet, self.cell_nodes[:, : counts.max()], -1)
+
+        facets = self.covering.facets
+        self._real, repeats = on_facet[facets], on_facet[facets].sum(axis=1)
+        numbers = facet_nodes[facets][self._real]
+        route = nodes.route(numbers)
+        labels = (np.repeat(label, repeats) for label in self._labels)
+        table, place = distinct_rows(*map(route.forward, (numbers, *labels)))
+        self.layout = Layout.from_count(nodes.comm, len(table))
+        self.functions: Ints = np.full(self._real.shape, -1)
+        self.functions[self._real] = route.reverse(place + self.layout.start)
+        self._access = Access(self.layout, self.functions[self._real])
+        self.node, self.interface = table[:, 0] - nodes.start, table[:, 1]
+
+        mortar = np.zeros(len(self.surface), dtype=bool)
+        for side, (interface, rows) in enumerate(overlap.owned_facets):
+            mortar[rows[non_mortar[interface] == 1 - side]] = True
+        touched = distinct(facet_nodes[mortar][on_facet[mortar]])[0]
+        shared = np.bincount(self.node, minlength=nodes.owned) > 1
+        shared[Access(nodes, touched).requested] = True
+        self.crossing: Bools = shared[self.node]
+
+    @property
+    def _labels(self) -> tuple[Ints, Ints]:
+        return self.covering.interface, self.surface.face[self.covering.facets]
+
+    @property
+    def facet_meshes(self) -> Ints:
+        """The mesh of each non-mortar facet."""
+        return self.surface.mesh[self.covering.facets]
+
+    def per_facet(self, values: list[Array] | list[int] | list[bool]) -> Array:
+        """For each non-mortar facet, the one of `values` that goes with its view of the field."""
+        table = stack_padded([np.asarray(value)[None] for value in values])
+        return table[self.field.views.of_mesh[self.facet_meshes]]
+
+    def collect(self, values: Array, operation: np.ufunc = np.add) -> Array:
+        """For each owned function, combine the values that its facets have for it, and zero."""
+        shape = self._real.shape
+        values = np.broadcast_to(values, (*shape, *values.shape[2:]))[self._real]
+        total = np.zeros((self.layout.owned, *values.shape[1:]), dtype=values.dtype)
+        return self._access.update(total, values, operation)
+
+    def on_any_facet(self, marked: Bools) -> Bools:
+        """Whether each owned function is on a marked facet."""
+        return self.collect(marked[:, None], np.logical_or)
+
+    def spread(self, owned: Array) -> Array:
+        """The values of the functions on each facet, filled with zeros."""
+        values = np.zeros((*self._real.shape, *owned.shape[1:]), dtype=owned.dtype)
+        values[self._real] = self._access.read(owned)
+        return values
+
+    def assemble(self, blocks: Floats, columns: Ints, layout: Layout) -> RowMatrix:
+        """Sum of a matrix for each facet, whose rows are its functions and whose columns are given."""
+        facet, i, j = np.nonzero(blocks)
+        entries = self.functions[facet, i], columns[facet, j], blocks[facet, i, j]
+        return RowMatrix.from_entries(self.layout, layout, *entries)
+
+    @cached_property
+    def facet_points(self) -> Floats:
+        """Positions of the nodes on each non-mortar facet."""
+        x = self.surface.x[self.covering.facets]
+        return node_positions(self._meshes, self.field, self.facet_meshes, x)
+
+    @cached_property
+    def points(self) -> Floats:
+        """Position of each owned function's node."""
+        points = np.empty((self.layout.owned, self._meshes.dim))
+        points[self._access.requested] = self._access.route.forward(self.facet_points[self._real])
+        return points
+
+    @cached_property
+    def neighbours(self) -> Ints:
+        """The first function of the facet of the same sheet across each rim of each facet, or -1."""
+        outline = self.surface.outline[self.covering.facets]
+        return across_rims(self._meshes.nodes.layout, outline, self.functions[:, 0], *self._labels)
+
+    @cached_property
+    def on_rim(self) -> Bools:
+        """Whether each owned function's node is on the boundary of its sheet."""
+        rims = self.per_facet([view.nodes_on_rims() for view in self.field.views.distinct])
+        return self.collect((rims & (self.neighbours < 0)[:, :, None]).any(axis=1), np.logical_or)

@@ -1,0 +1,152 @@
+"""Ties that the user describes, and the boundary facets on their sides."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx.mesh import MeshTags
+
+from dolfinx_mortar.arrays import Floats, Ints, ranges
+from dolfinx_mortar.errors import CouplingError
+from dolfinx_mortar.mortar.meshes import MeshStack
+from dolfinx_mortar.mortar.surface import Surface
+from dolfinx_mortar.parallel.routing import global_any
+
+#: Facet tags, and the value or values in them that mark one side of a tie.
+type Side = tuple[MeshTags, int | Sequence[int]]
+
+
+@dataclass(eq=False)
+class Tie:
+    """One entry of a coupling's `interfaces`: `u(Φ(x)) = factor · R u(x)` on the first side.
+
+    `Tie()` stands for all places where different parts touch, except facets that other ties name.
+
+    Args:
+        first: Facet tags and one or several values in them. By default, the whole boundary.
+        second: Likewise.
+        mapping: The rigid motion `Φ` that takes the first side onto the second: a translation
+            vector, or a function of coordinates of shape `(3, n)`. It is read again by
+            `Coupling.update`.
+        factor: A sign or a phase. It is read again at each solve.
+        rotate: Whether vectors and tensors turn with the mapping, by `R`.
+        non_mortar: The side that carries the multiplier: 0 for the first, 1 for the second.
+        required: Whether it is an error if the sides do not touch.
+    """
+
+    first: Side | None = None
+    second: Side | None = None
+    _: KW_ONLY
+    mapping: Callable[[Floats], npt.ArrayLike] | npt.ArrayLike | None = None
+    factor: complex = 1
+    rotate: bool = True
+    non_mortar: int | None = None
+    required: bool = True
+
+    def __str__(self) -> str:
+        if self.first is None or self.second is None:
+            return "any parts" if self.mapping is None else "the boundary and its image"
+        return f"tags {self.first[1]} and {self.second[1]}"
+
+
+def is_automatic(tie: Tie) -> bool:
+    """Whether a tie joins different parts wherever they touch."""
+    return tie.first is None and tie.mapping is None
+
+
+def _is_pair(value: object) -> bool:
+    return isinstance(value, Sequence) and len(value) == 2
+
+
+def _is_side(side: object) -> bool:
+    return isinstance(side, Sequence) and len(side) == 2 and isinstance(side[0], MeshTags)
+
+
+def as_ties(interfaces: Sequence[Tie | tuple[Side, Side]] | None) -> list[Tie]:
+    """Check the `interfaces` of a coupling."""
+    entries = (
+        [Tie()] if interfaces is None else interfaces if isinstance(interfaces, Sequence) else []
+    )
+    given = [Tie(*entry) if _is_pair(entry) else entry for entry in entries]  # type: ignore[misc]
+    ties = [
+        tie
+        for tie in given
+        if isinstance(tie, Tie)
+        and (all(map(_is_side, (tie.first, tie.second))) or tie.first is tie.second is None)
+    ]
+    if not ties or len(ties) < len(given):
+        raise CouplingError(
+            "`interfaces` must list pairs of sides or Tie objects, each side being facet tags and a"
+            " value: [((facet_tags, 1), (facet_tags, 2)), ...]."
+        )
+    for k, tie in enumerate(ties):
+        if tie.non_mortar not in (None, 0, 1):
+            raise CouplingError(f"`non_mortar` of interface {k} is {tie.non_mortar!r}, not 0 or 1.")
+    if sum(map(is_automatic, ties)) > 1:
+        raise CouplingError("Only one tie may have neither sides nor a mapping.")
+    return ties
+
+
+class _TaggedFacets:
+    """The rows of the boundary by their values in some facet tags. Collective to create."""
+
+    def __init__(self, meshes: MeshStack, boundary: Surface, tags: MeshTags, name: str) -> None:
+        vertices = tags.topology.index_map(0)
+        k = next((k for k, m in enumerate(meshes) if m.topology.index_map(0) is vertices), None)
+        if k is None:
+            raise CouplingError(f"The tags of {name} belong to none of the meshes that are tied.")
+        if tags.dim != meshes.dim - 1:
+            raise CouplingError(
+                f"The tags of {name} mark entities of dimension {tags.dim}, not facets."
+            )
+        self._comm = meshes.comm
+        self._known = np.unique(np.concatenate(self._comm.allgather(np.unique(tags.values))))
+        first, last = np.searchsorted(boundary.mesh, [k, k + 1])
+        _, rows, entries = np.intersect1d(
+            boundary.facet[first:last], tags.indices, return_indices=True
+        )
+        order = np.argsort(tags.values[entries], kind="stable")
+        self._rows, self._values = first + rows[order], tags.values[entries[order]]
+
+    def find(self, values: int | Sequence[int], name: str) -> Ints:
+        """The rows with any of the values, ascending. Collective."""
+        wanted = np.unique(values)
+        for value in np.setdiff1d(wanted, self._known).tolist():
+            raise CouplingError(
+                f"Unknown tag {value!r} in {name}. The facet tags have the values"
+                f" {self._known.tolist()}."
+            )
+        starts, stops = (np.searchsorted(self._values, wanted, side) for side in ("left", "right"))
+        for value, count in zip(wanted.tolist(), stops - starts, strict=True):
+            if not global_any(self._comm, count > 0):
+                raise CouplingError(
+                    f"Tag {value} in {name} marks no facet on the boundary of a part."
+                )
+        return np.sort(self._rows[ranges(starts, stops - starts)])
+
+
+def side_facets(meshes: MeshStack, boundary: Surface, ties: Sequence[Tie]) -> Surface:
+    """The boundary facets of each tie's sides, side by side. Collective.
+
+    The automatic tie has just one side, on which the parts tell the facets apart.
+    """
+    if len(ties) == 1 and is_automatic(ties[0]):
+        return boundary
+    indexed: dict[int, _TaggedFacets] = {}
+    named, rows = np.zeros(len(boundary), dtype=bool), {}
+    for number, side in enumerate(side for tie in ties for side in (tie.first, tie.second)):
+        if side is not None:
+            name = f"interface {number // 2}"
+            if id(side[0]) not in indexed:
+                indexed[id(side[0])] = _TaggedFacets(meshes, boundary, side[0], name)
+            rows[number] = indexed[id(side[0])].find(side[1], name)
+            named[rows[number]] = True
+    for k, tie in enumerate(ties):
+        if is_automatic(tie):
+            rows[2 * k] = np.flatnonzero(~named)
+        elif tie.first is None:
+            rows[2 * k] = rows[2 * k + 1] = np.arange(len(boundary))
+    sides = sorted(rows)
+    table = boundary.take(np.concatenate([rows[side] for side in sides]))
+    return replace(table, side=np.repeat(sides, [len(rows[side]) for side in sides]))

@@ -1,0 +1,188 @@
+"""Nonlinear problems on tied parts."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfinx_mortar.arrays import Array, Bools
+from dolfinx_mortar.errors import ConvergenceError
+from dolfinx_mortar.mortar.coupling import Coupling
+from dolfinx_mortar.mortar.spaces import SpaceStack
+from dolfinx_mortar.parallel.petsc_matrix import multiply
+from dolfinx_mortar.problems.assembly import VectorAssembler
+from dolfinx_mortar.problems.base import TiedProblem
+from dolfinx_mortar.problems.convergence import ROUNDING, reason_name
+from dolfinx_mortar.problems.forms import Forms, SortedForms
+from dolfinx_mortar.problems.operator import TiedOperator, check_arguments
+from dolfinx_mortar.timing import timed
+
+
+class _Equations:
+    """The residual and Jacobian of one solve, in the unknowns `x` that SNES sees. Collective.
+
+    At a free dof `x` is the value, and at any other the amount `e` by which it violates its tie or
+    condition. The equations are `Kᴴ (F - J e) = 0` and `e = 0`. So the first Newton step spreads a
+    change in the conditions over the whole body, and does not crush the cells next to them.
+    """
+
+    def __init__(
+        self,
+        operator: TiedOperator,
+        forces: VectorAssembler,
+        u: Sequence[fem.Function],
+        conditions: tuple[Bools, Array],
+    ) -> None:
+        self._operator, self._forces, self._u = operator, forces, u
+        self._fixed, self._values = conditions
+        self.system = operator.assemble(self._fixed, keep_sides=True)
+        operator.check_supports()
+        ties, start = self.system.constraints, operator.stack.join([f.x.array for f in u])
+        self.start: Array = np.where(ties.free, start, start - self._tied(start))
+        self._scale, self._fresh = self.system.diagonal * ~ties.free, True
+
+    def _tied(self, x: Array) -> Array:
+        return self.system.constraints.prolong(np.where(self._fixed, self._values, x))
+
+    def move_to(self, x: Array, *, exactly: bool = False) -> Array:
+        """Set `u` from `x`, if `exactly` without any violation; return the violation."""
+        violation = x * ~self.system.constraints.free * (not exactly)
+        self._operator.stack.assign(self._tied(x) + violation, self._u)
+        return violation
+
+    def residual(self, _: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
+        """Set `b` to the residual at `x`."""
+        violation = self.move_to(x.array_r)
+        forces = self._forces() - multiply(self.system.untied, violation)
+        with np.errstate(invalid="ignore"):  # SNES deals with a residual that is not finite.
+            b.array[:] = self.system.constraints.restrict(forces) + self._scale * violation
+
+    def jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        """Refill the matrices for `x`."""
+        if not self._fresh:
+            self.move_to(x.array_r)
+            self.system = self._operator.assemble(self._fixed, keep_sides=True)
+            self._scale = self.system.diagonal * ~self.system.constraints.free
+        self._fresh = False
+        self._operator.set_up()
+
+
+class NonlinearProblem(TiedProblem):
+    """Finds the tied `u` with `F(u; v) = 0` for all tied `v`, by PETSc's SNES. Collective.
+
+    The sides that carry the multipliers are chosen at the first solve, from the Jacobian there.
+    The constraints and the coarse spaces then serve all Newton steps and all later solves, for as
+    long as the Dirichlet dofs and the coupling stay the same.
+
+    Args:
+        F: The residual, or a list with one for each space. Integrals over `coupling.dS` may be
+            added to any entry.
+        u: The unknown function, or a list of them. It holds the first guess, which need not meet
+            the ties or conditions, and then the solution.
+        coupling: The ties, of these spaces or of subspaces.
+        petsc_options_prefix: Prefix of the options of the SNES and its KSP.
+        bcs: Dirichlet conditions on any of the spaces or their components.
+        J: The Jacobian, like `a` of `LinearProblem`; derived from `F` if not given.
+        P: A form like `J` to build the preconditioner from, in place of `J`.
+        method: How the Newton steps are solved, as in `LinearProblem`.
+        petsc_options: Options of the solver, without the prefix. Those on the command line win.
+        form_compiler_options: As in DOLFINx.
+        jit_options: As in DOLFINx.
+        entity_maps: As in DOLFINx.
+    """
+
+    def __init__(
+        self,
+        F: Forms,
+        u: fem.Function | Sequence[fem.Function],
+        coupling: Coupling,
+        *,
+        petsc_options_prefix: str,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        J: Forms | None = None,
+        P: Forms | None = None,
+        method: str = "multigrid",
+        petsc_options: Mapping[str, Any] | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
+    ) -> None:
+        check_arguments(coupling, petsc_options_prefix, method)
+        functions = list(u) if isinstance(u, Sequence) else [u]
+        if not all(isinstance(function, fem.Function) for function in functions):
+            raise TypeError("`u` must be a dolfinx.fem.Function, or a list of them.")
+        compiler = {
+            "form_compiler_options": form_compiler_options,
+            "jit_options": jit_options,
+            "entity_maps": entity_maps,
+        }
+        forms, stack = SortedForms.of(F, "F", 1), SpaceStack([f.function_space for f in functions])
+        self._forces = VectorAssembler(forms, stack, coupling, **compiler)
+        jacobian = forms.derivative(functions) if J is None else SortedForms.of(J, "J", 2)
+        if not jacobian.blocks:
+            raise ValueError("`F` does not depend on `u`.")
+        operator = TiedOperator(
+            jacobian, P, coupling, stack, petsc_options_prefix, petsc_options, **compiler
+        )
+        super().__init__(operator, functions, bcs, listed=isinstance(u, Sequence))
+        self._solver = PETSc.SNES().create(stack.comm)
+        operator.configure(self._solver, method)
+        self._solver.setErrorIfNotConverged(False)
+
+    def _iterate(self, equations: _Equations) -> None:
+        snes, ksp = self._solver, self._solver.getKSP()
+        self._x.array[:] = equations.start
+        snes.setFunction(equations.residual, self._b)
+        snes.setJacobian(equations.jacobian, *ksp.getOperators())
+        # A residual at the rounding error of J u, as at an earlier solution, cannot be reduced.
+        forces = np.linalg.norm(equations.system.diagonal * self._present_values()) ** 2
+        given = snes.getTolerances()[1]
+        snes.setTolerances(atol=max(given, ROUNDING * np.sqrt(self._stack.comm.allreduce(forces))))
+        try:
+            with self._operator.options(), timed("Newton iterations"):
+                snes.solve(None, self._x)
+        except PETSc.Error as error:
+            if isinstance(error.__cause__, ValueError):
+                raise error.__cause__ from None
+            raise
+        finally:
+            snes.setTolerances(atol=given)
+        if (reason := snes.getConvergedReason()) < 0:
+            inner = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
+            raise ConvergenceError(
+                f"The solver '{snes.getOptionsPrefix()}' ({snes.getType()}) did not converge"
+                f" ({reason_name(snes)}{f', {reason_name(ksp)}' * inner}): the residual is"
+                f" {self._b.norm():.2e} after {snes.getIterationNumber()} steps. Apply the load in"
+                " smaller steps, or start from a better guess"
+                + ('; if the Jacobian is indefinite, use method="direct".' if inner else ".")
+            )
+
+    def solve(self) -> fem.Function | list[fem.Function]:
+        """Solve, starting from the present `u`, with the present coefficients and conditions.
+
+        Returns:
+            The solution `u`.
+
+        Raises:
+            FloatingPartError: If nothing holds some parts in place.
+            ConvergenceError: If SNES does not converge. Then `u` is left as it was.
+        """
+        saved = [function.x.array.copy() for function in self._u]
+        self._stack.assign(self._present_values(), self._u)
+        try:
+            equations = _Equations(self._operator, self._forces, self._u, self._conditions())
+            self._iterate(equations)
+        except BaseException:
+            for function, values in zip(self._u, saved, strict=True):
+                function.x.array[:] = values
+            raise
+        equations.move_to(self._x.array_r, exactly=True)
+        self._multipliers = self._operator.multipliers(self._forces())
+        return self.u
+
+    @property
+    def solver(self) -> PETSc.SNES:
+        """The solver of the condensed system."""
+        return self._solver
