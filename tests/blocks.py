@@ -12,8 +12,8 @@ from dolfinx import mesh as dmesh
 COMM = MPI.COMM_WORLD
 
 
-def block(low, high, counts, jitter=0.25, seed=0):
-    """Points and simplices of a box whose nodes are shaken within its faces."""
+def block(low, high, counts, jitter=0.25, seed=0, boxes=False):
+    """Points and simplices, or boxes, of a box whose nodes are shaken within its faces."""
     dim = len(low)
     counts = np.broadcast_to(counts, dim)
     grid = np.array(list(product(*(range(n + 1) for n in counts))))
@@ -22,7 +22,8 @@ def block(low, high, counts, jitter=0.25, seed=0):
     strides = np.array([np.prod(counts[k + 1 :] + 1) for k in range(dim)], dtype=int)
     origins = np.flatnonzero((grid < counts).all(axis=1))
     paths = [np.cumsum([0, *strides[list(axes)]]) for axes in permutations(range(dim))]
-    cells = (origins[:, None, None] + np.array(paths)).reshape(-1, dim + 1)
+    paths = [np.array(list(product((0, 1), repeat=dim)))[:, ::-1] @ strides] if boxes else paths
+    cells = (origins[:, None, None] + np.array(paths)).reshape(-1, len(paths[0]))
     return np.add(low, points * np.subtract(high, low)), cells
 
 
@@ -32,17 +33,38 @@ def without(part, hole):
     return points, cells[~hole(points[cells].mean(axis=1).T)]
 
 
-def to_mesh(parts, transform=None, comm=COMM, partitioner=None):
-    """One mesh of the given parts, with no nodes merged."""
+def geometry_element(dim, vertices, degree):
+    names = {(2, 4): "quadrilateral", (3, 8): "hexahedron"}
+    name = names.get((dim, vertices)) or ("interval", "triangle", "tetrahedron")[vertices - 2]
+    return basix.ufl.element("Lagrange", name, degree, shape=(dim,))
+
+
+def quadratic(part):
+    """The same cells with the nodes of a geometry of degree 2."""
+    points, cells = part
+    linear, raised = (geometry_element(points.shape[1], cells.shape[1], n) for n in (1, 2))
+    shapes = linear.basix_element.tabulate(0, raised.basix_element.points)[0, :, :, 0]
+    parents = np.sort(np.where(shapes > 1e-9, cells[:, None], -1)).reshape(-1, cells.shape[1])
+    _, first, numbers = np.unique(parents, axis=0, return_index=True, return_inverse=True)
+    nodes = (shapes @ points[cells]).reshape(-1, points.shape[1])
+    return nodes[first], numbers.reshape(len(cells), -1)
+
+
+def to_mesh(parts, transform=None, comm=COMM, partitioner=None, degree=1, weld=None):
+    """One mesh of the given parts, which share no nodes. `weld` is a transform that closes each."""
+    element = geometry_element(parts[0][0].shape[1], parts[0][1].shape[1], degree)
+    parts = parts if degree == 1 else [quadratic(part) for part in parts]
+    parts = parts if weld is None else [welded(part, weld) for part in parts]
     first = np.cumsum([0, *(len(points) for points, _ in parts)])
     points = np.concatenate([points for points, _ in parts])
     cells = np.concatenate([cells + first[k] for k, (_, cells) in enumerate(parts)])
     points = points if transform is None else transform(points)
     if comm.rank > 0:
         points, cells = points[:0], cells[:0]
-    name = ("interval", "triangle", "tetrahedron")[cells.shape[1] - 2]
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(points.shape[1],)))
-    return dmesh.create_mesh(comm, cells=cells, e=domain, x=points, partitioner=partitioner)
+    element = basix.ufl.blocked_element(element.sub_elements[0], shape=(points.shape[1],))
+    return dmesh.create_mesh(
+        comm, cells=cells, e=ufl.Mesh(element), x=points, partitioner=partitioner
+    )
 
 
 def partition_by(rule):
@@ -57,28 +79,65 @@ def partition_by(rule):
     return partitioner
 
 
-def two_blocks(dim, counts=(3, 4), gap=0.0, jitter=0.25):
+def two_blocks(dim, counts=(3, 4), gap=0.0, jitter=0.25, boxes=(False, False)):
     """The unit cube, cut at x = 0.5."""
-    zeros, ones = [0] * (dim - 1), [1] * (dim - 1)
+    zeros, ones, ends = [0] * (dim - 1), [1] * (dim - 1), [(0, 0.5), (0.5 + gap, 1)]
     return [
-        block([0, *zeros], [0.5, *ones], [-(-counts[0] // 2), *[counts[0]] * (dim - 1)], jitter, 1),
-        block(
-            [0.5 + gap, *zeros],
-            [1, *ones],
-            [-(-counts[1] // 2), *[counts[1]] * (dim - 1)],
-            jitter,
-            2,
-        ),
+        block([low, *zeros], [high, *ones], [-(-n // 2), *[n] * (dim - 1)], jitter, k + 1, boxes[k])
+        for k, ((low, high), n) in enumerate(zip(ends, counts, strict=True))
     ]
 
 
-def grid_of_blocks(dim, per_side, counts):
+def grid_of_blocks(dim, per_side, counts, **options):
     """The unit cube as a grid of blocks whose resolutions cycle through `counts`."""
     corners = np.array(list(product(range(per_side), repeat=dim)))
     return [
-        block(c / per_side, (c + 1) / per_side, counts[k % len(counts)], seed=k)
+        block(c / per_side, (c + 1) / per_side, counts[k % len(counts)], seed=k, **options)
         for k, c in enumerate(corners)
     ]
+
+
+def t_junction(dim, left=3, **options):
+    """The unit cube as one block against two."""
+    zeros, ones = [0] * (dim - 2), [1] * (dim - 2)
+    return [
+        block([0, 0, *zeros], [0.5, 1, *ones], left, **options),
+        block([0.5, 0, *zeros], [1, 0.43, *ones], 2, seed=1, **options),
+        block([0.5, 0.43, *zeros], [1, 1, *ones], 3, seed=2, **options),
+    ]
+
+
+def stepped(dim, counts=(4, 8), boxes=False):
+    """The unit cube, cut along a step. The counts are multiples of 4."""
+
+    def first(x):
+        return x[0] < np.where(x[1] < 0.5, 0.5, 0.75)
+
+    cubes = [
+        block([0] * dim, [1] * dim, [n, n, 2 + k][:dim], jitter=0, boxes=boxes)
+        for k, n in enumerate(counts)
+    ]
+    return [without(cubes[0], lambda x: ~first(x)), without(cubes[1], first)]
+
+
+def ring(radii, counts, turn=0.0, boxes=False):
+    """A closed ring, as a strip in radius, angle and any height, to be welded by `polar`."""
+    dim = len(counts)
+    low, high = [radii[0], turn, 0][:dim], [radii[1], turn + 2 * np.pi, 1][:dim]
+    return block(low, high, counts, jitter=0, boxes=boxes)
+
+
+def polar(x):
+    return np.column_stack([x[:, 0] * np.cos(x[:, 1]), x[:, 0] * np.sin(x[:, 1]), x[:, 2:]])
+
+
+def welded(part, transform):
+    """A part after a transformation, with the nodes merged that then coincide."""
+    points = transform(part[0])
+    _, first, numbers = np.unique(
+        np.round(points, 9) + 0.0, axis=0, return_index=True, return_inverse=True
+    )
+    return points[first], numbers[part[1]]
 
 
 def rotation(dim, seed=5):

@@ -9,7 +9,7 @@ from dolfinx import default_scalar_type, fem
 
 def space(mesh, physics, degree=1):
     shape = (mesh.geometry.dim,) if physics == "elasticity" else None
-    return fem.functionspace(mesh, ("Lagrange", degree, shape))
+    return fem.functionspace(mesh, ("CR", 1, shape) if degree == "CR" else ("P", degree, shape))
 
 
 def flux(u):
@@ -25,9 +25,9 @@ def flux_of_gradient(gradient):
     return gradient + gradient.T + 1.5 * np.trace(gradient) * np.eye(len(gradient))
 
 
-def stiffness(V, coefficient=1):
+def stiffness(V, coefficient=1, dx=ufl.dx):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    return coefficient * ufl.inner(flux(u), ufl.grad(v)) * ufl.dx
+    return coefficient * ufl.inner(flux(u), ufl.grad(v)) * dx
 
 
 def constant(mesh, value):

@@ -10,10 +10,8 @@ import numpy as np
 from dolfinx_mortar.arrays import Floats, Ints, kernel, lean_kernel
 from dolfinx_mortar.geometry.clipping import MAX_VERTICES, clip_to_window
 from dolfinx_mortar.geometry.patches import Patches, enter_frame, evaluate, locate, orientation
-from dolfinx_mortar.geometry.tilings import Tilings
+from dolfinx_mortar.geometry.tilings import BULGES, Tilings
 
-# A tile below this share of its facet is the lens of a straight edge.
-_NO_AREA = 1e-14
 _POINTS_AT_ONCE = 1 << 17
 _PAIRS_AT_ONCE = 1 << 12
 _MAX_DEGREE = 30
@@ -24,7 +22,7 @@ _CURVED_EXTRA = 2
 
 #: Points, with two coordinates, and weights that sum to one on a segment or triangle.
 type Rule = tuple[Floats, Floats]
-#: The tilings to choose from, and the number of the one for each facet.
+#: The tilings to choose from, and the number of each facet's view.
 type Tiled = tuple[Tilings, Ints]
 
 
@@ -56,23 +54,33 @@ class FacingPoints(NamedTuple):
 
 
 @lean_kernel
-def _place_tiles(local: Floats, side: int, tiles: Tilings, number: int, placed: Floats) -> None:
-    """For each tile: four corners in the plane, its box, and its weight and sense of rotation."""
-    sense = orientation(local, side)
-    for k in range(tiles.offsets[number + 1] - tiles.offsets[number]):
-        tile = tiles.offsets[number] + k
-        count, area = tiles.corners[tile], 0.0
+def _place_tiles(
+    local: Floats, side: int, tiles: Tilings, view: int, most: int, placed: Floats, which: Ints
+) -> int:
+    """List the tiles that count, with their corners in the plane, box, weight and sense; count them."""
+    sense, count, levels = orientation(local, side), 0, 0
+    for tile in range(tiles.offsets[view], tiles.offsets[view + 1]):
+        level, corners, area = tiles.level[tile], tiles.corners[tile], 0.0
+        if level > (most if level < 2 else levels):
+            continue
+        row = placed[side, count]
         for axis in range(2):
-            placed[side, k, 4, axis], placed[side, k, 5, axis] = np.inf, -np.inf
-            for v in range(count):
+            row[4, axis], row[5, axis] = np.inf, -np.inf
+            for v in range(corners):
                 s, t = tiles.vertices[tile, v, 0], tiles.vertices[tile, v, 1]
-                value = placed[side, k, v, axis] = evaluate(local, side, axis, s, t)[0]
-                placed[side, k, 4, axis] = min(placed[side, k, 4, axis], value)
-                placed[side, k, 5, axis] = max(placed[side, k, 5, axis], value)
-        for v in range(1, count - 1):
-            area += _doubled_area(placed[side, k], v)
-        sign = np.sign(area * sense) * (abs(area) > _NO_AREA * abs(sense)) if count > 2 else 1.0
-        placed[side, k, 6, 0], placed[side, k, 6, 1] = sign * tiles.weights[tile], np.sign(area)
+                value = row[v, axis] = evaluate(local, side, axis, s, t)[0]
+                row[4, axis], row[5, axis] = min(row[4, axis], value), max(row[5, axis], value)
+        for v in range(1, corners - 1):
+            area += _doubled_area(row, v)
+        if level == 1:
+            chord, levels = (row[2, 0] - row[0, 0]) ** 2 + (row[2, 1] - row[0, 1]) ** 2, 0
+            while levels < most and abs(area) > BULGES[levels] * chord:
+                levels += 1
+        sign = np.sign(area * sense) if corners > 2 else 1.0
+        row[6, 0], row[6, 1] = sign * tiles.weights[levels, level], np.sign(area)
+        which[side, count] = tile
+        count += row[6, 0] != 0
+    return count
 
 
 @lean_kernel
@@ -105,19 +113,17 @@ def _cut(
     frame, local = np.empty((3, 3)), np.empty((2, 3, size, size))
     windows, tiles = first[0], second[0]
     placed = np.empty((2, max(len(windows.corners), len(tiles.corners)), 7, 2))
+    which = np.empty(placed.shape[:2], dtype=np.int64)
     work, count = np.empty((2, MAX_VERTICES, 2)), 0
     for pair in range(start, min(start + _PAIRS_AT_ONCE, pairs.shape[1])):
-        a, b, before = first[1][pairs[0, pair]], second[1][pairs[1, pair]], count
-        enter_frame(patches, pairs[0, pair], pairs[1, pair], frame, local)
-        _place_tiles(local, 0, windows, a, placed)
-        _place_tiles(local, 1, tiles, b, placed)
-        for i in range(windows.offsets[a + 1] - windows.offsets[a]):
-            window = windows.offsets[a] + i
-            for j in range(tiles.offsets[b + 1] - tiles.offsets[b] if placed[0, i, 6, 0] else 0):
-                weight = placed[0, i, 6, 0] * placed[1, j, 6, 0]
-                if weight == 0:
-                    continue
-                corners, others = windows.corners[window], tiles.corners[tiles.offsets[b] + j]
+        a, b, before = pairs[0, pair], pairs[1, pair], count
+        enter_frame(patches, a, b, frame, local)
+        own = _place_tiles(local, 0, windows, first[1][a], patches.levels[a], placed, which)
+        other = _place_tiles(local, 1, tiles, second[1][b], patches.levels[b], placed, which)
+        for i in range(own):
+            for j in range(other):
+                window, weight = which[0, i], placed[0, i, 6, 0] * placed[1, j, 6, 0]
+                corners, others = windows.corners[window], tiles.corners[which[1, j]]
                 found = _intersect(placed[0, i], corners, placed[1, j], others, work)
                 for v in range(1, 2 if found == 2 else found - 1):
                     if count == len(pieces.pair):

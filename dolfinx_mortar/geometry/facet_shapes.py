@@ -9,13 +9,10 @@ from dolfinx_mortar.arrays import Floats, Ints, kernel
 from dolfinx_mortar.geometry.cell_shapes import measures
 from dolfinx_mortar.geometry.facets import FacetView
 from dolfinx_mortar.geometry.patches import Patches
-from dolfinx_mortar.geometry.tilings import MAX_LEVELS
+from dolfinx_mortar.geometry.tilings import BULGES
 from dolfinx_mortar.parallel.table import Table
 
-# Shares of a facet's diameter: a bulge that is rounding, and the bulges of a flat facet's edges
-# from which each further level of tiles is needed.
-_ROUNDING = 1e-12
-_LEVEL_STEPS = (_ROUNDING, 1e-5, 3e-4, 3e-3)
+# A facet whose nodes leave its plane by no more than this share of its diameter is flat.
 _FLAT = 1e-9
 
 #: Views of the geometry, each with the rows that have it.
@@ -135,8 +132,6 @@ def facet_patches(shapes: FacetShapes, groups: Groups) -> Patches:
     distortion = np.linalg.norm(coefficients[:, nonlinear], axis=2).sum(axis=1) / width
     coefficients[:, 0, 1, 2] += dim == 2
     warped = shapes.warp > _FLAT
-    levels = np.minimum(
-        np.searchsorted(_LEVEL_STEPS, shapes.bulge), np.where(warped, 1, MAX_LEVELS)
-    )
+    levels = np.where(warped, 1, len(BULGES)) * (shapes.bulge > BULGES[0] / 4)
     normal = np.pad(shapes.normal, ((0, 0), (0, 3 - dim)))
     return Patches(coefficients, normal, corners, distortion, levels, warped.astype(np.int64))

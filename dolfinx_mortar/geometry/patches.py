@@ -23,7 +23,7 @@ class Patches(NamedTuple):
         normal: A unit normal of each, with three components.
         corners: The number of its vertices.
         distortion: How far its map is from affine, relative to its size.
-        levels: How many levels its tiling needs to follow its edges.
+        levels: The most levels of tiles that its edges are worth.
         warped: Whether it is not flat.
     """
 

@@ -14,26 +14,29 @@ import numpy as np
 from dolfinx_mortar.arrays import Floats, Ints, offsets_of
 from dolfinx_mortar.geometry.facets import OUTLINES, FacetView, nearest
 
-#: The most levels that a lens is filled with.
-MAX_LEVELS = 4
+#: An edge whose bulge, as a share of its length, exceeds `k` of these gets `k` levels. That leaves
+#: relative errors of about 1e-10. The facets on both sides of an edge must agree, so nothing else counts.
+BULGES = np.array([1e-11, 5e-6, 3e-4, 6e-3])
 
 
 class Tilings(NamedTuple):
-    """Tiling `MAX_LEVELS + 1` times `k`, plus `l`, is that of view `k` with `l` levels.
+    """The tiles of some views' facets.
 
     Attributes:
-        offsets: Tiling `t` has the tiles from `offsets[t]` up to `offsets[t + 1]`.
+        offsets: View `k` has the tiles from `offsets[k]` up to `offsets[k + 1]`.
         vertices: Reference coordinates of each tile's up to four corners, anticlockwise.
         corners: Their number.
-        weights: The factor on integrals over each tile.
+        level: 0 for a polygon. The tiles of each of its lenses follow it, by level.
         node: In a staggered tiling, the node whose cell a tile belongs to.
+        weights: Entry `(n, l)` is the factor on level `l` of a lens that is filled with `n` levels.
     """
 
     offsets: Ints
     vertices: Floats
     corners: Ints
-    weights: Floats
+    level: Ints
     node: Ints
+    weights: Floats
 
 
 def _staggered_cells(view: FacetView) -> list[Floats]:
@@ -58,35 +61,37 @@ def _staggered_cells(view: FacetView) -> list[Floats]:
 def _level_weights(levels: int) -> Floats:
     """Weights of the polygon and of each level, from the extrapolation of their partial sums."""
     errors = np.vander(0.25 ** np.arange(levels + 1), increasing=True).T
-    return np.cumsum(np.linalg.solve(errors, np.eye(levels + 1)[0])[::-1])[::-1]
+    weights = np.cumsum(np.linalg.solve(errors, np.eye(levels + 1)[0])[::-1])[::-1]
+    return np.concatenate([[1], weights[1:], np.zeros(len(BULGES) - levels)])
 
 
-def _with_lenses(polygon: Floats, levels: int) -> list[tuple[Floats, float]]:
-    tiles = [(polygon, 1.0)]
-    for level, weight in enumerate(_level_weights(levels)[1:], start=1):
-        for start, end in pairwise([*polygon, polygon[0]]):
+def _with_lenses(polygon: Floats) -> list[tuple[Floats, int]]:
+    tiles = [(polygon, 0)]
+    for start, end in pairwise([*polygon, polygon[0]]) if len(polygon) > 2 else []:
+        for level in range(1, len(BULGES) + 1):
             points = np.linspace(start, end, 2**level + 1)
-            tiles += [(points[k : k + 3], weight) for k in range(0, 2**level, 2)]
+            tiles += [(points[k : k + 3], level) for k in range(0, 2**level, 2)]
     return tiles
 
 
 @cache
 def tilings(views: tuple[FacetView, ...], *, staggered: bool = False) -> Tilings:
     """The tilings of each view's facet, or if `staggered` of the dual cells of its nodes."""
-    tiles: list[tuple[Floats, float, int]] = []
+    tiles: list[tuple[Floats, int, int]] = []
     counts = []
-    for view, levels in product(views, range(MAX_LEVELS + 1)):
+    for view in views:
         cells = _staggered_cells(view) if staggered and view.degree else [OUTLINES[view.corners]]
         nodes = nearest(np.array(cells)[:, 0], view.points[: view.on_facet, :2])
         before = len(tiles)
         for cell, node in zip(cells, nodes, strict=True):
-            tiles += [(*tile, node) for tile in _with_lenses(cell, levels * (view.corners > 2))]
+            tiles += [(*tile, node) for tile in _with_lenses(cell)]
         counts.append(len(tiles) - before)
-    vertices, weights, owners = zip(*tiles, strict=True)
+    vertices, levels, owners = zip(*tiles, strict=True)
     return Tilings(
         offsets_of(counts),
         np.array([np.pad(tile, ((0, 4 - len(tile)), (0, 0))) for tile in vertices]),
         np.array([len(tile) for tile in vertices]),
-        np.array(weights),
+        np.array(levels),
         np.array(owners),
+        np.array([_level_weights(n) for n in range(len(BULGES) + 1)]),
     )

@@ -13,8 +13,7 @@ from dolfinx_mortar.geometry.facet_overlay import (
     integration_points,
 )
 from dolfinx_mortar.geometry.facet_shapes import facet_patches
-from dolfinx_mortar.geometry.patches import Patches
-from dolfinx_mortar.geometry.tilings import MAX_LEVELS, tilings
+from dolfinx_mortar.geometry.tilings import tilings
 from dolfinx_mortar.mortar.meshes import MeshStack, Views
 from dolfinx_mortar.mortar.surface import PlacedSurface
 
@@ -52,11 +51,8 @@ def _measure_simplices(
             result[2, pair] = min(result[2, pair], -height)
 
 
-def _tiled(
-    views: Views, surface: PlacedSurface, patches: Patches, staggered: bool = False
-) -> Tiled:
-    numbers = views.of_mesh[surface.mesh] * (MAX_LEVELS + 1) + patches.levels
-    return tilings(views.distinct, staggered=staggered), numbers
+def _tiled(views: Views, surface: PlacedSurface, *, staggered: bool = False) -> Tiled:
+    return tilings(views.distinct, staggered=staggered), views.of_mesh[surface.mesh]
 
 
 def _measure(meshes: MeshStack, surface: PlacedSurface, pairs: Ints) -> Floats:
@@ -67,7 +63,7 @@ def _measure(meshes: MeshStack, surface: PlacedSurface, pairs: Ints) -> Floats:
         _measure_simplices(*geometry, np.ascontiguousarray(pairs, dtype=np.int64), result)
     elif pairs.size:
         patches = facet_patches(surface, meshes.geometry.groups(surface.mesh))
-        tiled = _tiled(meshes.geometry, surface, patches)
+        tiled = _tiled(meshes.geometry, surface)
         for points in facing_points(patches, pairs, tiled, tiled, _CLOSED_RULES[meshes.dim]):
             heights = np.einsum("pqk,pk->pq", points.gaps, patches.normal[pairs[0, points.pair]])
             np.add.at(result[0], points.pair, points.weights.sum(axis=1))
@@ -95,6 +91,6 @@ def quadrature_points(
 ) -> Iterator[FacingPoints]:
     """Points for integrands of a degree, on the dual cells of the elements `staggered` if given."""
     patches = facet_patches(surface, meshes.geometry.groups(surface.mesh))
-    second = _tiled(meshes.geometry, surface, patches)
-    first = second if staggered is None else _tiled(staggered, surface, patches, staggered=True)
+    second = _tiled(meshes.geometry, surface)
+    first = second if staggered is None else _tiled(staggered, surface, staggered=True)
     return integration_points(patches, pairs, first, second, degree)
