@@ -89,7 +89,9 @@ at = np.uint64
 
 def offsets_of(counts: npt.ArrayLike) -> Ints:
     """Running sum of `counts` with a leading zero."""
-    return np.concatenate(([0], np.cumsum(counts, dtype=np.int64)))
+    offsets = np.zeros(np.size(counts) + 1, dtype=np.int64)
+    offsets[1:] = np.ravel(counts)
+    return np.cumsum(offsets, out=offsets)
 
 
 def segment_ids(offsets: Ints) -> Ints:
@@ -134,30 +136,55 @@ def max_by(index: Ints, values: Array, size: int, initial: float = 0) -> Array:
     return largest
 
 
+@kernel
+def _distinct_in_range(values: Ints, lowest: int, span: int) -> tuple[Ints, Ints]:
+    number, count = np.zeros(span, dtype=np.int32), 0
+    for k in range(len(values)):
+        number[at(values[k] - lowest)] = 1
+    found, place = np.empty(min(span, len(values)) + 1, np.int64), np.empty(len(values), np.int64)
+    for k in range(span):
+        found[count], number[k], count = k + lowest, count, count + number[k]
+    for k in range(len(values)):
+        place[k] = number[at(values[k] - lowest)]
+    return found[:count], place
+
+
 def distinct(values: Ints) -> tuple[Ints, Ints]:
     """Sorted distinct values and the place of each value among them.
 
     As `np.unique` with `return_inverse`, but without sorting where the values are dense.
     """
     lowest, highest = (int(values.min()), int(values.max())) if len(values) else (0, 1)
-    if highest - lowest > 4 * len(values):
+    if highest - lowest > 16 * len(values):
         return np.unique(values, return_inverse=True)
-    shifted = values.astype(np.int64, copy=False) if lowest == 0 else values - np.int64(lowest)
-    present = np.zeros(highest - lowest + 1, dtype=bool)
-    present[shifted] = True
-    found = np.flatnonzero(present)
-    place = shifted if len(found) == len(present) else (np.cumsum(present) - 1).take(shifted)
-    return found + lowest, place
+    values = np.ascontiguousarray(values, np.int32 if values.dtype == np.int32 else np.int64)
+    return _distinct_in_range(values, lowest, highest - lowest + 1)
+
+
+@kernel
+def grouped(index: Ints, size: int) -> tuple[Ints, Ints]:
+    """The offsets of each index among the items sorted by it, and that stable order."""
+    offsets, order = np.zeros(size + 2, dtype=np.int64), np.empty(len(index), dtype=np.int64)
+    for k in range(len(index)):
+        offsets[at(index[k] + 2)] += 1
+    for k in range(size):
+        offsets[k + 2] += offsets[k + 1]
+    for k in range(len(index)):
+        order[at(offsets[at(index[k] + 1)])] = k
+        offsets[at(index[k] + 1)] += 1
+    return offsets[:-1], order
 
 
 def distinct_rows(*columns: Ints) -> tuple[Ints, Ints]:
     """Sorted distinct rows of a table given by its columns, and the place of each row."""
-    place: Ints = np.zeros(len(columns[0]), dtype=np.int64)
-    count = 0
-    for column in columns:
-        values, digit = distinct(column)
-        keys, place = distinct(place * len(values) + digit)
-        count = len(keys)
+    keys, place = distinct(columns[0])
+    if len(columns) == 1:
+        return keys[:, None], place
+    for column in columns[1:]:
+        if len(column) and column.min() < column.max():
+            values, digit = distinct(column)
+            keys, place = distinct(place * len(values) + digit)
+    count = len(keys)
     sample = np.empty(count, dtype=np.int64)
     sample[place] = np.arange(len(place))
     return np.column_stack([column[sample] for column in columns]), place

@@ -51,13 +51,20 @@ class Patch:
         facets = facets[loaded(self.unplace(dmesh.compute_midpoints(mesh, dim, facets).T))]
         ds = ufl.Measure("ds", mesh, subdomain_data=dmesh.meshtags(mesh, dim, facets, 1))
         traction = constant(mesh, self.flux.reshape(*V.value_shape, -1))
-        return ufl.inner(ufl.dot(traction, ufl.FacetNormal(mesh)), ufl.TestFunction(V)) * ds(1, degree=4)
+        return ufl.inner(ufl.dot(traction, ufl.FacetNormal(mesh)), ufl.TestFunction(V)) * ds(
+            1, degree=4
+        )
 
-    def solve(self, held=on_left, loaded=on_outside, bcs=None, multiplier="dual", ties=None, **options):
+    def solve(
+        self, held=on_left, loaded=on_outside, bcs=None, multiplier="dual", ties=None, **options
+    ):
         spaces = self.spaces
         if bcs is None:
             bcs = [clamp(V, lambda x: held(self.unplace(x)), self.exact) for V in spaces]
-        a, L = [stiffness(V, dx=ufl.dx(degree=4)) for V in spaces], [self.load(V, loaded) for V in spaces]
+        a, L = (
+            [stiffness(V, dx=ufl.dx(degree=4)) for V in spaces],
+            [self.load(V, loaded) for V in spaces],
+        )
         a, L, given = (a, L, spaces) if len(spaces) > 1 else (a[0], L[0], spaces[0])
         self.coupling = dm.Coupling(given, multiplier=multiplier, **(ties or {}))
         options.setdefault("method", "direct")
@@ -75,8 +82,6 @@ class Patch:
     def multiplier_error(self, k=0, axis=0):
         values = self.problem.multipliers[k].x.array.reshape(-1, len(self.flux))
         return largest(values - self.flux @ self.rotation[:, axis]) / np.abs(self.flux).max()
-
-
 
     def independence(self):
         """The least singular value of the normalised constraints."""

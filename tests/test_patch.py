@@ -2,25 +2,13 @@
 
 import numpy as np
 import pytest
-import ufl
-from blocks import block, grid_of_blocks, partition_by, rotation, stepped, t_junction, two_blocks
+from blocks import grid_of_blocks, partition_by, stepped, t_junction, two_blocks
 from dolfinx import fem
-from dolfinx import mesh as dmesh
 from patch import Patch, on_outside
 from physics import (
-    cell_values,
-    clamp,
-    constant,
-    flux,
-    flux_of_gradient,
     interpolated,
-    largest,
-    space,
-    stiffness,
 )
 from solving import on_left
-
-import dolfinx_mortar as dm
 
 both_physics = pytest.mark.parametrize("physics", ["poisson", "elasticity"])
 both_dimensions = pytest.mark.parametrize("dim", [2, 3])

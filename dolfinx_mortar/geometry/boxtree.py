@@ -91,7 +91,8 @@ def _fit_nodes(boxes: Floats, labels: Ints, nodes: Floats, node_labels: Ints) ->
 
 
 @inline_kernel
-def _overlap(a: Floats, i: int, b: Floats, j: int) -> bool:
+def overlap(a: Floats, i: int, b: Floats, j: int) -> bool:
+    """Whether the boxes `a[i]` and `b[j]` overlap."""
     return (
         (a[i, 0, 0] <= b[j, 1, 0])
         & (b[j, 0, 0] <= a[i, 1, 0])
@@ -122,7 +123,7 @@ def _search(
         while depth > 0:
             depth -= 1
             node = stack[depth]
-            if node_labels[node] == skipped[query] or not _overlap(nodes, node, queries, query):
+            if node_labels[node] == skipped[query] or not overlap(nodes, node, queries, query):
                 continue
             if node < leaves:
                 stack[depth], stack[depth + 1] = 2 * node + 1, 2 * node
@@ -133,7 +134,7 @@ def _search(
                 if count == found.shape[1]:
                     return query, before
                 found[0, count], found[1, count] = query, i
-                count += (labels[i] != skipped[query]) & _overlap(boxes, i, queries, query)
+                count += (labels[i] != skipped[query]) & overlap(boxes, i, queries, query)
     return len(queries), count
 
 

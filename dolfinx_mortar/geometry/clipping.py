@@ -7,7 +7,7 @@ rounding changes the area by rounding alone.
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, inline_kernel, lean_kernel
+from dolfinx_mortar.arrays import Floats, Ints, at, inline_kernel, kernel, lean_kernel
 
 #: Room for the vertices of a clipped polygon, including any that rounding duplicates.
 MAX_VERTICES = 24
@@ -16,24 +16,23 @@ MAX_VERTICES = 24
 @inline_kernel
 def _cut_polygon(work: Floats, source: int, count: int, c: float, cx: float, cy: float) -> int:
     """Copy the part of polygon `work[source]` where `c + cx·x + cy·y >= 0` to the other slot."""
-    target, kept = 1 - source, 0
-    x0, y0 = work[source, count - 1, 0], work[source, count - 1, 1]
+    target, kept = at(1 - source), at(0)
+    x0, y0 = work[at(source), at(count - 1), 0], work[at(source), at(count - 1), 1]
     d0 = c + cx * x0 + cy * y0
     for k in range(count):
-        x1, y1 = work[source, k, 0], work[source, k, 1]
+        # Each candidate is written and then counted or not: a branch would be hard to foresee.
+        x1, y1 = work[at(source), at(k), 0], work[at(source), at(k), 1]
         d1 = c + cx * x1 + cy * y1
-        if (d0 < 0 < d1) or (d1 < 0 < d0):
-            t = d0 / (d0 - d1)
-            work[target, kept, 0], work[target, kept, 1] = x0 + t * (x1 - x0), y0 + t * (y1 - y0)
-            kept += 1
-        if d1 >= 0:
-            work[target, kept, 0], work[target, kept, 1] = x1, y1
-            kept += 1
+        t = d0 / (d0 - d1)
+        work[target, kept, 0], work[target, kept, 1] = x0 + t * (x1 - x0), y0 + t * (y1 - y0)
+        kept += at(((d0 < 0) & (d1 > 0)) | ((d1 < 0) & (d0 > 0)))
+        work[target, kept, 0], work[target, kept, 1] = x1, y1
+        kept += at(d1 >= 0)
         x0, y0, d0 = x1, y1, d1
-    return kept
+    return np.int64(kept)
 
 
-@lean_kernel
+@inline_kernel
 def clip_to_reference(work: Floats, count: int, dim: int) -> int:
     """Intersect a segment or convex polygon with the reference simplex of dimension `dim`.
 
@@ -100,37 +99,59 @@ def fan_share(work: Floats, k: int, dim: int) -> float:
     return abs(ax * (work[1, k + 2, 1] - work[1, 0, 1]) - ay * (work[1, k + 2, 0] - work[1, 0, 0]))
 
 
-@lean_kernel
+@inline_kernel
 def clip_projected(target: Floats, i: int, source: Floats, j: int, work: Floats) -> int:
     """Project facet `source[j]` along the normal of facet `target[i]` and clip it to that facet.
 
     Args:
         target: Affine maps to the reference facet, from `facet_frames`.
         i: Number of the facet to clip to.
-        source: Vertices of simplicial facets, of shape `(n, gdim, gdim)`.
+        source: The vertices of simplicial facets, and any other points after them.
         j: Number of the facet to project.
         work: As in `clip_to_reference`; slot 0 receives the projected facet.
 
     Returns:
         As `clip_to_reference`.
     """
-    gdim = source.shape[2]
-    for vertex in range(gdim):
-        for axis in range(gdim - 1):
-            value = 0.0
-            for k in range(gdim):
-                value += target[i, 1 + axis, k] * (source[j, vertex, k] - target[i, 0, k])
-            work[0, vertex, axis] = value
-    return clip_to_reference(work, gdim, gdim - 1)
+    if source.shape[2] == 2:
+        for v in range(2):
+            dx, dy = source[j, v, 0] - target[i, 0, 0], source[j, v, 1] - target[i, 0, 1]
+            work[0, v, 0] = target[i, 1, 0] * dx + target[i, 1, 1] * dy
+        return clip_to_reference(work, 2, 1)
+    left = below = beyond = True
+    for v in range(3):
+        dx, dy = source[j, v, 0] - target[i, 0, 0], source[j, v, 1] - target[i, 0, 1]
+        dz = source[j, v, 2] - target[i, 0, 2]
+        s = work[0, v, 0] = target[i, 1, 0] * dx + target[i, 1, 1] * dy + target[i, 1, 2] * dz
+        t = work[0, v, 1] = target[i, 2, 0] * dx + target[i, 2, 1] * dy + target[i, 2, 2] * dz
+        left, below, beyond = left & (s <= 0), below & (t <= 0), beyond & (s + t >= 1)
+    return 0 if left | below | beyond else clip_to_reference(work, 3, 2)
 
 
-def facet_frames(vertices: Floats) -> Floats:
-    """For simplicial facets, the first vertex and the gradient of each reference coordinate."""
-    edges = vertices[:, 1:] - vertices[:, :1]
-    if vertices.shape[1] == 2:
-        gradients = edges / np.sum(edges**2, axis=2, keepdims=True)
-    else:
-        normal = np.cross(edges[:, 0], edges[:, 1])
-        normal /= np.sum(normal**2, axis=1, keepdims=True)
-        gradients = np.stack([np.cross(edges[:, 1], normal), np.cross(normal, edges[:, 0])], axis=1)
-    return np.concatenate([vertices[:, :1], gradients], axis=1)
+@kernel
+def facet_frames(x: Floats, rows: Ints) -> Floats:
+    """For simplicial facets, the first vertex and the gradient of each reference coordinate.
+
+    Args:
+        x: The vertices of the facets, and any other points after them.
+        rows: The facets whose entries are to be set.
+    """
+    dim = x.shape[2]
+    frames = np.empty((len(x), dim, dim))
+    for f in rows:
+        aa = ab = bb = 0.0
+        for k in range(dim):
+            a, b = x[f, 1, k] - x[f, 0, k], x[f, dim - 1, k] - x[f, 0, k]
+            aa, ab = aa + a * a, ab + a * b
+        for k in range(dim):  # Of the second edge, what is normal to the first.
+            a, b = x[f, 1, k] - x[f, 0, k], x[f, dim - 1, k] - x[f, 0, k]
+            frames[f, dim - 1, k] = b - ab / aa * a
+            bb += frames[f, dim - 1, k] ** 2
+        for k in range(dim):
+            second = frames[f, dim - 1, k] / bb if dim == 3 else 0.0
+            frames[f, dim - 1, k] = second
+            frames[f, 0, k], frames[f, 1, k] = (
+                x[f, 0, k],
+                (x[f, 1, k] - x[f, 0, k] - ab * second) / aa,
+            )
+    return frames

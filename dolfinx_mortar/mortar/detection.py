@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Ints, distinct, max_by, sum_by
+from dolfinx_mortar.arrays import Ints, kernel, max_by, sum_by
 from dolfinx_mortar.mortar.meshes import MeshStack
 from dolfinx_mortar.mortar.pairing import Pairs, find_pairs, reach, substantial
 from dolfinx_mortar.mortar.surface import PlacedSurface
@@ -42,6 +42,17 @@ class Interface:
     tie: int
 
 
+@kernel
+def _first_visits(interface: Ints, rows: Ints, order: Ints, owned: int) -> tuple[Ints, Ints]:
+    seen, found, count = np.full(owned, -1, dtype=np.int32), np.empty((2, len(order)), np.int64), 0
+    for pair in order:
+        if rows[pair] < owned and seen[rows[pair]] != interface[pair]:
+            seen[rows[pair]] = found[0, count] = interface[pair]
+            found[1, count] = rows[pair]
+            count += 1
+    return found[0, :count].copy(), found[1, :count].copy()
+
+
 class Overlap:
     """Pairs of facets, in interfaces. Collective to create.
 
@@ -54,14 +65,14 @@ class Overlap:
 
     def __init__(self, pairs: Pairs) -> None:
         self.pairs, self.surface, comm = pairs, pairs.surface, pairs.ghosts.layout.comm
-        sides, side = number_everywhere(comm, self.surface.side // 2, self.surface.part)
-        keys, self.interface = number_everywhere(
-            comm, side[pairs.rows[0]] * len(sides) + side[pairs.rows[1]]
-        )
-        first, second = (sides[k] for k in np.divmod(keys[:, 0], max(len(sides), 1)))
-        count, counted = len(keys), pairs.rows[0] < pairs.owned
-        areas = global_sum(comm, sum_by(self.interface, pairs.area * counted, count))
-        gaps = global_max(comm, max_by(self.interface, pairs.gap, count))
+        side, part = self.surface.side, self.surface.part
+        starts = pairs.runs(side, part)
+        first, second = pairs.rows[:, starts]
+        keys, number = number_everywhere(comm, side[first] // 2, part[first], part[second])
+        self.interface: Ints = np.repeat(number, np.diff(starts, append=len(pairs.area)))
+        count, counted = len(keys), pairs.area * (pairs.rows[0] < pairs.owned)
+        areas = global_sum(comm, sum_by(number, np.add.reduceat(counted, starts), count))
+        gaps = global_max(comm, max_by(number, np.maximum.reduceat(pairs.gap, starts), count))
         sums = np.zeros((2, count, 3))
         for k, (number, rows) in enumerate(self.owned_facets):
             columns = [self.surface.area[rows], self.surface.diameter[rows], None]
@@ -69,12 +80,12 @@ class Overlap:
         touched, diameters, facets = global_sum(comm, sums).T
         self.interfaces = [
             Interface(
-                parts=(int(first[k, 1]), int(second[k, 1])),
+                parts=tuple(keys[k, 1:].tolist()),
                 area=float(areas[k]),
                 covered=tuple(np.minimum(areas[k] / touched[k], 1).tolist()),
                 gap=float(gaps[k]),
                 facet_size=tuple((diameters[k] / facets[k]).tolist()),
-                tie=int(first[k, 0]),
+                tie=int(keys[k, 0]),
             )
             for k in range(count)
         ]
@@ -82,11 +93,10 @@ class Overlap:
     @cached_property
     def owned_facets(self) -> list[tuple[Ints, Ints]]:
         """For each side, the distinct pairs of an interface and an owned facet on that side."""
-        owned = self.pairs.owned
-        keys = [
-            distinct((self.interface * owned + rows)[rows < owned])[0] for rows in self.pairs.rows
+        order = np.argsort(self.interface, kind="stable")  # Quick, since it comes in runs.
+        return [
+            _first_visits(self.interface, rows, order, self.pairs.owned) for rows in self.pairs.rows
         ]
-        return [np.divmod(side, max(owned, 1)) for side in keys]
 
 
 def find_overlap(
@@ -96,10 +106,9 @@ def find_overlap(
 
     Collective. The arguments are those of `find_pairs`.
     """
-    pairs = find_pairs(meshes, own, tolerance, automatic)
-    bare = own.take(np.flatnonzero(pairs.covered() < _BARE))
+    pairs = find_pairs(meshes, own, np.ones(len(own), dtype=bool), tolerance, automatic)
     wider = min(_NEAR_MULTIPLE * tolerance, tolerance + _NEAR_MARGIN)
-    near = find_pairs(meshes, bare, wider, automatic)
+    near = find_pairs(meshes, own, pairs.covered < _BARE, wider, automatic)
     missed = near.gap > reach(near.surface, tolerance)[near.rows].max(axis=0)
     misses = Overlap(substantial(near.select(missed)).compacted())
     return Overlap(pairs.compacted()), misses.interfaces

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct, distinct_rows, max_by
+from dolfinx_mortar.arrays import Bools, Floats, Ints, at, distinct, grouped, kernel
 from dolfinx_mortar.mortar.surface import PlacedSurface
 from dolfinx_mortar.parallel.components import component_minima
 from dolfinx_mortar.parallel.routing import Access, Layout, global_any
@@ -14,40 +14,59 @@ _COPLANAR = 1e-4
 _END_SLOPE = 4
 
 
-def rims_of(outline: Ints) -> tuple[Ints, Ints]:
+@kernel
+def rims_of(outline: Ints) -> Ints:
     """For each corner of each facet, the two ends of the rim that starts there; -1 if none does.
 
-    A rim is an edge of a polygon, or an end of a segment.
+    A rim is an edge of a polygon, or an end of a segment. The lower ends come first.
     """
-    if outline.shape[1] == 2:
-        return outline, outline
-    after = np.roll(outline, -1, axis=1)
-    after = np.where(outline < 0, -1, np.where(after < 0, outline[:, :1], after))
-    return np.minimum(outline, after), np.maximum(outline, after)
+    width, ends = outline.shape[1], np.empty((2, *outline.shape), dtype=np.int64)
+    for f in range(len(outline)):
+        for k in range(width):
+            here = after = outline[f, k]
+            if width > 2 and here >= 0:
+                after = (
+                    outline[f, k + 1] if k + 1 < width and outline[f, k + 1] >= 0 else outline[f, 0]
+                )
+            ends[0, f, k], ends[1, f, k] = min(here, after), max(here, after)
+    return ends
 
 
-def across_rims(nodes: Layout, outline: Ints, numbers: Ints, *labels: Ints) -> Ints:
+@kernel
+def _match(offsets: Ints, order: Ints, keys: Ints, labels: Ints, numbers: Ints) -> Ints:
+    """For each item, the number of the one other in its bucket with the same key and label."""
+    across = np.full(len(order), -1, dtype=np.int64)
+    for bucket in range(len(offsets) - 1):
+        for a in range(offsets[bucket], offsets[bucket + 1]):
+            i, count, other = at(order[a]), 0, at(0)
+            for b in range(offsets[bucket], offsets[bucket + 1]):
+                j = at(order[at(b)])
+                same = (keys[j] == keys[i]) & (labels[j] == labels[i]) & (j != i)
+                count, other = count + same, j if same else other
+            across[i] = numbers[other] if count == 1 else -1
+    return across
+
+
+def across_rims(nodes: Layout, outline: Ints, numbers: Ints, label: Ints | None = None) -> Ints:
     """The number of the facet across each rim, or -1 if not just one is there. Collective.
 
     Args:
         nodes: Distribution of the geometry nodes.
         outline: The corners of the facets.
         numbers: A number for each facet.
-        labels: Facets are neighbours only if they agree in each of these.
+        label: If given, facets are neighbours only if they have the same, on any rank.
     """
-    low, high = rims_of(outline)
-    real = low >= 0
-    facet = np.nonzero(real)[0]
+    (low, high), width = rims_of(outline).reshape(2, -1), outline.shape[1]
+    real = slice(None) if outline.min(initial=0) >= 0 else low >= 0
     route = nodes.route(low[real])
-    own = route.forward(numbers[facet])
-    rims, rim = distinct_rows(
-        *map(route.forward, (low[real], high[real], *(label[facet] for label in labels)))
+    buckets, keys = (
+        grouped(route.forward(low[real]) - nodes.start, nodes.owned),
+        route.forward(high[real]),
     )
-    total = np.zeros(len(rims), dtype=np.int64)
-    np.add.at(total, rim, own)
-    across = np.full(outline.shape, -1)
-    across[real] = route.reverse(np.where(np.bincount(rim)[rim] == 2, total[rim] - own, -1))
-    return across
+    labels = keys if label is None else route.forward(np.repeat(label, width)[real])
+    found = _match(*buckets, keys, labels, route.forward(np.repeat(numbers, width)[real]))
+    low[real] = route.reverse(found)
+    return low.reshape(outline.shape)
 
 
 def _in_broad_plane(
@@ -63,6 +82,19 @@ def _in_broad_plane(
     return planes.read(planes.update(np.zeros(facets.owned, dtype=bool), inner, np.logical_or))
 
 
+@kernel
+def _angles(normal: Floats, other: Ints) -> Floats:
+    angle = np.empty(other.shape)
+    for f in range(len(other)):
+        for rim in range(other.shape[1]):
+            square = 0.0
+            for k in range(normal.shape[1]):
+                square += (normal[f, k] - normal[at(other[f, rim]), k]) ** 2
+            chord = np.sqrt(square)
+            angle[f, rim] = chord if chord < _COPLANAR else 2 * np.arcsin(min(chord / 2, 1.0))
+    return angle
+
+
 def find_faces(nodes: Layout, surface: PlacedSurface) -> tuple[Ints, Floats]:
     """The `face` and `bend` of each facet of a closed surface. Collective.
 
@@ -70,29 +102,30 @@ def find_faces(nodes: Layout, surface: PlacedSurface) -> tuple[Ints, Floats]:
     broad enough to have a vertex of its own.
     """
     count, facets = len(surface), Layout.from_count(nodes.comm, len(surface))
+    own = np.arange(count)[:, None]
     across = across_rims(nodes, surface.outline, facets.indices())
-    linked = across >= 0
-    own, other = np.nonzero(linked)[0], across[linked] - facets.start
-    away = (other < 0) | (other >= count)
-    remote, place = distinct(other[away] + facets.start)
+    linked, other = across >= 0, across - facets.start
+    away = linked & ((other < 0) | (other >= count))
+    remote, place = distinct(across[away])
     other[away] = count + place
-    ghosts, links = Access(facets, remote), np.column_stack([own, other])
-    numbers = np.concatenate([facets.indices(), remote])
+    ghosts, numbers = Access(facets, remote), np.concatenate([facets.indices(), remote])
 
-    chord = np.sqrt(sum((n[own] - n[other]) ** 2 for n in ghosts.extend(surface.normal).T))
-    angle = 2 * np.arcsin(np.minimum(chord / 2, 1))
-    turn = ghosts.extend(_END_SLOPE * surface.warp)
-    smooth, level = angle < FEATURE_ANGLE + turn[own] + turn[other], angle < _COPLANAR
-    face = component_minima(ghosts, links[level], numbers)[:count]
+    def components(joined: Bools) -> Ints:
+        return component_minima(ghosts, np.hstack([own, np.where(joined, other, own)]), numbers)[
+            :count
+        ]
+
+    np.copyto(other, own, where=~linked)
+    angle = _angles(ghosts.extend(surface.normal), other)
+    level, turn = linked & (angle < _COPLANAR), _END_SLOPE * surface.warp
+    warped = global_any(nodes.comm, turn)
+    allowance = turn[:, None] + ghosts.extend(turn)[other] if warped else 0
+    smooth = linked & (angle < FEATURE_ANGLE + allowance)
+    face, bend = components(level), 2 * turn
     if global_any(nodes.comm, smooth & ~level):
-        level_rims = np.zeros_like(linked)
-        level_rims[linked] = level
-        broad = ghosts.extend(_in_broad_plane(nodes, surface.outline, level_rims, face, facets))
-        joined = level | (smooth & ~broad[own] & ~broad[other])
-        face = component_minima(ghosts, links[joined], numbers)[:count]
-
-    own, other = own[smooth], other[smooth]
-    bend = np.maximum(max_by(own, angle[smooth], count), 2 * turn[:count])
-    for _ in range(2):  # A facet of a curved face can be coplanar with all of its neighbours.
-        bend = np.maximum(bend, max_by(own, ghosts.extend(bend)[other], count))
+        broad = _in_broad_plane(nodes, surface.outline, level, face, facets)
+        face = components(level | (smooth & ~broad[:, None] & ~ghosts.extend(broad)[other]))
+        bend = np.maximum.reduce([bend, *(angle * smooth).T])
+        for _ in range(2):  # A facet of a curved face can be coplanar with all of its neighbours.
+            bend = np.maximum.reduce([bend, *(ghosts.extend(bend)[other] * smooth).T])
     return face, bend

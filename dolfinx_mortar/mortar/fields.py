@@ -15,7 +15,7 @@ from dolfinx_mortar.errors import CouplingError
 from dolfinx_mortar.geometry.parts import global_indices
 from dolfinx_mortar.mortar.meshes import Views
 from dolfinx_mortar.mortar.spaces import Block, SpaceStack, blocks_of
-from dolfinx_mortar.mortar.surface import Surface, rows_by_mesh
+from dolfinx_mortar.mortar.surface import Surface, cell_numbers, rows_by_mesh
 from dolfinx_mortar.parallel.stacking import Stacking
 
 
@@ -97,10 +97,11 @@ class Field:
         nodes = np.full((owned, max(view.element.dim for view in self.views.distinct)), -1)
         for k, rows in rows_by_mesh(surface.mesh[:owned], len(self.blocks)):
             block, dofmap, view = self.blocks[k], self.blocks[k].space.dofmap, self.views[k]
-            local = block.dofs(surface.cell[rows])[:, :, 0] // dofmap.index_map_bs
-            local = np.take_along_axis(local, view.orders[surface.local[rows]], axis=1)
-            numbers = self._numbering.renumber(k, global_indices(dofmap.index_map)[local])
-            nodes[rows, : view.element.dim] = numbers
+            numbers = self._numbering.renumber(k, global_indices(dofmap.index_map))
+            lists = dofmap.list
+            if block.space.component():
+                lists = np.ascontiguousarray(lists[:, :: self.size] // dofmap.index_map_bs)
+            cell_numbers(numbers, lists, view.orders, (surface.cell, surface.local), rows, nodes)
         return nodes
 
     @cached_property

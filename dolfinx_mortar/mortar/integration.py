@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_mortar.arrays import (
     Floats,
     Ints,
-    distinct,
+    grouped,
     inline_kernel,
     kernel,
     offsets_of,
@@ -20,6 +20,26 @@ from dolfinx_mortar.mortar.detection import Overlap
 from dolfinx_mortar.mortar.intersections import quadrature_points
 from dolfinx_mortar.mortar.meshes import MeshStack, Views
 from dolfinx_mortar.mortar.surface import PlacedSurface
+
+
+@kernel
+def _group(
+    pairs: Ints, interface: Ints, non_mortar: Ints, order: Ints, owned: int
+) -> tuple[Ints, Ints, Ints, Ints]:
+    """The distinct facets and their interfaces; for each pair kept, its place and its partner."""
+    last, (facets, numbers) = np.full(owned, -1, np.int32), np.empty((2, len(order)), np.int64)
+    (group, partners), distinct, count = np.empty((2, len(order)), np.int32), 0, 0
+    for pair in order:
+        side = non_mortar[interface[pair]]
+        facet = pairs[side, pair]
+        if side < 0 or facet >= owned:
+            continue
+        if last[facet] < 0 or numbers[last[facet]] != interface[pair]:
+            last[facet], facets[distinct], numbers[distinct] = distinct, facet, interface[pair]
+            distinct += 1
+        group[count], partners[count] = last[facet], pairs[1 - side, pair]
+        count += 1
+    return facets[:distinct].copy(), numbers[:distinct].copy(), group[:count], partners[:count]
 
 
 @dataclass(frozen=True)
@@ -41,13 +61,13 @@ class Covering:
     @classmethod
     def of(cls, overlap: Overlap, non_mortar: Ints) -> Self:
         """The facets on side `non_mortar[k]` of each interface `k`; none where that is -1."""
-        pairs, side = overlap.pairs, non_mortar[overlap.interface]
-        facet, partner = np.where(side == 0, pairs.rows, pairs.rows[::-1])
-        mine = (facet < pairs.owned) & (side >= 0)
-        keys, group = distinct(overlap.interface[mine] * pairs.owned + facet[mine])
-        interface, facets = np.divmod(keys, max(pairs.owned, 1))
-        offsets = offsets_of(np.bincount(group, minlength=len(keys)))
-        return cls(facets, interface, offsets, partner[mine][np.argsort(group, kind="stable")])
+        pairs = overlap.pairs
+        order = np.argsort(overlap.interface, kind="stable")
+        *listed, group, partners = _group(
+            pairs.rows, overlap.interface, non_mortar, order, pairs.owned
+        )
+        offsets, order = grouped(group, len(listed[0]))
+        return cls(listed[0], listed[1], offsets, partners[order])
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, kernel
-from dolfinx_mortar.geometry.clipping import MAX_VERTICES, clip_projected, fan_share
+from dolfinx_mortar.arrays import Floats, Ints, Static, kernel, static
+from dolfinx_mortar.geometry.clipping import MAX_VERTICES, clip_projected, facet_frames, fan_share
 from dolfinx_mortar.geometry.facet_overlay import (
     FacingPoints,
     Tiled,
@@ -17,6 +17,7 @@ from dolfinx_mortar.geometry.tilings import tilings
 from dolfinx_mortar.mortar.meshes import MeshStack, Views
 from dolfinx_mortar.mortar.surface import PlacedSurface
 
+_STRAIGHT = 1e-8
 # Rules of degree 3 that include the vertices, where the gap between flat facets is largest.
 _CLOSED_RULES = {
     2: (np.array([[0, 0], [0.5, 0], [1, 0]]), np.array([1, 4, 1]) / 6),
@@ -29,57 +30,70 @@ _CLOSED_RULES = {
 
 @kernel
 def _measure_simplices(
-    frames: Floats, vertices: Floats, normal: Floats, area: Floats, pairs: Ints, result: Floats
+    frames: Floats,
+    x: Floats,
+    normal: Floats,
+    area: Floats,
+    pairs: Ints,
+    dims: Static,
+    result: Floats,
 ) -> None:
-    work = np.empty((2, MAX_VERTICES, 2))
-    gdim = vertices.shape[2]
+    work, dim = np.empty((2, MAX_VERTICES, 2)), len(dims)
     for pair in range(pairs.shape[1]):
-        i, j = pairs[0, pair], pairs[1, pair]
-        count = clip_projected(frames, i, vertices, j, work)
-        for k in range(count - gdim + 1):
-            result[0, pair] += area[i] * fan_share(work, k, gdim - 1)
+        i, j = np.uint32(pairs[0, pair]), np.uint32(pairs[1, pair])
+        count = clip_projected(frames, i, x, j, work)
+        share, gap, penetration = 0.0, 0.0, np.inf
+        base = along_s = along_t = 0.0  # The height above the second facet, on the first.
+        for k in range(dim if count else 0):
+            base += (x[i, 0, k] - x[j, 0, k]) * normal[j, k]
+            along_s += (x[i, 1, k] - x[i, 0, k]) * normal[j, k]
+            along_t += (x[i, dim - 1, k] - x[i, 0, k]) * normal[j, k]
         for k in range(count):
-            height = 0.0
-            for axis in range(gdim):
-                offset = vertices[i, 0, axis] - vertices[j, 0, axis]
-                for edge in range(gdim - 1):
-                    offset += work[1, k, edge] * (
-                        vertices[i, edge + 1, axis] - vertices[i, 0, axis]
-                    )
-                height += offset * normal[j, axis]
-            result[1, pair] = max(result[1, pair], abs(height))
-            result[2, pair] = min(result[2, pair], -height)
+            height = base + along_s * work[1, k, 0] + along_t * work[1, k, 1]
+            gap, penetration = max(gap, abs(height)), min(penetration, -height)
+        for k in range(count - dim + 1):
+            share += fan_share(work, k, dim - 1)
+        result[0, pair], result[1, pair], result[2, pair] = share * area[i], gap, penetration
 
 
 def _tiled(views: Views, surface: PlacedSurface, *, staggered: bool = False) -> Tiled:
     return tilings(views.distinct, staggered=staggered), views.of_mesh[surface.mesh]
 
 
-def _measure(meshes: MeshStack, surface: PlacedSurface, pairs: Ints) -> Floats:
-    result = np.zeros((3, pairs.shape[1]))
-    result[2] = np.inf
-    if meshes.geometry.linear:
-        geometry = (surface.frames, surface.vertices, surface.normal, surface.area)
-        _measure_simplices(*geometry, np.ascontiguousarray(pairs, dtype=np.int64), result)
-    elif pairs.size:
-        patches = facet_patches(surface, meshes.geometry.groups(surface.mesh))
-        tiled = _tiled(meshes.geometry, surface)
-        for points in facing_points(patches, pairs, tiled, tiled, _CLOSED_RULES[meshes.dim]):
-            heights = np.einsum("pqk,pk->pq", points.gaps, patches.normal[pairs[0, points.pair]])
+class PairMeasurer:
+    """Measures the intersections of pairs among the given rows of a surface."""
+
+    def __init__(self, meshes: MeshStack, surface: PlacedSurface, rows: Ints) -> None:
+        self._meshes, self._surface = meshes, surface
+        self._curved = surface.bend.max(initial=0) > _STRAIGHT
+        if meshes.geometry.linear:
+            self._frames = facet_frames(surface.x, rows)
+        else:
+            self._patches = facet_patches(surface, meshes.geometry.groups(surface.mesh))
+
+    def _measure(self, pairs: Ints) -> Floats:
+        meshes, surface, result = self._meshes, self._surface, np.empty((3, pairs.shape[1]))
+        if meshes.geometry.linear:
+            geometry = (self._frames, surface.x, surface.normal, surface.area)
+            _measure_simplices(*geometry, np.ascontiguousarray(pairs), static(meshes.dim), result)
+            return result
+        result[:2], result[2], tiled = 0, np.inf, _tiled(meshes.geometry, surface)
+        for points in facing_points(self._patches, pairs, tiled, tiled, _CLOSED_RULES[meshes.dim]):
+            normals = self._patches.normal[pairs[0, points.pair]]
+            heights = np.einsum("pqk,pk->qp", points.gaps, normals, order="C")
             np.add.at(result[0], points.pair, points.weights.sum(axis=1))
-            np.maximum.at(result[1], points.pair, np.abs(heights).max(axis=1))
-            np.minimum.at(result[2], points.pair, heights.min(axis=1))
-    return result
+            np.maximum.at(result[1], points.pair, np.abs(heights).max(axis=0))
+            np.minimum.at(result[2], points.pair, heights.min(axis=0))
+        return result
 
-
-def measure_pairs(meshes: MeshStack, surface: PlacedSurface, pairs: Ints) -> Floats:
-    """Rows with the area, the largest gap and the least penetration of each pair's intersection."""
-    result = _measure(meshes, surface, pairs)
-    # On a curved surface a pair may overlap when seen from one side only.
-    again = np.flatnonzero(result[0] == 0)
-    again = again[surface.bend[pairs[:, again]].sum(axis=0) > 1e-8]
-    result[:, again] = _measure(meshes, surface, pairs[::-1, again])
-    return result
+    def __call__(self, pairs: Ints) -> Floats:
+        """Rows with the area, the largest gap and the least penetration of each intersection."""
+        result = self._measure(pairs)
+        if self._curved:  # There a pair may overlap when seen from one side only.
+            again = np.flatnonzero(result[0] == 0)
+            again = again[self._surface.bend[pairs[:, again]].max(axis=0) > _STRAIGHT]
+            result[:, again] = self._measure(pairs[::-1, again])
+        return result
 
 
 def quadrature_points(

@@ -5,97 +5,106 @@ The mortar function is taken at the foot of each non-mortar point on the mortar 
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, kernel, lean_kernel
-from dolfinx_mortar.geometry.clipping import MAX_VERTICES, clip_projected, fan_share
+from dolfinx_mortar.arrays import Floats, Ints, Static, at, inline_kernel, kernel, registers, static
+from dolfinx_mortar.geometry.clipping import MAX_VERTICES, clip_projected, facet_frames, fan_share
 from dolfinx_mortar.mortar.integration import Covering, FacetIntegrals
 from dolfinx_mortar.mortar.surface import PlacedSurface
 
+_SQUARE = static(9)
 
-@lean_kernel
-def _piece_mass(work: Floats, count: int, area: float, mass: Floats, at: Floats) -> None:
-    """Mass matrix of the facet's shape functions over the clipped piece in `work`."""
-    n = len(mass)
-    for a in range(n):
-        for b in range(n):
-            mass[a, b] = 0.0
+
+@inline_kernel
+def _moments(work: Floats, count: int, dims: Static, result: Floats) -> None:
+    """Integrals of the products of `1`, `ξ` and `η` over a clipped piece, per unit of the facet."""
+    n, x0, y0 = len(dims), work[1, 0, 0], work[1, 0, 1]
+    one = x = y = xx = xy = yy = 0.0
     for k in range(count - n + 1):
-        weight = area * fan_share(work, k, n - 1) / (n * (n + 1))
-        for a in range(n):
-            at[n, a] = 0.0
-        for v in range(n):
-            x, y = work[1, k + v if v else 0, 0], work[1, k + v if v else 0, 1]
-            at[v, 0], at[v, 1], at[v, 2] = 1.0 - x - y, x, y
-            for a in range(n):
-                at[n, a] += at[v, a]
-        for v in range(n + 1):
-            for a in range(n):
-                for b in range(n):
-                    mass[a, b] += weight * at[v, a] * at[v, b]
+        share = fan_share(work, k, n - 1)
+        sx, sy, sxx, sxy, syy = x0, y0, x0 * x0, x0 * y0, y0 * y0
+        for v in range(1, n):
+            a, b = work[1, k + v, 0], work[1, k + v, 1]
+            sx, sy, sxx, sxy, syy = sx + a, sy + b, sxx + a * a, sxy + a * b, syy + b * b
+        one, x, y = one + share, x + share * sx, y + share * sy
+        xx, xy = xx + share * (sxx + sx * sx), xy + share * (sxy + sx * sy)
+        yy += share * (syy + sy * sy)
+    first, second = 1 / n, 1 / (n * (n + 1))
+    result[0], result[4], result[8] = one, xx * second, yy * second
+    result[1] = result[3] = x * first
+    result[2] = result[6] = y * first
+    result[5] = result[7] = xy * second
 
 
-@lean_kernel
-def _mortar_values(
-    frames: Floats, vertices: Floats, normal: Floats, j: int, i: int, values: Floats
+@inline_kernel
+def _facing(
+    frames: Floats, x: Floats, normal: Floats, j: int, i: int, dims: Static, result: Floats
 ) -> None:
-    """At each vertex of facet `i`: the shape functions of facet `j` at its foot, then its gap."""
-    n = vertices.shape[2]
-    for v in range(n):
-        height = 0.0
-        for k in range(n):
-            height += normal[j, k] * (vertices[i, v, k] - vertices[j, 0, k])
-        for k in range(n):
-            values[v, n + k] = height * normal[j, k]
-        values[v, 0] = 1.0
-        for axis in range(1, n):
+    """As polynomials on facet `i`: the height above facet `j`, then the coordinates of the foot."""
+    n = len(dims)
+    for a in range(n):
+        for m in range(n):
             value = 0.0
             for k in range(n):
-                value += frames[j, axis, k] * (vertices[i, v, k] - vertices[j, 0, k])
-            values[v, axis] = value
-            values[v, 0] -= value
+                arm = x[i, a, k] - (x[i, 0, k] if a else x[j, 0, k])
+                value += arm * (frames[j, m, k] if m else normal[j, k])
+            result[3 * m + a] = value
+
+
+@inline_kernel
+def _to_nodal(table: Floats, row: int, dims: Static) -> None:
+    """Turn integrals against `1`, `ξ` and `η` into those against the shape functions."""
+    for a in range(1, len(dims)):
+        table[row, 0] -= table[row, a]
 
 
 @kernel
 def _integrate(
-    frames: Floats,
-    vertices: Floats,
-    normal: Floats,
-    area: Floats,
+    geometry: tuple[Floats, Floats, Floats, Floats],
     cell_nodes: Ints,
-    facets: Ints,
-    offsets: Ints,
-    partners: Ints,
-    mass: Floats,
-    indptr: Ints,
-    nodes: Ints,
-    mixed: Floats,
-    gaps: Floats,
+    covering: tuple[Ints, Ints, Ints],
+    dims: Static,
+    integrals: tuple[Floats, Ints, Ints, Floats, Floats],
 ) -> None:
-    n = vertices.shape[2]
-    work, at = np.empty((2, MAX_VERTICES, 2)), np.empty((4, 3))
-    piece, values = np.empty((n, n)), np.empty((n, 2 * n))
+    (frames, x, normal, area), (facets, offsets, partners) = geometry, covering
+    mass, indptr, nodes, mixed, gaps = integrals
+    work, n = np.empty((2, MAX_VERTICES, 2)), len(dims)
+    piece, linear, products = registers(x, _SQUARE), registers(x, _SQUARE), registers(x, _SQUARE)
     for f in range(len(facets)):
-        i, first, last = facets[f], indptr[f], indptr[f]
+        i, first, last = at(facets[f]), at(indptr[f]), at(indptr[f])
         for pair in range(offsets[f], offsets[f + 1]):
-            j = partners[pair]
-            count = clip_projected(frames, i, vertices, j, work)
+            j = at(partners[pair])
+            count = clip_projected(frames, i, x, j, work)
             if count == 0:
                 continue
-            _piece_mass(work, count, area[i], piece, at)
-            _mortar_values(frames, vertices, normal, j, i, values)
-            for m in range(n):
-                entry = last - 1
-                while entry >= first and nodes[entry] != cell_nodes[j, m]:
-                    entry -= 1
-                if entry < first:
-                    entry, nodes[last] = last, cell_nodes[j, m]
-                    last += 1
-                    for a in range(n):
-                        mixed[entry, a] = 0.0
-                for a in range(n):
-                    mass[f, m, a] += piece[m, a]
+            _moments(work, count, dims, piece)
+            _facing(frames, x, normal, j, i, dims, linear)
+            for a in range(n):
+                for m in range(n):
+                    value = 0.0
                     for b in range(n):
-                        mixed[entry, a] += piece[a, b] * values[b, m]
-                        gaps[f, a, m] += piece[a, b] * values[b, n + m]
+                        value += piece[3 * a + b] * linear[3 * m + b]
+                    products[3 * m + a] = area[i] * value
+                    mass[f, a, m] += area[i] * piece[3 * a + m]
+                for k in range(n):
+                    gaps[f, a, k] += products[a] * normal[j, k]
+                products[a] = area[i] * piece[a]
+                for m in range(1, n):
+                    products[a] -= products[3 * m + a]
+            for m in range(n):
+                entry, node = last, cell_nodes[j, m]
+                for known in range(first, last):
+                    entry = known if nodes[known] == node else entry
+                nodes[entry] = node
+                last += at(entry == last)
+                for a in range(n):
+                    mixed[entry, a] += products[3 * m + a]
+        for entry in range(first, last):
+            _to_nodal(mixed, entry, dims)
+        for a in range(n):
+            _to_nodal(mass[f], a, dims)
+        for a in range(1, n):
+            for k in range(n):
+                mass[f, 0, k] -= mass[f, a, k]
+                gaps[f, 0, k] -= gaps[f, a, k]
         indptr[f + 1] = last
 
 
@@ -106,7 +115,13 @@ def integrate_linear(
     n, facets, partners = surface.normal.shape[1], covering.facets, covering.partners
     mass, gaps = np.zeros((2, len(facets), n, n))
     indptr = np.zeros(len(facets) + 1, dtype=np.int64)
-    nodes, mixed = np.empty(n * len(partners), dtype=np.int64), np.empty((n * len(partners), n))
-    geometry = (surface.frames, surface.vertices, surface.normal, surface.area, cell_nodes)
-    _integrate(*geometry, facets, covering.offsets, partners, mass, indptr, nodes, mixed, gaps)
+    nodes, mixed = np.empty(n * len(partners), dtype=np.int64), np.zeros((n * len(partners), n))
+    frames = facet_frames(surface.x, np.arange(len(surface)))
+    _integrate(
+        (frames, surface.x, surface.normal, surface.area),
+        cell_nodes,
+        (facets, covering.offsets, partners),
+        static(n),
+        (mass, indptr, nodes, mixed, gaps),
+    )
     return FacetIntegrals(mass, indptr, nodes[: indptr[-1]], mixed[: indptr[-1]], gaps)

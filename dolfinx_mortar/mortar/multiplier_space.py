@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints, kernel
+from dolfinx_mortar.arrays import Bools, Floats, Ints, at, distinct, kernel
 from dolfinx_mortar.mortar.detection import Overlap
 from dolfinx_mortar.mortar.dual_functions import dual_functions
 from dolfinx_mortar.mortar.fields import Field
@@ -66,26 +66,28 @@ class MultiplierBasis:
 
 
 @kernel
-def _mortar_entries(
-    indptr: Ints,
-    nodes: Ints,
-    mixed: Floats,
-    coefficients: Floats,
-    functions: Ints,
-    entries: tuple[Ints, Ints],
-    values: Floats,
-) -> int:
-    count = 0
-    for f in range(len(functions)):
-        for i in range(functions.shape[1]):
-            for entry in range(indptr[f], indptr[f + 1]):
-                value = 0.0
-                for k in range(functions.shape[1]):
+def _mortar_rows(
+    integrals: tuple[Ints, Ints, Floats], width: int, coefficients: Floats, slots: tuple[Ints, Ints]
+) -> tuple[Ints, Ints, Floats]:
+    """Compressed rows, each summed over the slots, by facet and node, that its function fills."""
+    (starts, nodes, mixed), (offsets, members) = integrals, slots
+    n, count, place = mixed.shape[1], 0, np.full(width, -1, dtype=np.int64)
+    indptr = np.zeros(len(offsets), dtype=np.int64)
+    indices, values = np.empty(mixed.size, dtype=np.int64), np.empty(mixed.size)
+    for row in range(len(offsets) - 1):
+        for slot in members[offsets[row] : offsets[row + 1]]:
+            f, i = at(slot // n), at(slot % n)
+            for entry in range(at(starts[f]), at(starts[f + at(1)])):
+                value, node = 0.0, at(nodes[entry])
+                for k in range(n):
                     value += coefficients[f, i, k] * mixed[entry, k]
-                entries[0][count], entries[1][count] = functions[f, i], nodes[entry]
-                values[count] = value
-                count += value != 0
-    return count
+                if value != 0 and place[node] < indptr[row]:
+                    place[node], indices[count], values[count] = count, node, value
+                    count += 1
+                elif value != 0:
+                    values[at(place[node])] += value
+        indptr[row + 1] = count
+    return indptr, indices[:count], values[:count]
 
 
 class MultiplierSpace:
@@ -132,11 +134,12 @@ class MultiplierSpace:
         return integrate(self._meshes, *given, staggered=True)
 
     def _mortar(self, integrals: FacetIntegrals, coefficients: Floats) -> RowMatrix:
-        sheets, room = self.sheets, integrals.mixed.size + 1
-        (i, j), values = np.empty((2, room), dtype=np.int64), np.empty(room)
-        table = (integrals.indptr, integrals.nodes, integrals.mixed)
-        n = _mortar_entries(*table, coefficients, sheets.functions, (i, j), values)
-        return RowMatrix.from_entries(sheets.layout, sheets.field.layout, i[:n], j[:n], values[:n])
+        sheets, (used, nodes) = self.sheets, distinct(integrals.nodes)
+        rows, *slots = sheets.slots
+        table = (integrals.indptr, nodes, integrals.mixed)
+        indptr, indices, values = _mortar_rows(table, len(used), coefficients, tuple(slots))
+        shape = (sheets.layout, sheets.field.layout)
+        return RowMatrix.from_rows(*shape, rows, indptr, used[indices], values)
 
     def _functions(self, as_dual: Bools) -> Functions:
         """The dual functions on the marked facets, where they are usable; the kind's elsewhere."""

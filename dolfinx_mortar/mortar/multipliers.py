@@ -78,9 +78,10 @@ class Multipliers(Sequence[fem.Function]):
         all_sheets = [field.space.sheets for field in self._constraints.fields]
         covering = all_sheets[0].covering
         mine: Ints = np.flatnonzero(covering.interface == k)
+        mine = mine[np.argsort(self._overlap.surface.facet[covering.facets[mine]])]
         facets = self._overlap.surface.take(covering.facets[mine])
 
-        # Facets come in ascending order, which the submesh keeps; nodes are matched by position.
+        # The submesh keeps the ascending order of the facets; nodes are matched by position.
         submesh = create_submesh(meshes[number], meshes.dim - 1, facets.facet)[0]
         elements = [_element(sheets.field, number, submesh) for sheets in all_sheets]
         element = elements[0] if len(elements) == 1 else basix.ufl.mixed_element(elements)

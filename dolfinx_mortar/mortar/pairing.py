@@ -1,14 +1,25 @@
 """Finding the pairs of boundary facets that face each other within a tolerance."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct_rows, max_by, offsets_of, sum_by
+from dolfinx_mortar.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    distinct_rows,
+    kernel,
+    max_by,
+    offsets_of,
+    sum_by,
+)
 from dolfinx_mortar.geometry.boxtree import BoxTree
 from dolfinx_mortar.geometry.exchange import Regions
-from dolfinx_mortar.mortar.intersections import measure_pairs
+from dolfinx_mortar.geometry.group_search import group_boxes, overlapping_pairs
+from dolfinx_mortar.mortar.intersections import PairMeasurer
 from dolfinx_mortar.mortar.meshes import MeshStack
 from dolfinx_mortar.mortar.surface import PlacedSurface
 from dolfinx_mortar.parallel.routing import (
@@ -16,7 +27,6 @@ from dolfinx_mortar.parallel.routing import (
     Layout,
     Route,
     global_any,
-    global_bounds,
     global_max,
     number_everywhere,
 )
@@ -31,6 +41,20 @@ _ROUNDING_SHARE = 1e-14
 _SLIVER_SHARE = 1e-3
 # A facet that is covered by more than this has one partner behind another.
 _CROWDED = 1.25
+_LOT = 1 << 16
+
+
+@kernel
+def _run_starts(pairs: Ints, first: Ints, second: Ints) -> Ints:
+    starts, count = np.empty(pairs.shape[1], dtype=np.int64), 0
+    for pair in range(pairs.shape[1]):
+        new = pair == 0
+        for side in range(2):
+            here, before = pairs[side, pair], pairs[side, pair - 1]
+            new |= (first[here] != first[before]) | (second[here] != second[before])
+        starts[count] = pair
+        count += new
+    return starts[:count]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +87,11 @@ class Pairs:
         rows = self.rows.compress(kept, axis=1)
         return replace(self, rows=rows, area=self.area[kept], gap=self.gap[kept])
 
+    def runs(self, first: Ints, second: Ints) -> Ints:
+        """The pairs at which one of two labels of the facets changes; few, as they come by face."""
+        return _run_starts(self.rows, first, second)
+
+    @cached_property
     def covered(self) -> Floats:
         """The share of each owned facet that its partners cover."""
         total = sum(np.bincount(rows, self.area, len(self.surface)) for rows in self.rows)
@@ -71,7 +100,8 @@ class Pairs:
     def compacted(self) -> Self:
         """The same pairs, without the facets that are in none. Collective."""
         used = np.zeros(len(self.surface), dtype=bool)
-        used[self.rows] = True
+        for rows in self.rows:
+            used[rows] = True
         old, own, wanted = self.ghosts, used[: self.owned], used[self.owned :]
         old.update(own, wanted, np.logical_or)
         layout = Layout.from_count(old.layout.comm, int(own.sum()))
@@ -80,7 +110,7 @@ class Pairs:
             self,
             surface=self.surface.take(np.flatnonzero(used)),
             ghosts=Access(layout, numbers),
-            rows=(np.cumsum(used) - 1)[self.rows],
+            rows=(np.cumsum(used, dtype=np.int32) - 1).take(self.rows),
         )
 
 
@@ -89,44 +119,95 @@ def reach(surface: PlacedSurface, tolerance: float) -> Floats:
     return surface.diameter * (tolerance + _SAGITTA * surface.bend)
 
 
-def _candidates(
-    meshes: MeshStack, own: PlacedSurface, tolerance: float, automatic: int
-) -> tuple[PlacedSurface, Access, Ints]:
-    """Own and nearby facets, and the pairs of them that face each other with touching boxes."""
-    comm, layout = meshes.comm, Layout.from_count(meshes.comm, len(own))
-    (low, _), (_, high) = global_bounds(comm, own.boxes[:, :, 0])
-    stride = 4 * (high - low)
+def _with_ghosts(
+    own: PlacedSurface, active: Bools, margin: Floats, layout: Layout
+) -> tuple[PlacedSurface, Access]:
+    """The owned facets, then the active ones of other ranks that may touch active ones here."""
+    comm, rows = layout.comm, np.flatnonzero(active)
+    if comm.size == 1:
+        return own, Access(layout, rows[:0])
+    boxes = own.boxes[rows] + margin[rows, None, None] * np.array([[-1], [1]])
+    found, ranks = Regions(comm, BoxTree(boxes)).overlapping(boxes, others=True)
+    route = Route(comm, ranks)
+    surface = PlacedSurface.stack([own, own.take(rows[found]).send(route)])
+    return surface, Access(layout, route.forward(rows[found] + layout.start))
 
-    def boxes_and_labels(surface: PlacedSurface) -> tuple[Floats, Ints]:
-        boxes, margin, tie = surface.boxes.copy(), reach(surface, tolerance), surface.side // 2
-        boxes[:, 0, : meshes.dim] -= margin[:, None]
-        boxes[:, 1, : meshes.dim] += margin[:, None]
-        boxes[:, :, 0] += stride * tie[:, None]  # Each tie is searched in a place of its own.
-        return boxes, np.where(tie == automatic, surface.part, surface.side)
 
-    boxes, labels = boxes_and_labels(own)
-    surface, numbers = own, layout.indices()[:0]
-    if comm.size > 1:
-        rows, ranks = Regions(comm, BoxTree(boxes)).overlapping(boxes, others=True)
-        route = Route(comm, ranks)
-        surface = PlacedSurface.stack([own, own.take(rows).send(route)])
-        numbers = route.forward(rows + layout.start)
-        boxes, labels = boxes_and_labels(surface)
-    i, j = BoxTree(boxes, labels).overlaps(boxes[: len(own)], skip=labels[: len(own)])
-    ordered = labels[i] < labels[j]
-    kept = ordered | (j >= len(own))  # Pairs of two owned facets were found twice.
-    i, j, ordered = i[kept], j[kept], ordered[kept]
-    tilt = np.minimum(surface.bend[i] + surface.bend[j] + _TILT + 2 * tolerance, _MAX_TILT)
-    cosine = sum(component[i] * component[j] for component in surface.normal.T)
-    kept = (cosine < -np.cos(tilt)) & (surface.side[i] // 2 == surface.side[j] // 2)
-    pairs = np.where(ordered[kept], [i[kept], j[kept]], [j[kept], i[kept]])
-    return surface, Access(layout, numbers), pairs
+def _face_pairs(surface: PlacedSurface, sample: Ints, outlines: Floats, automatic: int) -> Ints:
+    """The pairs of faces, each given by one of its facets, that a tie may join."""
+    tie, boxes = surface.side[sample] // 2, outlines.copy()
+    labels = np.where(tie == automatic, surface.part[sample], surface.side[sample])
+    extent = boxes[:, 1, 0].max(initial=-np.inf) - boxes[:, 0, 0].min(initial=np.inf)
+    boxes[:, :, 0] += 2 * extent * tie[:, None]  # Each tie is searched in a place of its own.
+    pairs = np.array(BoxTree(boxes, labels).overlaps(boxes, skip=labels))
+    return pairs[:, labels[pairs[0]] < labels[pairs[1]]]
+
+
+@kernel
+def _keep_facing(pairs: Ints, owned: int, normal: Floats, bend: Floats, allowance: float) -> int:
+    """Move to the front the pairs that have an owned facet and opposite normals; count them."""
+    count, flat = 0, np.cos(min(allowance, _MAX_TILT))
+    for pair in range(pairs.shape[1]):
+        i, j, cosine = np.uint32(pairs[0, pair]), np.uint32(pairs[1, pair]), 0.0
+        for k in range(normal.shape[1]):
+            cosine -= normal[i, k] * normal[j, k]
+        facing = cosine > flat or cosine > np.cos(min(bend[i] + bend[j] + allowance, _MAX_TILT))
+        pairs[0, count], pairs[1, count] = i, j
+        count += facing & (min(i, j) < owned)
+    return count
+
+
+@kernel
+def _keep_touching(
+    pairs: Ints, measures: Floats, area: Floats, limit: Floats, depth: Floats
+) -> int:
+    """As `_keep_facing`, for the pairs that touch, and their measures."""
+    count = 0
+    for pair in range(pairs.shape[1]):
+        i, j = np.uint32(pairs[0, pair]), np.uint32(pairs[1, pair])
+        kept = abs(measures[0, pair]) > _ROUNDING_SHARE * min(area[i], area[j])
+        kept &= measures[1, pair] <= max(limit[i], limit[j])
+        # The outer faces of a thin wall, or of two, look like faces that penetrate by its thickness.
+        kept &= measures[2, pair] < 0.999 * max(depth[i], depth[j])
+        pairs[0, count], pairs[1, count] = i, j
+        measures[0, count], measures[1, count] = measures[0, pair], measures[1, pair]
+        count += kept
+    return count
+
+
+def _touching(
+    meshes: MeshStack, own: PlacedSurface, active: Bools, tolerance: float, automatic: int
+) -> Pairs:
+    layout, margin = Layout.from_count(meshes.comm, len(own)), reach(own, tolerance)
+    surface, ghosts = _with_ghosts(own, active, margin, layout)
+    margin = margin if surface is own else reach(surface, tolerance)
+    rows = np.flatnonzero(np.pad(active, (0, len(surface) - len(own)), constant_values=True))
+    faces, place = distinct_rows(surface.face[rows], surface.side[rows])
+    face, sample = np.full(len(surface), -1), np.empty(len(faces), dtype=np.int64)
+    face[rows], sample[place] = place, rows
+    outlines = group_boxes(surface.boxes, margin, face, len(faces))
+    partners = _face_pairs(surface, sample, outlines, automatic)
+
+    found, sizes = [np.zeros((2, 0), dtype=np.int32)], [np.zeros((2, 0))]
+    if partners.size:
+        searched = np.isin(np.arange(len(faces)), partners)
+        measure = PairMeasurer(meshes, surface, rows[searched[place]])
+        for pairs in overlapping_pairs(surface.boxes, margin, face, outlines, partners, _LOT):
+            count = _keep_facing(
+                pairs, len(own), surface.normal, surface.bend, _TILT + 2 * tolerance
+            )
+            facing = np.ascontiguousarray(pairs[:, :count])
+            measures = measure(facing)
+            count = _keep_touching(facing, measures, surface.area, margin, surface.depth)
+            found.append(facing[:, :count].copy())
+            sizes.append(measures[:2, :count].copy())
+    return Pairs(surface, ghosts, np.hstack(found), *np.hstack(sizes))
 
 
 def _unhidden(pairs: Pairs) -> Pairs:
     """Leave out the pairs between which there is a nearer face, as of a thin layer."""
     surface, crowded = pairs.surface, np.zeros(len(pairs.surface), dtype=bool)
-    crowded[: pairs.owned] = pairs.covered() > _CROWDED
+    crowded[: pairs.owned] = pairs.covered > _CROWDED
     if not global_any(pairs.ghosts.layout.comm, crowded):
         return pairs
     side, pair = np.nonzero(crowded[pairs.rows])
@@ -144,24 +225,40 @@ def _unhidden(pairs: Pairs) -> Pairs:
     return pairs.select(pairs.gap <= pairs.ghosts.extend(limit)[pairs.rows].min(axis=0))
 
 
+@kernel
+def _largest_shares(pairs: Ints, overlap: Floats, area: Floats, starts: Ints) -> Floats:
+    """In each run of pairs, the largest share of a facet that its partner covers."""
+    shares = np.zeros(len(starts))
+    for run in range(len(starts)):
+        for pair in range(starts[run], starts[run + 1] if run + 1 < len(starts) else len(overlap)):
+            smaller = min(area[pairs[0, pair]], area[pairs[1, pair]])
+            shares[run] = max(shares[run], overlap[pair] / smaller)
+            if shares[run] > _SLIVER_SHARE:
+                break
+    return shares
+
+
 def substantial(pairs: Pairs) -> Pairs:
     """The pairs between faces that overlap in more than a sliver. Collective."""
-    comm, surface, (first, second) = pairs.ghosts.layout.comm, pairs.surface, pairs.rows
-    share = pairs.area / np.minimum(surface.area[first], surface.area[second])
-    faces, face = number_everywhere(comm, surface.side, surface.face)
-    keys, number = number_everywhere(comm, face[first] * len(faces) + face[second])
-    return pairs.select(
-        (global_max(comm, max_by(number, share, len(keys))) > _SLIVER_SHARE)[number]
-    )
+    comm, surface = pairs.ghosts.layout.comm, pairs.surface
+    starts = pairs.runs(surface.face, surface.side)
+    first, second = pairs.rows[:, starts]
+    keys, number = number_everywhere(comm, surface.side[first], *surface.face[[first, second]])
+    shares = _largest_shares(pairs.rows, pairs.area, surface.area, starts)
+    kept = (global_max(comm, max_by(number, shares, len(keys))) > _SLIVER_SHARE)[number]
+    return pairs.select(np.repeat(kept, np.diff(starts, append=len(pairs.area))))
 
 
-def find_pairs(meshes: MeshStack, own: PlacedSurface, tolerance: float, automatic: int) -> Pairs:
-    """Pair facets on opposite sides of a tie or, in tie `automatic`, of different parts. Collective."""
-    surface, ghosts, rows = _candidates(meshes, own, tolerance, automatic)
-    area, gap, penetration = measure_pairs(meshes, surface, rows)
-    (first, second), limit = rows, reach(surface, tolerance)
-    kept = np.abs(area) > _ROUNDING_SHARE * np.minimum(surface.area[first], surface.area[second])
-    kept &= gap <= np.maximum(limit[first], limit[second])
-    # The outer faces of a thin wall, or of two, look like faces that penetrate by its thickness.
-    kept &= penetration < 0.999 * np.maximum(surface.depth[first], surface.depth[second])
-    return substantial(_unhidden(Pairs(surface, ghosts, rows, area, gap).select(kept)))
+def find_pairs(
+    meshes: MeshStack, own: PlacedSurface, active: Bools, tolerance: float, automatic: int
+) -> Pairs:
+    """Pair the active facets on opposite sides of a tie. Collective.
+
+    Args:
+        meshes: The meshes.
+        own: This rank's facets.
+        active: Which of them to pair.
+        tolerance: As in `Coupling`.
+        automatic: The number of the tie in which facets of any two parts are paired.
+    """
+    return substantial(_unhidden(_touching(meshes, own, active, tolerance, automatic)))

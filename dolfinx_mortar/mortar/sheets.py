@@ -8,14 +8,23 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, distinct, distinct_rows, stack_padded
+from dolfinx_mortar.arrays import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    distinct,
+    distinct_rows,
+    grouped,
+    stack_padded,
+)
 from dolfinx_mortar.mortar.detection import Overlap
 from dolfinx_mortar.mortar.faces import across_rims
 from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.integration import Covering
 from dolfinx_mortar.mortar.meshes import MeshStack
 from dolfinx_mortar.mortar.surface import PlacedSurface
-from dolfinx_mortar.parallel.routing import Access, Layout
+from dolfinx_mortar.parallel.routing import Access, Layout, number_everywhere
 from dolfinx_mortar.parallel.sparse import RowMatrix
 
 
@@ -114,6 +123,13 @@ class Sheets:
         return RowMatrix.from_entries(self.layout, layout, *entries)
 
     @cached_property
+    def slots(self) -> tuple[Ints, Ints, Ints]:
+        """The functions on the facets here, and the offsets and flat places in `functions` of each."""
+        numbers, place = distinct(self._access.indices)
+        offsets, order = grouped(place, len(numbers))
+        return numbers, offsets, np.flatnonzero(self._real)[order]
+
+    @cached_property
     def facet_points(self) -> Floats:
         """Positions of the nodes on each non-mortar facet."""
         x = self.surface.x[self.covering.facets]
@@ -130,7 +146,8 @@ class Sheets:
     def neighbours(self) -> Ints:
         """The first function of the facet of the same sheet across each rim of each facet, or -1."""
         outline = self.surface.outline[self.covering.facets]
-        return across_rims(self._meshes.nodes.layout, outline, self.functions[:, 0], *self._labels)
+        sheet = number_everywhere(self.layout.comm, *self._labels)[1]
+        return across_rims(self._meshes.nodes.layout, outline, self.functions[:, 0], sheet)
 
     @cached_property
     def on_rim(self) -> Bools:

@@ -2,14 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from dolfinx.mesh import exterior_facet_indices
 
-from dolfinx_mortar.arrays import Floats, Ints, offsets_of, stack_padded
+from dolfinx_mortar.arrays import Array, Floats, Ints, at, grouped, kernel
 from dolfinx_mortar.compat import geometry_dofmap
-from dolfinx_mortar.geometry.clipping import facet_frames
 from dolfinx_mortar.geometry.facet_shapes import FacetShapes, facet_shapes
 from dolfinx_mortar.geometry.parts import global_indices
 from dolfinx_mortar.mortar.meshes import MeshStack
@@ -47,21 +45,49 @@ class Surface(Table):
 class PlacedSurface(FacetShapes, Surface):
     """Boundary facets with their geometry."""
 
-    @cached_property
-    def vertices(self) -> Floats:
-        """As many vertices of each facet as a simplex has."""
-        return np.ascontiguousarray(self.x[:, : self.x.shape[2]])
-
-    @cached_property
-    def frames(self) -> Floats:
-        """For simplices, the maps to the reference facet, as `facet_frames` gives them."""
-        return facet_frames(self.vertices)
-
 
 def rows_by_mesh(mesh: Ints, count: int) -> Iterator[tuple[int, Ints]]:
     """The number of each of `count` meshes, and the rows that have it."""
-    order = np.argsort(mesh, kind="stable")
-    return enumerate(np.split(order, offsets_of(np.bincount(mesh, minlength=count))[1:-1]))
+    offsets, order = grouped(mesh, count)
+    return enumerate(np.split(order, offsets[1:-1]))
+
+
+@kernel
+def _find_in_cells(facets: Ints, cells: Ints, of_cell: Ints, local: Ints) -> None:
+    for f in range(len(facets)):
+        for k in range(of_cell.shape[1]):
+            if of_cell[cells[f], k] == facets[f]:
+                local[f] = k
+
+
+@kernel
+def _gather(
+    table: Array, nodes: Ints, orders: Ints, cell: Ints, local: Ints, rows: Ints, result: Array
+) -> None:
+    """For some facets, copy the rows of `table` that belong to their cells' nodes, in view order."""
+    for f in rows:
+        for n in range(orders.shape[1]):
+            node = nodes[at(cell[f]), at(orders[at(local[f]), n])]
+            for k in range(result.shape[2]):
+                result[f, n, k] = table[at(node), k]
+
+
+def cell_numbers(
+    numbers: Ints, nodes: Ints, orders: Ints, facets: tuple[Ints, Ints], rows: Ints, result: Ints
+) -> None:
+    """Set some rows of `result` to the `numbers` of the nodes of those facets' cells.
+
+    Args:
+        numbers: One for each local node.
+        nodes: The local nodes of each cell.
+        orders: For each facet of a cell, which of its nodes to take.
+        facets: The cell of each facet, and its number in that.
+        rows: The facets to take.
+        result: A row for each facet.
+    """
+    _gather(
+        numbers[:, None], nodes, np.ascontiguousarray(orders), *facets, rows, result[:, :, None]
+    )
 
 
 def _exterior_facets(meshes: MeshStack, k: int) -> Surface:
@@ -72,16 +98,17 @@ def _exterior_facets(meshes: MeshStack, k: int) -> Surface:
     to_cell = mesh.topology.connectivity(dim - 1, dim)
     cells = to_cell.array[to_cell.offsets[facets]]
     of_cell = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, len(view.orders))
-    local = np.argmax(of_cell.take(cells, axis=0) == facets[:, None], axis=1)
-    corners = geometry_dofmap(mesh)[cells[:, None], view.orders[:, view.outline][local]]
+    local = np.empty(len(facets), dtype=np.int8)
+    _find_in_cells(facets, cells, of_cell, local)
     numbers = meshes.nodes.renumber(k, global_indices(mesh.geometry.index_map()))
     outline = np.full((len(facets), max(view.corners for view in meshes.geometry.distinct)), -1)
-    outline[:, : view.corners] = numbers[corners]
+    corners, rows = view.orders[:, view.outline], np.arange(len(facets))
+    cell_numbers(numbers, geometry_dofmap(mesh), corners, (cells, local), rows, outline)
     return Surface(
         mesh=np.full(len(facets), k, dtype=np.int32),
         facet=facets,
         cell=cells,
-        local=local.astype(np.int8),
+        local=local,
         part=meshes.cell_parts(k)[cells],
         outline=outline,
         face=np.zeros(len(facets), dtype=np.int64),
@@ -97,15 +124,15 @@ def boundary_surface(meshes: MeshStack) -> Surface:
 
 def cell_coordinates(meshes: MeshStack, surface: Surface) -> Floats:
     """The present nodes of the cells of owned facets, ordered as in the geometry's views."""
-    tables, order = [], []
+    size = max(view.element.dim for view in meshes.geometry.distinct)
+    x = np.zeros((len(surface), size, meshes.dim))
     for k, rows in rows_by_mesh(surface.mesh, len(meshes)):
-        columns = meshes.geometry[k].orders[surface.local[rows]]
-        nodes = geometry_dofmap(meshes[k])[surface.cell[rows, None], columns]
-        x = meshes[k].geometry.x.take(nodes, axis=0)[:, :, : meshes.dim]
-        tables.append(np.ascontiguousarray(x, dtype=np.float64))
-        order.append(rows)
-    x, rows = stack_padded(tables), np.concatenate(order)
-    return x if len(meshes) == 1 else x.take(np.argsort(rows), axis=0)
+        points, cells = (
+            np.asarray(meshes[k].geometry.x, dtype=np.float64),
+            geometry_dofmap(meshes[k]),
+        )
+        _gather(points, cells, meshes.geometry[k].orders, surface.cell, surface.local, rows, x)
+    return x
 
 
 def place(meshes: MeshStack, surface: Surface, x: Floats) -> PlacedSurface:

@@ -96,6 +96,8 @@ class Layout:
 
     def owner(self, indices: Ints) -> Ints:
         """Rank that owns each index."""
+        if self.comm.size == 1:
+            return np.zeros(len(indices), dtype=np.int64)
         return np.searchsorted(self.offsets, indices, side="right") - 1
 
     def route(self, indices: Ints) -> Route:

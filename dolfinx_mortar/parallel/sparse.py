@@ -13,8 +13,10 @@ from dolfinx_mortar.arrays import (
     Array,
     Bools,
     Ints,
+    at,
     distinct,
     distinct_rows,
+    kernel,
     max_by,
     offsets_of,
     ranges,
@@ -23,6 +25,18 @@ from dolfinx_mortar.arrays import (
 )
 from dolfinx_mortar.parallel.petsc_matrix import create_aij
 from dolfinx_mortar.parallel.routing import Access, Layout
+
+
+@kernel
+def _marked(indptr: Ints, kept: Bools) -> tuple[Ints, Ints]:
+    """The offsets of the rows among the marked entries, and those entries."""
+    offsets, entries, count = np.zeros_like(indptr), np.empty(len(kept) + 1, dtype=np.int64), 0
+    for row in range(len(indptr) - 1):
+        for k in range(at(indptr[row]), at(indptr[row + 1])):
+            entries[at(count)] = k
+            count += kept[k]
+        offsets[row + 1] = count
+    return offsets, entries[:count]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +66,27 @@ class RowMatrix:
         used, local = distinct(j)
         matrix = csr_array((values, (i - rows.start, local)), shape=(rows.owned, len(used)))
         return cls(rows, columns, matrix.indptr, used[matrix.indices], matrix.data)
+
+    @classmethod
+    def from_rows(
+        cls,
+        rows: Layout,
+        columns: Layout,
+        numbers: Ints,
+        indptr: Ints,
+        indices: Ints,
+        values: Array,
+    ) -> "RowMatrix":
+        """Sum of compressed rows with the given ascending global numbers. Collective."""
+        first, last = np.searchsorted(numbers, [rows.start, rows.start + rows.owned])
+        counts, own = np.diff(indptr), slice(indptr[first], indptr[last])
+        lengths = np.zeros(rows.owned, dtype=np.int64)
+        lengths[numbers[first:last] - rows.start] = counts[first:last]
+        matrix = cls(rows, columns, offsets_of(lengths), indices[own], values[own])
+        if rows.comm.size == 1:
+            return matrix
+        away = (np.delete(array, own) for array in (np.repeat(numbers, counts), indices, values))
+        return matrix + cls.from_entries(rows, columns, *away)
 
     @classmethod
     def diagonal(cls, layout: Layout, values: Array) -> Self:
@@ -87,8 +122,11 @@ class RowMatrix:
 
     def keep_entries(self, kept: Bools) -> Self:
         """The matrix with only the marked entries."""
-        indptr = offsets_of(kept)[self.indptr]
-        return replace(self, indptr=indptr, indices=self.indices[kept], values=self.values[kept])
+        if kept.all():
+            return self
+        indptr, entries = _marked(self.indptr.astype(np.int64, copy=False), kept)
+        indices, values = self.indices.take(entries), self.values.take(entries)
+        return replace(self, indptr=indptr, indices=indices, values=values)
 
     def without_small(self, threshold: float) -> Self:
         """The matrix less its zeros and the entries below `threshold` times their row's largest."""
@@ -98,7 +136,7 @@ class RowMatrix:
 
     def keep_rows(self, kept: Bools) -> Self:
         """The matrix of the same shape in which the unmarked rows are empty."""
-        return self.keep_entries(kept[self.entry_rows])
+        return self.keep_entries(np.repeat(kept, np.diff(self.indptr)))
 
     def only_rows(self, kept: Bools) -> Self:
         """The smaller matrix of the marked rows. Collective."""
@@ -113,7 +151,7 @@ class RowMatrix:
 
     def scale_rows(self, factors: Array) -> Self:
         """The matrix with each row multiplied by a factor."""
-        return replace(self, values=self.values * factors[self.entry_rows])
+        return replace(self, values=self.values * np.repeat(factors, np.diff(self.indptr)))
 
     def fetch_rows(self, access: Access) -> tuple[Ints, Ints, Array]:
         """CSR arrays of the rows `access.indices`, which must be sorted."""
