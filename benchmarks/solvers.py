@@ -59,17 +59,6 @@ class Run:
         return f"{more}{self.iterations}, {more}{self.seconds:.2f}"
 
 
-def best_time(work: Callable[[], object], repeats: int = 3) -> float:
-    """The shortest of several runs, on the slowest rank."""
-    comm, times = MPI.COMM_WORLD, []
-    for _ in range(repeats):
-        comm.barrier()
-        start = time.perf_counter()
-        work()
-        times.append(comm.allreduce(time.perf_counter() - start, op=MPI.MAX))
-    return min(times)
-
-
 def report(text: object = "") -> None:
     """Print on one rank."""
     if MPI.COMM_WORLD.rank == 0:

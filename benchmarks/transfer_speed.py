@@ -3,6 +3,8 @@
 import argparse
 import subprocess
 import tempfile
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,11 +14,22 @@ import meshes
 import numpy as np
 import ufl
 from dolfinx import fem
-from solvers import best_time, peak_memory, report
+from solvers import peak_memory, report
 
 import dolfinx_mortar as dm
 
 comm = MPI.COMM_WORLD
+
+
+def best_time(work: Callable[[], object], repeats: int = 3) -> float:
+    """The shortest of several runs, on the slowest rank."""
+    times = []
+    for _ in range(repeats):
+        comm.barrier()
+        start = time.perf_counter()
+        work()
+        times.append(comm.allreduce(time.perf_counter() - start, op=MPI.MAX))
+    return min(times)
 
 
 def balls(*nodes: int) -> list[fem.FunctionSpace]:

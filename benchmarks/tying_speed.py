@@ -11,13 +11,15 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
-from dolfinx.mesh import Mesh, create_mesh
-from solvers import best_time, report
+from dolfinx import common, fem
+from dolfinx.mesh import Mesh, compute_midpoints, create_mesh, locate_entities_boundary, meshtags
+from solvers import report
 
 import dolfinx_mortar as dm
 
 comm = MPI.COMM_WORLD
+
+PHASES = ("survey boundary", "find interfaces", "mortar integrals", "build constraints")
 
 type Part = tuple[np.ndarray, np.ndarray]
 
@@ -68,10 +70,43 @@ def as_mesh(part: Part) -> Mesh:
     return mesh
 
 
-def tying_time(part: Part, repeats: int, degree: int = 1, multiplier: str = "dual") -> float:
-    """From a vector space to the matrix that expresses the tied dofs through the others."""
-    V = fem.functionspace(as_mesh(part), ("Lagrange", degree, (3,)))
-    return best_time(lambda: dm.Coupling(V, multiplier=multiplier).matrices().prolongation, repeats)
+def plate_tags(mesh: Mesh) -> list[tuple]:
+    """The two sides of the plates' interface, as dolfinx_mpc must be given them."""
+    facets = locate_entities_boundary(mesh, 2, lambda x: np.isclose(x[2], 0))
+    to_cell = mesh.topology.connectivity(2, 3)
+    above = compute_midpoints(mesh, 3, to_cell.array[to_cell.offsets[facets]])[:, 2] > 0
+    tags = meshtags(mesh, 2, facets, np.where(above, 2, 1).astype(np.int32))
+    return [((tags, 1), (tags, 2))]
+
+
+def tying_times(
+    part: Part, repeats: int, degree: int = 1, *, tagged: bool = False, **options: str
+) -> tuple[float, float]:
+    """The time to find the interfaces, and with that to solve the constraints for the tied dofs.
+
+    As with the peer, copying the result into a PETSc matrix is not counted.
+    """
+    mesh = as_mesh(part)
+    V = fem.functionspace(mesh, ("Lagrange", degree, (3,)))
+    interfaces, times = plate_tags(mesh) if tagged else None, []
+    for _ in range(repeats):
+        before = [seconds(phase) for phase in PHASES]
+        dm.Coupling(V, interfaces=interfaces, **options).matrices()
+        times.append(np.cumsum([seconds(phase) for phase in PHASES] - np.array(before))[[1, 3]])
+    return tuple(np.max(comm.allgather(np.min(times, axis=0)), axis=0))
+
+
+def seconds(phase: str) -> float:
+    """The time spent so far in one of the package's phases."""
+    return common.timing(f"dolfinx_mortar: {phase}")[1].total_seconds()
+
+
+def growth(name: str, small: tuple[float, float], large: tuple[float, float]) -> None:
+    """Print the times at two sizes."""
+    report(
+        f"{name}: {small[1]:.2f} s and {large[1]:.2f} s, ratio {large[1] / small[1]:.1f};"
+        f" Coupling alone {small[0]:.2f} s and {large[0]:.2f} s"
+    )
 
 
 def peer_time(part: Part, python: str, repeats: int) -> float:
@@ -81,7 +116,7 @@ def peer_time(part: Part, python: str, repeats: int) -> float:
         np.savez(file, points=part[0], cells=part[1])
         command = [python, Path(__file__).with_name("dolfinx_mpc_peer.py"), file, str(repeats)]
         clean = {"PATH": "/usr/bin:/bin", "HOME": folder, "OMP_NUM_THREADS": "1"}
-        return float(subprocess.check_output(command, env=clean, text=True).split()[-1])
+        return float(subprocess.check_output(command, env=clean, text=True, stderr=subprocess.DEVNULL).split()[-1])
 
 
 def main() -> None:
@@ -93,26 +128,25 @@ def main() -> None:
     if arguments.peer and comm.size > 1:
         parser.error("the peer is timed on one rank only")
     repeats = arguments.repeats
-    tying_time(plates(200), 1)  # Loads the kernels.
-
-    small, large = (tying_time(plates(count), repeats) for count in (50_000, 500_000))
-    report(f"50,000 and 500,000 triangles: {small:.2f} s, {large:.2f} s, ratio {large / small:.1f}")
+    dm.Coupling(fem.functionspace(as_mesh(plates(200)), ("Lagrange", 1))).matrices()
+    for tagged in (False, True):
+        small, large = (tying_times(plates(n), repeats, tagged=tagged) for n in (50_000, 500_000))
+        growth(f"50,000 and 500,000 triangles, {'tagged' if tagged else 'detected'}", small, large)
     if arguments.peer:
         peer = peer_time(plates(500_000), arguments.peer, repeats)
-        report(f"dolfinx_mpc on 500,000 triangles: {peer:.2f} s, speed-up {peer / large:.1f}")
-    few, many = (tying_time(wall(count), repeats) for count in (100, 1000))
-    report(f"100 and 1,000 parts: {few:.2f} s, {many:.2f} s, ratio {many / few:.1f}")
+        report(
+            f"dolfinx_mpc: {peer:.2f} s, speed-up {peer / large[1]:.2f};"
+            f" over Coupling alone {peer / large[0]:.2f}"
+        )
+    growth("100 and 1,000 parts", *(tying_times(wall(n), repeats) for n in (100, 1000)))
     for name, boxes, degree, kind in [
         ("P1, standard", False, 1, "standard"),
         ("P1, constant", False, 1, "constant"),
         ("P2, dual", False, 2, "dual"),
         ("Q1 on distorted facets, dual", True, 1, "dual"),
     ]:
-        tying_time(plates(200, boxes), 1, degree, kind)
-        few, many = (tying_time(plates(n, boxes), repeats, degree, kind) for n in (5000, 50_000))
-        report(
-            f"{name}, 5,000 and 50,000 facets: {few:.2f} s, {many:.2f} s, ratio {many / few:.1f}"
-        )
+        times = [tying_times(plates(n, boxes), repeats, degree, multiplier=kind) for n in (5000, 50_000)]
+        growth(f"5,000 and 50,000 facets, {name}", *times)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,17 @@ rounding changes the area by rounding alone.
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, at, inline_kernel, kernel, lean_kernel
+from dolfinx_mortar.arrays import (
+    Floats,
+    Ints,
+    Static,
+    at,
+    inline_kernel,
+    kernel,
+    lean_kernel,
+    registers,
+    static,
+)
 
 #: Room for the vertices of a clipped polygon, including any that rounding duplicates.
 MAX_VERTICES = 24
@@ -129,29 +139,31 @@ def clip_projected(target: Floats, i: int, source: Floats, j: int, work: Floats)
 
 
 @kernel
-def facet_frames(x: Floats, rows: Ints) -> Floats:
+def _fill_frames(x: Floats, rows: Ints, dims: Static, frames: Floats) -> None:
+    dim, a, b = len(dims), registers(x, dims), registers(x, dims)
+    for signed in rows:
+        f, aa, ab, bb = at(signed), 0.0, 0.0, 0.0
+        for k in range(dim):
+            a[k], b[k] = x[f, 1, k] - x[f, 0, k], x[f, dim - 1, k] - x[f, 0, k]
+            aa, ab = aa + a[k] * a[k], ab + a[k] * b[k]
+        first = 1 / aa
+        for k in range(dim):  # Of the second edge, what is normal to the first.
+            b[k] -= ab * first * a[k]
+            bb += b[k] * b[k]
+        second = 1 / bb if dim == 3 else 0.0
+        for k in range(dim):
+            frames[f, dim - 1, k] = b[k] * second
+            frames[f, 0, k], frames[f, 1, k] = x[f, 0, k], (a[k] - ab * b[k] * second) * first
+
+
+def facet_frames(x: Floats, rows: Ints | None = None) -> Floats:
     """For simplicial facets, the first vertex and the gradient of each reference coordinate.
 
     Args:
         x: The vertices of the facets, and any other points after them.
-        rows: The facets whose entries are to be set.
+        rows: The facets whose entries are to be set, if not all.
     """
     dim = x.shape[2]
     frames = np.empty((len(x), dim, dim))
-    for f in rows:
-        aa = ab = bb = 0.0
-        for k in range(dim):
-            a, b = x[f, 1, k] - x[f, 0, k], x[f, dim - 1, k] - x[f, 0, k]
-            aa, ab = aa + a * a, ab + a * b
-        for k in range(dim):  # Of the second edge, what is normal to the first.
-            a, b = x[f, 1, k] - x[f, 0, k], x[f, dim - 1, k] - x[f, 0, k]
-            frames[f, dim - 1, k] = b - ab / aa * a
-            bb += frames[f, dim - 1, k] ** 2
-        for k in range(dim):
-            second = frames[f, dim - 1, k] / bb if dim == 3 else 0.0
-            frames[f, dim - 1, k] = second
-            frames[f, 0, k], frames[f, 1, k] = (
-                x[f, 0, k],
-                (x[f, 1, k] - x[f, 0, k] - ab * second) / aa,
-            )
+    _fill_frames(x, np.arange(len(x)) if rows is None else rows, static(dim), frames)
     return frames

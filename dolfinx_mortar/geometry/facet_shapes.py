@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, kernel
+from dolfinx_mortar.arrays import Floats, Ints, Static, at, kernel, registers, static
 from dolfinx_mortar.geometry.cell_shapes import measures
 from dolfinx_mortar.geometry.facets import FacetView
 from dolfinx_mortar.geometry.patches import Patches
@@ -45,36 +45,40 @@ class FacetShapes(Table):
 
 
 @kernel
-def _measure_polygons(x: Floats, outline: Ints, count: int, normal: Floats, sizes: Floats) -> None:
+def _measure_polygons(
+    x: Floats, outline: Static, nodes: int, dims: Static, normal: Floats, sizes: Floats
+) -> None:
     """Normals, and in the rows of `sizes` areas, diameters and depths."""
-    dim, last = x.shape[2], outline[-1]
+    dim, n = len(dims), registers(x, dims)
+    b, c, last = at(outline[1]), at(outline[len(outline) // 2 + len(outline) % 2]), at(outline[-1])
     for f in range(len(x)):
         if dim == 2:
-            normal[f, 0], normal[f, 1] = x[f, 1, 1] - x[f, 0, 1], x[f, 0, 0] - x[f, 1, 0]
+            n[0], n[1] = x[f, 1, 1] - x[f, 0, 1], x[f, 0, 0] - x[f, 1, 0]
         for k in range(3 if dim == 3 else 0):  # Half the product of the diagonals.
-            p, q, b, c = (k + 1) % 3, (k + 2) % 3, outline[1], outline[2]
-            normal[f, k] = (
+            p, q = (k + 1) % 3, (k + 2) % 3
+            n[k] = (
                 (x[f, c, p] - x[f, 0, p]) * (x[f, last, q] - x[f, b, q])
                 - (x[f, c, q] - x[f, 0, q]) * (x[f, last, p] - x[f, b, p])
             ) / 2
-        area = longest = deepest = 0.0
+        area = longest = deepest = behind = 0.0
         for k in range(dim):
-            area += normal[f, k] ** 2
-        area = np.sqrt(area)
-        for v in range(len(outline)):
+            area += n[k] * n[k]
+        before = last
+        for corner in outline:
             square = 0.0
             for k in range(dim):
-                square += (x[f, outline[v], k] - x[f, outline[v - 1], k]) ** 2
-            longest = max(longest, square)
-        behind = 0.0
-        for node in range(count):
+                square += (x[f, at(corner), k] - x[f, before, k]) ** 2
+            longest, before = max(longest, square), at(corner)
+        for node in range(at(1), at(nodes)):
             height = 0.0
             for k in range(dim):
-                height += (x[f, node, k] - x[f, 0, k]) * normal[f, k] / area
+                height += (x[f, node, k] - x[f, 0, k]) * n[k]
             behind, deepest = behind + height, max(deepest, abs(height))
+        area = np.sqrt(area)
+        scale = (1.0 if behind < 0 else -1.0) / area
         for k in range(dim):
-            normal[f, k] /= area if behind < 0 else -area
-        sizes[0, f], sizes[1, f], sizes[2, f] = area, np.sqrt(longest), deepest
+            normal[f, k] = scale * n[k]
+        sizes[0, f], sizes[1, f], sizes[2, f] = area, np.sqrt(longest), deepest * abs(scale)
 
 
 @kernel
@@ -82,7 +86,7 @@ def _bound(x: Floats, count: int, boxes: Floats) -> None:
     for f in range(len(x)):
         for k in range(x.shape[2]):
             low = high = x[f, 0, k]
-            for node in range(1, count):
+            for node in range(at(1), at(count)):
                 low, high = min(low, x[f, node, k]), max(high, x[f, node, k])
             boxes[f, 0, k], boxes[f, 1, k] = low, high
 
@@ -90,7 +94,7 @@ def _bound(x: Floats, count: int, boxes: Floats) -> None:
 def _shapes(x: Floats, view: FacetView) -> FacetShapes:
     count, dim, n = len(x), x.shape[2], view.on_facet
     normal, sizes, boxes = np.empty((count, dim)), np.zeros((5, count)), np.zeros((count, 2, 3))
-    _measure_polygons(x, view.outline, view.element.dim, normal, sizes)
+    _measure_polygons(x, tuple(view.outline.tolist()), view.element.dim, static(dim), normal, sizes)
     _bound(x, n, boxes)
     area, diameter, depth, warp, bulge = sizes
     if n > dim:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +13,6 @@ from petsc4py import PETSc
 from dolfinx_mortar.arrays import Ints
 from dolfinx_mortar.errors import CouplingError, NearMissWarning, check_choice
 from dolfinx_mortar.mortar.detection import DEFAULT_TOLERANCE, MAX_TOLERANCE, Interface
-from dolfinx_mortar.mortar.faces import find_faces
 from dolfinx_mortar.mortar.fields import Field, blocks_by_mesh
 from dolfinx_mortar.mortar.form_assembly import assemble_alone
 from dolfinx_mortar.mortar.form_rewriting import interface_measure
@@ -24,8 +22,8 @@ from dolfinx_mortar.mortar.meshes import MeshStack
 from dolfinx_mortar.mortar.multiplier_space import KINDS
 from dolfinx_mortar.mortar.reports import check_contact, describe_misses, table_of
 from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.mortar.surface import Surface, boundary_surface, cell_coordinates, place
-from dolfinx_mortar.mortar.ties import Side, Tie, as_ties, is_automatic, side_facets
+from dolfinx_mortar.mortar.tie_sides import TieSides
+from dolfinx_mortar.mortar.ties import Side, Tie, as_ties
 from dolfinx_mortar.parallel.petsc_matrix import diagonal_of
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed
@@ -87,14 +85,8 @@ class Coupling:
             self._meshes = MeshStack(meshes)
             self._fields = [Field(on_each_mesh) for on_each_mesh in zip(*blocks, strict=True)]
             self._precedence = self._checked_parts(non_mortar)
-            boundary = boundary_surface(self._meshes)
-            placed = place(self._meshes, boundary, cell_coordinates(self._meshes, boundary))
-            face, bend = find_faces(self._meshes.nodes.layout, placed)
-            self._sides = side_facets(
-                self._meshes, replace(boundary, face=face, bend=bend), self._ties
-            )
-        whole = len(self._ties) == 1 and is_automatic(self._ties[0])
-        self._joints = self._find(replace(placed, face=face, bend=bend) if whole else self._sides)
+            self._sides = TieSides(self._meshes, self._ties)
+        self._joints = self._find()
 
     def _checked_parts(self, parts: Sequence[int]) -> dict[int, int]:
         count, listed = int(self._meshes.part_offsets[-1]), np.atleast_1d(parts).tolist()
@@ -102,11 +94,9 @@ class Coupling:
             raise CouplingError(f"`non_mortar` is {parts!r}, but the parts are 0 to {count - 1}.")
         return {part: listed.index(part) for part in listed}
 
-    def _find(self, sides: Surface) -> Joints:
+    def _find(self) -> Joints:
         with timed("find interfaces"):
-            joints = Joints(
-                self._meshes, self._fields, self._ties, sides, self._kind, self._tolerance
-            )
+            joints = Joints(self._meshes, self._fields, self._sides, self._kind, self._tolerance)
         check_contact(joints, self._ties, self._tolerance)
         if joints.near_misses:
             warnings.warn(describe_misses(joints.near_misses), NearMissWarning, stacklevel=3)
@@ -118,7 +108,7 @@ class Coupling:
         Only the facets on the ties' sides are looked at; parts and sharp edges stay as they were.
         Problems take up the change at their next solve. If this raises, nothing has changed.
         """
-        self._joints = self._find(self._sides)
+        self._joints = self._find()
 
     @property
     def spaces(self) -> list[fem.FunctionSpace]:

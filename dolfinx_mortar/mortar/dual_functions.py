@@ -32,7 +32,8 @@ class DualFunctions:
     Attributes:
         coefficients: Row `i` expands multiplier `i` in the shape functions.
         products: Its integrals against the shape functions.
-        spill: Its integrals against the functions `S φ` of other nodes.
+        spill: Its integrals against the functions `S φ` of other nodes; none if no facet
+            is a quadratic triangle.
         weights: The integrals of `S φ`.
         whole: What those would be if the facet were affine and covered whole.
         usable: Whether enough is covered for the multipliers to be of moderate size.
@@ -40,7 +41,7 @@ class DualFunctions:
 
     coefficients: Floats
     products: Floats
-    spill: Floats
+    spill: Floats | None
     weights: Floats
     whole: Floats
     usable: Bools
@@ -86,21 +87,22 @@ def _solve(mass: Floats, sizes: Ints, rows: Floats, solved: Bools) -> None:
 def dual_functions(views: Views, mesh: Ints, own: Floats, area: Floats) -> DualFunctions:
     """The multipliers of facets with the given meshes, integrals `∫ φᵢ φⱼ`, and areas."""
     count, size = own.shape[:2]
-    products, spill = np.zeros((2, count, size, size))
+    products, spill = np.empty((count, size, size)), None
     weights, whole = np.zeros((2, count, size))
     sizes, least = np.empty(count, dtype=np.int64), np.empty(count)
-    integrals = own.sum(axis=2)
+    integrals = np.einsum("fij->fi", own)
     for view, rows in views.groups(mesh):
         S, offsets, means = _reference_matrices(view, size)
         weights[rows], whole[rows] = integrals[rows] @ S.T, area[rows, None] * means
         parts = np.einsum("ik,kj->kij", np.eye(size) + offsets, np.linalg.inv(S).T)
         products[rows] = np.tensordot(weights[rows], parts, 1)
         if offsets.any():
+            spill = np.zeros_like(products) if spill is None else spill
             spill[rows] = offsets * weights[rows, None]
         sizes[rows], least[rows] = view.on_facet, _NEARLY_WHOLE * (view.degree == 2)
     coefficients, usable = products.copy(), np.ones(count, dtype=bool)
     _solve(own, sizes, coefficients, usable)
-    covered = integrals.sum(axis=1)
+    covered = np.einsum("fi->f", integrals)
     squares = np.einsum("fij,fij->f", coefficients, products) / sizes
     usable &= (squares <= _LARGEST_SQUARE * covered) & (covered > least * area)
     return DualFunctions(coefficients, products, spill, weights, whole, usable)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, max_by, sum_by
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, at, kernel, max_by, sum_by
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.parallel.sparse import RowMatrix
 
@@ -76,16 +76,33 @@ def _priorities(names: Ints, precedence: Ints) -> Ints:
     return scrambled.astype(np.int64) + 1 + (precedence.astype(np.int64) << 61)
 
 
-def _pivots(rows: RowMatrix, usable: Floats, preferred: Ints, bias: Floats) -> Bools:
-    """Mark in each row the largest entry, with that in the preferred column counted larger."""
-    of_entry, count = rows.entry_rows, rows.rows.owned
-    score = usable.copy()
-    favoured = np.flatnonzero(rows.indices == preferred[of_entry])
-    score[favoured] *= bias[of_entry[favoured]]
-    best = np.flatnonzero(score == max_by(of_entry, score, count)[of_entry])
-    marked = np.zeros(len(score), dtype=bool)
-    marked[best[np.diff(of_entry[best], prepend=-1) > 0]] = True
-    return marked
+@kernel
+def _survey(
+    rows: tuple[Ints, Ints, Array],
+    fixed: Bools,
+    preferred: Ints,
+    bias: Floats,
+    limits: tuple[Floats, Floats],
+) -> tuple[Bools, Bools]:
+    """Mark the entries to keep, and in each row that is kept the pivot.
+
+    That is the largest entry that is not `fixed`, with that in the preferred column counted larger.
+    The limits are those on an entry, and on the sum of a row's entries that are not fixed.
+    """
+    (indptr, indices, values), (negligible, least) = rows, limits
+    kept, pivots = np.zeros((2, len(indices)), dtype=np.bool_)
+    for row in range(len(indptr) - 1):
+        total, best, pivot = 0.0, 0.0, at(0)
+        for k in range(at(indptr[row]), at(indptr[row + 1])):
+            kept[k] = abs(values[k]) > negligible[row]
+            usable = 0.0 if fixed[k] else abs(values[k])
+            score = usable * (bias[row] if indices[k] == preferred[row] else 1.0) * kept[k]
+            total, best, pivot = total + usable, max(best, score), k if score > best else pivot
+        if total > least[row]:
+            pivots[pivot] = True
+        else:
+            kept[indptr[row] : indptr[row + 1]] = False
+    return kept, pivots
 
 
 def _independent(rows: RowMatrix, pivots: Bools, priority: Ints) -> Bools:
@@ -131,14 +148,16 @@ def eliminate(
     bias = np.where(precedence > 0, 1 / _REDUNDANT, 1 / _ACCEPTABLE_PIVOT)
     rows, least, rounds = constraints, np.where(precedence > 0, _REDUNDANT, _PRESCRIBED), []
     while True:
-        magnitude = np.abs(rows.values)
-        usable = magnitude * ~rows.at_columns(fixed)
-        kept = (sum_by(rows.entry_rows, usable, count) > least * size)[rows.entry_rows]
-        kept &= magnitude > _NEGLIGIBLE * size[rows.entry_rows]
+        table = (
+            rows.indptr.astype(np.int64),
+            rows.indices.astype(np.int64, copy=False),
+            rows.values,
+        )
+        limits = (_NEGLIGIBLE * size, least * size)
+        kept, pivots = _survey(table, rows.at_columns(fixed), preferred, bias, limits)
         if not global_any(dofs.comm, kept):
             break
-        rows, least = rows.keep_entries(kept), np.array(_REDUNDANT)
-        pivots = _pivots(rows, usable[kept], preferred, bias)
+        rows, pivots, least = rows.keep_entries(kept), pivots[kept], np.array(_REDUNDANT)
         chosen = _independent(rows, pivots, priority)
         diagonal = rows.keep_entries(pivots & chosen[rows.entry_rows])
         inverse = replace(diagonal, values=1 / diagonal.values).transpose()

@@ -8,7 +8,7 @@ cell for each constraint, not all that it touches, keeps the condensed matrix sp
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, kernel, offsets_of, sum_by
+from dolfinx_mortar.arrays import Bools, Floats, Ints, kernel, offsets_of, sum_by
 from dolfinx_mortar.mortar.meshes import MeshStack, Views
 from dolfinx_mortar.mortar.sheets import Sheets
 from dolfinx_mortar.parallel.routing import global_any
@@ -47,6 +47,16 @@ def _derivatives(meshes: MeshStack, views: Views, mesh: Ints, x: Floats, along: 
     return values
 
 
+def _open(sheets: Sheets, gaps: Floats) -> Bools:
+    scale = (sheets.surface.area * sheets.surface.diameter)[sheets.covering.facets, None]
+    return np.einsum("fik,fik->fi", gaps, gaps) > (_ROUNDING_GAP * scale) ** 2
+
+
+def has_gap(sheets: Sheets, gaps: Floats) -> bool:
+    """Whether any integral against the gap is more than rounding. Collective."""
+    return global_any(sheets.layout.comm, _open(sheets, gaps))
+
+
 def gap_correction(meshes: MeshStack, sheets: Sheets, gaps: Floats) -> RowMatrix:
     """The terms for all functions, given each one's integral against the gap on each facet.
 
@@ -54,11 +64,7 @@ def gap_correction(meshes: MeshStack, sheets: Sheets, gaps: Floats) -> RowMatrix
     """
     surface, covering, functions = sheets.surface, sheets.covering, sheets.functions
     rows, nodes = sheets.layout, sheets.field.layout
-    scale = (surface.area * surface.diameter)[covering.facets, None]
-    open_ = np.einsum("fik,fik->fi", gaps, gaps) > (_ROUNDING_GAP * scale) ** 2
-    if not global_any(rows.comm, open_):
-        return RowMatrix.empty(rows, nodes)
-    dim = meshes.dim
+    open_, dim = _open(sheets, gaps), meshes.dim
     centres = surface.boxes[:, :, :dim].mean(axis=1) - _OFF_CENTRE[:dim] * surface.diameter[:, None]
     nearest, distance = np.zeros_like(functions), np.full(functions.shape, np.inf)
     _nearest_partners(

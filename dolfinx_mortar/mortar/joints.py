@@ -12,26 +12,11 @@ from dolfinx_mortar.mortar.constraints import Constraints
 from dolfinx_mortar.mortar.detection import find_overlap
 from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.meshes import MeshStack
-from dolfinx_mortar.mortar.motions import Motion, fit_motion
 from dolfinx_mortar.mortar.multiplier_space import MultiplierSpace
 from dolfinx_mortar.mortar.sides import finer_sides, softer_sides
 from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.mortar.surface import PlacedSurface, Surface, cell_coordinates, place
+from dolfinx_mortar.mortar.tie_sides import TieSides
 from dolfinx_mortar.mortar.ties import Tie, is_automatic
-
-
-def _mapped(
-    meshes: MeshStack, sides: Surface, ties: Sequence[Tie]
-) -> tuple[Floats, dict[int, Motion]]:
-    """The cells' coordinates, with each second side moved back onto its first; and the motions."""
-    x, motions = cell_coordinates(meshes, sides), {}
-    for k, tie in enumerate(ties):
-        if tie.mapping is not None:
-            first, second, end = np.searchsorted(sides.side, 2 * k + np.arange(3))
-            points = x[first:second, : meshes.dim].reshape(-1, meshes.dim)
-            motions[k] = fit_motion(meshes.comm, tie, points, f"interface {k}")
-            x[second:end] = motions[k].undo(x[second:end])
-    return x, motions
 
 
 def _factor(tie: Tie, k: int) -> complex:
@@ -55,8 +40,7 @@ class Joints:
     Args:
         meshes: The meshes.
         fields: The fields that are tied.
-        ties: The ties.
-        sides: Their facets, side by side, with their geometry if it is up to date and not mapped.
+        sides: The ties and their facets.
         kind: The kind of multiplier.
         tolerance: As in `Coupling`.
 
@@ -69,18 +53,14 @@ class Joints:
         self,
         meshes: MeshStack,
         fields: Sequence[Field],
-        ties: Sequence[Tie],
-        sides: Surface,
+        sides: TieSides,
         kind: str,
         tolerance: float,
     ) -> None:
-        self.meshes, self.fields, self._ties, self._kind = meshes, fields, ties, kind
-        self._motions: dict[int, Motion] = {}
-        if not isinstance(sides, PlacedSurface):
-            x, self._motions = _mapped(meshes, sides, ties)
-            sides = place(meshes, sides, x)
-        automatic = next((k for k, tie in enumerate(ties) if is_automatic(tie)), -1)
-        self.overlap, self.near_misses = find_overlap(meshes, sides, tolerance, automatic)
+        self.meshes, self.fields, self._ties, self._kind = meshes, fields, sides.ties, kind
+        surface, self._motions = sides.placed()
+        automatic = next((k for k, tie in enumerate(self._ties) if is_automatic(tie)), -1)
+        self.overlap, self.near_misses = find_overlap(meshes, surface, tolerance, automatic)
         self._rotations = [self._turns(field) for field in fields]
         self._last: tuple[Ints, list[MultiplierSpace]] | None = None
 

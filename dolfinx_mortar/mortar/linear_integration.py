@@ -116,7 +116,7 @@ def integrate_linear(
     mass, gaps = np.zeros((2, len(facets), n, n))
     indptr = np.zeros(len(facets) + 1, dtype=np.int64)
     nodes, mixed = np.empty(n * len(partners), dtype=np.int64), np.zeros((n * len(partners), n))
-    frames = facet_frames(surface.x, np.arange(len(surface)))
+    frames = facet_frames(surface.x)
     _integrate(
         (frames, surface.x, surface.normal, surface.area),
         cell_nodes,

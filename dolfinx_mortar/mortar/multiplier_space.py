@@ -18,7 +18,7 @@ from dolfinx_mortar.arrays import Bools, Floats, Ints, at, distinct, kernel
 from dolfinx_mortar.mortar.detection import Overlap
 from dolfinx_mortar.mortar.dual_functions import dual_functions
 from dolfinx_mortar.mortar.fields import Field
-from dolfinx_mortar.mortar.gap_correction import gap_correction
+from dolfinx_mortar.mortar.gap_correction import gap_correction, has_gap
 from dolfinx_mortar.mortar.integration import FacetIntegrals, integrate
 from dolfinx_mortar.mortar.linear_integration import integrate_linear
 from dolfinx_mortar.mortar.meshes import MeshStack
@@ -123,8 +123,10 @@ class MultiplierSpace:
         self._weights = sheets.collect(dual.weights)
         self._covered = self._weights >= _LEAST_COVERED * sheets.collect(dual.whole)
         self.regular: Bools = self._covered & ~sheets.crossing & ~sheets.on_any_facet(~dual.usable)
-        spilling = sheets.collect(dual.spill.any(axis=2), np.logical_or)
-        self.precedence: Ints = self.regular * (1 + spilling.astype(np.int64))
+        self.precedence: Ints = self.regular.astype(np.int64)
+        if dual.spill is not None:
+            self.precedence *= 1 + sheets.collect(dual.spill.any(axis=2), np.logical_or)
+        self._has_gap = has_gap(sheets, self._integrals.gaps)
         self.is_dual = kind == "dual" or not global_any(meshes.comm, self._nodal)
 
     @cached_property
@@ -139,27 +141,30 @@ class MultiplierSpace:
         table = (integrals.indptr, nodes, integrals.mixed)
         indptr, indices, values = _mortar_rows(table, len(used), coefficients, tuple(slots))
         shape = (sheets.layout, sheets.field.layout)
-        return RowMatrix.from_rows(*shape, rows, indptr, used[indices], values)
+        return RowMatrix.from_rows(*shape, rows, indptr, used.take(indices), values)
 
     def _functions(self, as_dual: Bools) -> Functions:
         """The dual functions on the marked facets, where they are usable; the kind's elsewhere."""
         sheets, dual, integrals = self.sheets, self._dual, self._integrals
         identity = np.eye(sheets.functions.shape[1])
         is_dual = (as_dual & dual.usable & self._nodal)[:, None, None]
-        coefficients = np.where(is_dual, dual.coefficients, identity)
-        own = integrals.own * ~is_dual
-        own[:, :, : len(identity)] += dual.products * is_dual
+        coefficients, own, others = dual.coefficients, dual.products, ~is_dual[:, 0, 0]
+        if others.any() or own.shape != integrals.own.shape:
+            coefficients, own = coefficients.copy(), integrals.own * ~is_dual
+            coefficients[others] = identity
+            own[:, :, : len(identity)] += dual.products * is_dual
         mortar, gaps = RowMatrix.empty(sheets.layout, sheets.field.layout), np.zeros(1)
         if self._kind == "constant" and global_any(self._meshes.comm, ~as_dual):
             staggered, on_cells = self._staggered, ~as_dual[:, None, None]
             mortar, gaps = self._mortar(staggered, identity * on_cells), staggered.gaps * on_cells
             own, coefficients = np.where(on_cells, staggered.own, own), coefficients * ~on_cells
         mortar += self._mortar(integrals, coefficients)
-        mortar += gap_correction(self._meshes, sheets, gaps + coefficients @ integrals.gaps)
+        if self._has_gap:
+            mortar += gap_correction(self._meshes, sheets, gaps + coefficients @ integrals.gaps)
         columns = sheets.cell_nodes[sheets.covering.facets]
         points = sheets.points if self._extrapolates else None
         functions = Functions(sheets.assemble(own, columns, mortar.columns), mortar, None, points)
-        return self._untangled(functions, dual.spill * is_dual)
+        return functions if dual.spill is None else self._untangled(functions, dual.spill * is_dual)
 
     def _untangled(self, functions: Functions, spill: Floats) -> Functions:
         """On quadratic triangles, a basis in which no vertex's row holds the dofs of edges."""

@@ -106,6 +106,8 @@ class Pairs:
         old.update(own, wanted, np.logical_or)
         layout = Layout.from_count(old.layout.comm, int(own.sum()))
         numbers = old.read(np.cumsum(own) - 1 + layout.start)[wanted]
+        if used.all():
+            return replace(self, ghosts=Access(layout, numbers))
         return replace(
             self,
             surface=self.surface.take(np.flatnonzero(used)),

@@ -16,6 +16,7 @@ from dolfinx_mortar.arrays import (
     distinct,
     distinct_rows,
     grouped,
+    kernel,
     stack_padded,
 )
 from dolfinx_mortar.mortar.detection import Overlap
@@ -26,6 +27,18 @@ from dolfinx_mortar.mortar.meshes import MeshStack
 from dolfinx_mortar.mortar.surface import PlacedSurface
 from dolfinx_mortar.parallel.routing import Access, Layout, number_everywhere
 from dolfinx_mortar.parallel.sparse import RowMatrix
+
+
+@kernel
+def _nonzeros(blocks: Floats, rows: Ints, columns: Ints) -> tuple[Ints, Ints, Floats]:
+    (i, j), values = np.empty((2, blocks.size + 1), dtype=np.int64), np.empty(blocks.size + 1)
+    count = 0
+    for f in range(len(blocks)):
+        for a in range(blocks.shape[1]):
+            for b in range(blocks.shape[2]):
+                i[count], j[count], values[count] = rows[f, a], columns[f, b], blocks[f, a, b]
+                count += blocks[f, a, b] != 0
+    return i[:count], j[:count], values[:count]
 
 
 def node_positions(meshes: MeshStack, field: Field, mesh: Ints, x: Floats) -> Floats:
@@ -61,13 +74,13 @@ class Sheets:
         self.covering = Covering.of(overlap, non_mortar)
         own = field.cell_nodes(self.surface, overlap.pairs.owned)
         self.cell_nodes: Ints = overlap.pairs.ghosts.extend(own)
-        counts = np.array([view.on_facet for view in field.views.distinct])
-        on_facet = np.arange(counts.max()) < counts[field.views.of_mesh[self.surface.mesh], None]
-        facet_nodes = np.where(on_facet, self.cell_nodes[:, : counts.max()], -1)
+        counts = np.array([field.views[k].on_facet for k in range(len(meshes))])
+        size, counts = counts.max(), counts[self.surface.mesh]
+        on_facet, facet_nodes = np.arange(size) < counts[:, None], self.cell_nodes[:, :size]
 
         facets = self.covering.facets
-        self._real, repeats = on_facet[facets], on_facet[facets].sum(axis=1)
-        numbers = facet_nodes[facets][self._real]
+        self._real, repeats = on_facet.take(facets, axis=0), counts[facets]
+        numbers = facet_nodes.take(facets, axis=0)[self._real]
         route = nodes.route(numbers)
         labels = (np.repeat(label, repeats) for label in self._labels)
         table, place = distinct_rows(*map(route.forward, (numbers, *labels)))
@@ -80,7 +93,7 @@ class Sheets:
         mortar = np.zeros(len(self.surface), dtype=bool)
         for side, (interface, rows) in enumerate(overlap.owned_facets):
             mortar[rows[non_mortar[interface] == 1 - side]] = True
-        touched = distinct(facet_nodes[mortar][on_facet[mortar]])[0]
+        touched = distinct(facet_nodes[on_facet & mortar[:, None]])[0]
         shared = np.bincount(self.node, minlength=nodes.owned) > 1
         shared[Access(nodes, touched).requested] = True
         self.crossing: Bools = shared[self.node]
@@ -101,14 +114,15 @@ class Sheets:
 
     def collect(self, values: Array, operation: np.ufunc = np.add) -> Array:
         """For each owned function, combine the values that its facets have for it, and zero."""
-        shape = self._real.shape
-        values = np.broadcast_to(values, (*shape, *values.shape[2:]))[self._real]
-        total = np.zeros((self.layout.owned, *values.shape[1:]), dtype=values.dtype)
-        return self._access.update(total, values, operation)
+        total = np.zeros(self.layout.owned, dtype=values.dtype)
+        return self._access.update(total, values[self._real], operation)
 
     def on_any_facet(self, marked: Bools) -> Bools:
         """Whether each owned function is on a marked facet."""
-        return self.collect(marked[:, None], np.logical_or)
+        functions = self.functions[marked]
+        found = np.zeros(self.layout.owned, dtype=bool)
+        found[Access(self.layout, functions[functions >= 0]).requested] = True
+        return found
 
     def spread(self, owned: Array) -> Array:
         """The values of the functions on each facet, filled with zeros."""
@@ -118,9 +132,9 @@ class Sheets:
 
     def assemble(self, blocks: Floats, columns: Ints, layout: Layout) -> RowMatrix:
         """Sum of a matrix for each facet, whose rows are its functions and whose columns are given."""
-        facet, i, j = np.nonzero(blocks)
-        entries = self.functions[facet, i], columns[facet, j], blocks[facet, i, j]
-        return RowMatrix.from_entries(self.layout, layout, *entries)
+        return RowMatrix.from_entries(
+            self.layout, layout, *_nonzeros(blocks, self.functions, columns)
+        )
 
     @cached_property
     def slots(self) -> tuple[Ints, Ints, Ints]:

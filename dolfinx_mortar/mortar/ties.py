@@ -1,7 +1,7 @@
 """Ties that the user describes, and the boundary facets on their sides."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import numpy.typing as npt
@@ -103,14 +103,14 @@ class _TaggedFacets:
         self._comm = meshes.comm
         self._known = np.unique(np.concatenate(self._comm.allgather(np.unique(tags.values))))
         first, last = np.searchsorted(boundary.mesh, [k, k + 1])
-        _, rows, entries = np.intersect1d(
-            boundary.facet[first:last], tags.indices, return_indices=True
-        )
-        order = np.argsort(tags.values[entries], kind="stable")
-        self._rows, self._values = first + rows[order], tags.values[entries[order]]
+        row = np.full(tags.topology.index_map(tags.dim).size_local + 1, -1)
+        row[boundary.facet[first:last]] = np.arange(first, last)
+        rows = row[np.minimum(tags.indices, len(row) - 1)]
+        order = np.flatnonzero(rows >= 0)[np.argsort(tags.values[rows >= 0], kind="stable")]
+        self._rows, self._values = rows[order], tags.values[order]
 
     def find(self, values: int | Sequence[int], name: str) -> Ints:
-        """The rows with any of the values, ascending. Collective."""
+        """The rows with any of the values. Collective."""
         wanted = np.unique(values)
         for value in np.setdiff1d(wanted, self._known).tolist():
             raise CouplingError(
@@ -123,16 +123,14 @@ class _TaggedFacets:
                 raise CouplingError(
                     f"Tag {value} in {name} marks no facet on the boundary of a part."
                 )
-        return np.sort(self._rows[ranges(starts, stops - starts)])
+        return self._rows[ranges(starts, stops - starts)]
 
 
-def side_facets(meshes: MeshStack, boundary: Surface, ties: Sequence[Tie]) -> Surface:
-    """The boundary facets of each tie's sides, side by side. Collective.
+def side_rows(meshes: MeshStack, boundary: Surface, ties: Sequence[Tie]) -> tuple[Ints, Ints]:
+    """The rows of the boundary on the ties' sides, side by side, and the side of each. Collective.
 
     The automatic tie has just one side, on which the parts tell the facets apart.
     """
-    if len(ties) == 1 and is_automatic(ties[0]):
-        return boundary
     indexed: dict[int, _TaggedFacets] = {}
     named, rows = np.zeros(len(boundary), dtype=bool), {}
     for number, side in enumerate(side for tie in ties for side in (tie.first, tie.second)):
@@ -148,5 +146,5 @@ def side_facets(meshes: MeshStack, boundary: Surface, ties: Sequence[Tie]) -> Su
         elif tie.first is None:
             rows[2 * k] = rows[2 * k + 1] = np.arange(len(boundary))
     sides = sorted(rows)
-    table = boundary.take(np.concatenate([rows[side] for side in sides]))
-    return replace(table, side=np.repeat(sides, [len(rows[side]) for side in sides]))
+    counts = [len(rows[side]) for side in sides]
+    return np.concatenate([rows[side] for side in sides]), np.repeat(sides, counts)

@@ -65,7 +65,7 @@ class RowMatrix:
             )
         used, local = distinct(j)
         matrix = csr_array((values, (i - rows.start, local)), shape=(rows.owned, len(used)))
-        return cls(rows, columns, matrix.indptr, used[matrix.indices], matrix.data)
+        return cls(rows, columns, matrix.indptr, used.take(matrix.indices), matrix.data)
 
     @classmethod
     def from_rows(
@@ -114,7 +114,7 @@ class RowMatrix:
     def at_columns(self, owned: Array) -> Array:
         """For each stored entry, the value that a distributed vector has in its column."""
         access, local = self.compressed
-        return access.read(owned)[local]
+        return access.read(owned).take(local, axis=0)
 
     def row_sums(self) -> Array:
         """Sum of each owned row."""
@@ -156,6 +156,8 @@ class RowMatrix:
     def fetch_rows(self, access: Access) -> tuple[Ints, Ints, Array]:
         """CSR arrays of the rows `access.indices`, which must be sorted."""
         counts = np.diff(self.indptr)[access.requested]
+        if self.rows.comm.size == 1 and counts.sum() == len(self.indices):
+            return offsets_of(counts), self.indices, self.values
         entries = ranges(self.indptr[access.requested], counts)
         return (
             offsets_of(access.route.reverse(counts)),
@@ -189,7 +191,7 @@ class RowMatrix:
         product = self._local() @ right
         product.sort_indices()
         return RowMatrix(
-            self.rows, other.columns, product.indptr, used[product.indices], product.data
+            self.rows, other.columns, product.indptr, used.take(product.indices), product.data
         )
 
     def __add__(self, other: "RowMatrix") -> "RowMatrix":
@@ -200,7 +202,9 @@ class RowMatrix:
         total = csr_array((self.values, local[:first], self.indptr), shape=shape) + csr_array(
             (other.values, local[first:], other.indptr), shape=shape
         )
-        return RowMatrix(self.rows, self.columns, total.indptr, used[total.indices], total.data)
+        return RowMatrix(
+            self.rows, self.columns, total.indptr, used.take(total.indices), total.data
+        )
 
     def __neg__(self) -> Self:
         return replace(self, values=-self.values)
