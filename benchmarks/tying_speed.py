@@ -116,7 +116,11 @@ def peer_time(part: Part, python: str, repeats: int) -> float:
         np.savez(file, points=part[0], cells=part[1])
         command = [python, Path(__file__).with_name("dolfinx_mpc_peer.py"), file, str(repeats)]
         clean = {"PATH": "/usr/bin:/bin", "HOME": folder, "OMP_NUM_THREADS": "1"}
-        return float(subprocess.check_output(command, env=clean, text=True, stderr=subprocess.DEVNULL).split()[-1])
+        return float(
+            subprocess.check_output(
+                command, env=clean, text=True, stderr=subprocess.DEVNULL
+            ).split()[-1]
+        )
 
 
 def main() -> None:
@@ -145,7 +149,9 @@ def main() -> None:
         ("P2, dual", False, 2, "dual"),
         ("Q1 on distorted facets, dual", True, 1, "dual"),
     ]:
-        times = [tying_times(plates(n, boxes), repeats, degree, multiplier=kind) for n in (5000, 50_000)]
+        times = [
+            tying_times(plates(n, boxes), repeats, degree, multiplier=kind) for n in (5000, 50_000)
+        ]
         growth(f"5,000 and 50,000 facets, {name}", *times)
 
 

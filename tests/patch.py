@@ -6,7 +6,7 @@ from blocks import rotation, to_mesh
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from physics import cell_values, clamp, constant, flux, flux_of_gradient, largest, space, stiffness
-from solving import gathered, on_left
+from solving import on_left
 
 import dolfinx_mortar as dm
 
@@ -82,10 +82,3 @@ class Patch:
     def multiplier_error(self, k=0, axis=0):
         values = self.problem.multipliers[k].x.array.reshape(-1, len(self.flux))
         return largest(values - self.flux @ self.rotation[:, axis]) / np.abs(self.flux).max()
-
-    def independence(self):
-        """The least singular value of the normalised constraints."""
-        B = self.coupling.matrices(self.problem.bcs).constraints
-        rows = gathered(B).toarray()
-        rows = rows[:, rows.any(axis=0)] / np.linalg.norm(rows, axis=1, keepdims=True)
-        return np.linalg.svd(rows, compute_uv=False).min(initial=1) * (len(rows) <= rows.shape[1])

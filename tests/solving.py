@@ -67,3 +67,22 @@ def gathered_points(V):
     return np.concatenate(
         V.mesh.comm.allgather(V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local])
     )
+
+
+def dense(apply, x, y):
+    """The matrix of a linear operator between two PETSc vectors, whole on every rank."""
+    columns = []
+    for k in range(x.size):
+        x.array[:] = np.arange(*x.owner_range) == k
+        apply(x, y)
+        columns.append(y.array.copy())
+    return np.concatenate(x.comm.tompi4py().allgather(np.array(columns).T))
+
+
+def independence(coupling, bcs=()):
+    """The least singular value of the normalised constraints on the dofs that are not fixed."""
+    B, fixed = coupling.matrices(bcs).constraints, coupling._stack.conditions(bcs)[0]
+    rows = gathered(B)[:, ~np.concatenate(B.comm.tompi4py().allgather(fixed))]
+    gram = (rows @ rows.conj().T).toarray()
+    sizes = np.sqrt(gram.diagonal())
+    return np.sqrt(abs(np.linalg.eigvalsh(gram / np.outer(sizes, sizes)).min(initial=1)))

@@ -1,11 +1,14 @@
 """What is detected as an interface, and what is refused."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from blocks import block, facet_tags, grid_of_blocks, to_mesh, two_blocks
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from physics import body_load, cell_values, clamp, flux, largest, space, stiffness
+from solving import gathered, gathered_points
 
 import dolfinx_mortar as dm
 
@@ -57,7 +60,7 @@ def test_parts_that_share_only_an_edge_or_a_corner_are_not_paired():
 @pytest.mark.parametrize("size", [1e-5, 1, 1e4])
 def test_tolerance_is_relative(dim, size):
     V = poisson(two_blocks(dim, gap=0.03), transform=lambda x: size * x)
-    with pytest.raises(dm.CouplingError, match=r"Parts \[0, 1\] do not touch"):
+    with pytest.raises(dm.CouplingError, match=r"Parts \[0, 1\] do not touch.*narrowly miss"):
         dm.Coupling(V)
     assert dm.Coupling(V, tolerance=0.2).interfaces[0].gap == pytest.approx(0.03 * size)
 
@@ -121,6 +124,7 @@ def test_bad_spaces():
         ([scalar, space(right, "elasticity")], r"value shape \(2,\) but space 0 has \(\)"),
         ([scalar, fem.functionspace(right, ("N1curl", 1))], "Space 1 has the element"),
         ([scalar, fem.functionspace(right, ("DG", 1))], "Space 1 has the element"),
+        ([scalar, fem.functionspace(right, ("P", 3))], "degree 1 or 2"),
         ([scalar, poisson(two_blocks(3))], "3D but space 0 is in 2D"),
         ([scalar, scalar], "share a mesh"),
         ([], "empty"),
@@ -160,3 +164,68 @@ def test_rigid_motion_of_a_curved_interface_causes_no_stress(dim):
         method="direct",
     )
     assert largest(cell_values(flux(problem.solve()), V.mesh)) < 1e-11
+
+
+def plate(low, high, count, dim):
+    """A layer between two values of x."""
+    rest = dim - 1
+    return block([low, *[0] * rest], [high, *[1] * rest], [1, *[count] * rest], seed=count)
+
+
+@both_dimensions
+def test_nothing_is_tied_through_a_thin_wall(dim):
+    ends = [-0.5, 0, 0.001, 0.0025, 0.5]
+    parts = [
+        plate(*span, count, dim) for span, count in zip(pairwise(ends), (3, 4, 5, 2), strict=True)
+    ]
+    assert [i.parts for i in dm.Coupling(poisson(parts)).interfaces] == [(0, 1), (1, 2), (2, 3)]
+    (interface,) = dm.Coupling(poisson(parts[1:3])).interfaces
+    assert (interface.area, interface.gap) == pytest.approx((1, 0), abs=1e-12)
+
+
+@both_dimensions
+def test_a_narrow_miss_is_reported(dim):
+    parts = [plate(-1, 0, 3, dim), plate(0, 1, 4, dim), plate(1.02, 2, 3, dim), plate(2, 3, 2, dim)]
+    with pytest.warns(dm.NearMissWarning, match=r"parts 1 and 2 over an area of 1, .* up to 0\.02"):
+        coupling = dm.Coupling(poisson(parts))
+    assert [i.parts for i in coupling.interfaces] == [(0, 1), (2, 3)]
+    assert [(i.parts, i.gap) for i in coupling.near_misses] == [((1, 2), pytest.approx(0.02))]
+    assert len(dm.Coupling(poisson(parts), tolerance=0.1).interfaces) == 3
+
+
+def test_a_loose_part_may_be_allowed():
+    V = poisson([*two_blocks(2), block([3, 0], [4, 1], 2)])
+    assert len(dm.Coupling(V, interfaces=[dm.Tie(required=False)]).interfaces) == 1
+
+
+@pytest.mark.parametrize(("multiplier", "rows"), [("dual", 7), ("standard", 5), ("constant", 5)])
+def test_the_papers_multipliers(multiplier, rows):
+    """On six equal segments, the first row of each kind as its definition gives it."""
+    V = poisson(two_blocks(2, (4, 6), jitter=0))
+    B = gathered(dm.Coupling(V, multiplier=multiplier).matrices().constraints).toarray().real
+    y = gathered_points(V)[:, 1]
+    own = B[:, np.flatnonzero(B.sum(axis=0) > 1e-12)[np.argsort(y[B.sum(axis=0) > 1e-12])]]
+    first = {
+        "dual": [1 / 2, 0, 0],
+        "standard": [1 / 2, 5 / 6, 1 / 6],
+        "constant": [1 / 2, 7 / 8, 1 / 8],
+    }
+    assert own.shape == (rows, 7)
+    np.testing.assert_allclose(
+        6 * own[own[:, 0].argmax()], [*first[multiplier], 0, 0, 0, 0], atol=1e-13
+    )
+
+
+def test_the_side_of_the_multiplier_can_be_chosen():
+    V = poisson(two_blocks(2, (4, 6)))
+    tags = cut_tags(V.mesh)
+
+    def nodes(**options):
+        return dm.Coupling(V, **options).matrices().constraints.getSize()[0]
+
+    assert (nodes(), nodes(non_mortar=[0]), nodes(non_mortar=[1, 0])) == (7, 5, 7)
+    assert nodes(interfaces=[dm.Tie((tags, 2), (tags, 1), non_mortar=1)]) == 5
+    with pytest.raises(dm.CouplingError, match="parts are 0 to 1"):
+        nodes(non_mortar=[2])
+    with pytest.raises(dm.CouplingError, match="not 0 or 1"):
+        nodes(interfaces=[dm.Tie(non_mortar=2)])

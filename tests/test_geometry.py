@@ -55,7 +55,11 @@ def test_exchange_reaches_every_rank_with_an_overlap(seed):
 
 
 def clipped_shares(targets, sources):
-    frames, work, dim = facet_frames(targets), np.empty((2, MAX_VERTICES, 2)), targets.shape[2] - 1
+    frames, work, dim = (
+        facet_frames(np.ascontiguousarray(targets)),
+        np.empty((2, MAX_VERTICES, 2)),
+        targets.shape[2] - 1,
+    )
     shares = np.zeros((len(targets), len(sources)))
     for i, j in np.ndindex(shares.shape):
         count = clip_projected(frames, i, sources, j, work)

@@ -10,7 +10,7 @@ from dolfinx import common, fem
 from dolfinx import mesh as dmesh
 from petsc4py import PETSc
 from physics import body_load, clamp, constant, largest, piecewise, space, stiffness
-from solving import Stock, gathered, on_left, unit_mesh
+from solving import Stock, dense, gathered, on_left, unit_mesh
 
 import dolfinx_mortar as dm
 
@@ -22,13 +22,7 @@ def square(n, physics="poisson", comm=COMM):
 
 
 def as_matrix(pc):
-    x, y = pc.getOperators()[0].createVecs()
-    columns = []
-    for k in range(x.size):
-        x.array[:] = np.arange(*x.owner_range) == k
-        pc.apply(x, y)
-        columns.append(y.array.copy())
-    return np.concatenate(x.comm.tompi4py().allgather(np.array(columns).T))
+    return dense(pc.apply, *pc.getOperators()[0].createVecs())
 
 
 def dense_cycle(hierarchy, bs, cycle, immediate=False, overrelaxation=1.0):

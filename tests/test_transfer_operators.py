@@ -25,7 +25,7 @@ from fields import (
     warped,
 )
 from physics import integral, interpolated, largest, space
-from solving import Stock, gathered, gathered_points, unit_mesh
+from solving import Stock, dense, gathered, gathered_points, unit_mesh
 
 import dolfinx_mortar as dm
 
@@ -148,21 +148,17 @@ def test_the_integral_is_conserved(source, target, method, element, order):
     )
 
 
-def dense(transfer):
-    x, y = transfer.matrix.createVecs()
-    columns = []
-    for k in range(x.size):
-        x.array[:] = np.arange(*x.owner_range) == k
-        transfer.matrix.mult(x, y)
-        columns.append(y.array.copy())
-    return np.concatenate(x.comm.tompi4py().allgather(np.array(columns).T))
+def as_matrix(transfer):
+    return dense(transfer.matrix.mult, *transfer.matrix.createVecs())
 
 
 @pytest.mark.parametrize("cell", ["interval", "triangle", "tetrahedron"])
 def test_patch_and_pseudo_projection_coincide_for_p1(cell):
     V, W = (space_on(warped(cell, n), "P", 1) for n in sizes(cell))
     np.testing.assert_allclose(
-        dense(dm.Transfer(V, W, "patch_l2")), dense(dm.Transfer(V, W, "pseudo_l2")), atol=1e-13
+        as_matrix(dm.Transfer(V, W, "patch_l2")),
+        as_matrix(dm.Transfer(V, W, "pseudo_l2")),
+        atol=1e-13,
     )
 
 
@@ -184,9 +180,9 @@ def test_formulas_against_forms_on_one_mesh():
         "diagonal_l2": B / M.diagonal()[:, None],
     }
     for method, matrix in expected.items():
-        np.testing.assert_allclose(dense(dm.Transfer(V, W, method)), matrix, atol=1e-13)
+        np.testing.assert_allclose(as_matrix(dm.Transfer(V, W, method)), matrix, atol=1e-13)
         np.testing.assert_allclose(
-            dense(dm.Transfer(V, W, method, quadrature_degree=3)), matrix, atol=1e-13
+            as_matrix(dm.Transfer(V, W, method, quadrature_degree=3)), matrix, atol=1e-13
         )
 
 
@@ -211,9 +207,9 @@ def test_clement_reproduces_its_degree(source, target, degree):
 
 def test_quadrature_approaches_the_exact_operator():
     V, W = (space_on(warped("triangle", n), "P", 1) for n in (3, 5))
-    exact = dense(dm.Transfer(V, W, "pseudo_l2"))
+    exact = as_matrix(dm.Transfer(V, W, "pseudo_l2"))
     errors = [
-        np.abs(dense(dm.Transfer(V, W, "pseudo_l2", quadrature_degree=q)) - exact).max()
+        np.abs(as_matrix(dm.Transfer(V, W, "pseudo_l2", quadrature_degree=q)) - exact).max()
         for q in (2, 20)
     ]
     assert 0 < errors[1] < errors[0] / 20
@@ -274,8 +270,8 @@ def test_norms_against_dense_eigenvalues(norm):
     )
     inner = np.abs(gathered_points(V)[:, :2] - 0.5).max(axis=1) < 0.499
     for T, measure in (
-        (dense(first), first.norm),
-        (dense(first) - dense(second), partial(first.distance, second)),
+        (as_matrix(first), first.norm),
+        (as_matrix(first) - as_matrix(second), partial(first.distance, second)),
     ):
         T = T[:, inner]
         expected = scipy.linalg.eigvalsh(T.T @ H @ T, G[inner][:, inner])[-1] ** 0.5
@@ -306,7 +302,7 @@ def test_a_prolongation_is_the_transfer_matrix():
     stock.iterations()
     P, T = (
         gathered(stock.mg.hierarchy.prolongations[0]).toarray(),
-        dense(maker(space(coarse, "poisson"), V)),
+        as_matrix(maker(space(coarse, "poisson"), V)),
     )
     np.testing.assert_allclose(P @ P.T, T @ T.T, atol=1e-9)
     with pytest.raises(ValueError, match="not local"):

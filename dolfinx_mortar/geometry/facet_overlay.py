@@ -17,7 +17,7 @@ _PAIRS_AT_ONCE = 1 << 12
 _MAX_DEGREE = 30
 # Shape functions on a distorted facet are not polynomials of the position. Each further degree of
 # a rule gains about the distortion over this number; the error is taken down to _ACCURACY.
-_GAIN, _ACCURACY = 2.5, 1e-12
+_GAIN, _ACCURACY = 6.0, 1e-11
 _CURVED_EXTRA = 2
 
 #: Points, with two coordinates, and weights that sum to one on a segment or triangle.

@@ -27,18 +27,21 @@ _NO_TRACE = 1e-13
 type _Local = tuple[Array, list[Ints]]
 
 
-def _columns(quantities: Sequence[Quantity]) -> list[tuple[Any, int]]:
-    """The distinct spaces and sides of some test or trial quantities."""
-    return list(dict.fromkeys((q.terminal.ufl_function_space(), q.side) for q in quantities))
+def _dofs(quantities: Sequence[Quantity], sides: Sequence[SideFacets], stack: SpaceStack) -> Ints:
+    """For each pair, the dofs of all the test or trial functions and their sides in turn."""
+    keys = dict.fromkeys((q.terminal, q.side) for q in quantities)
+    return np.hstack(
+        [sides[s].dofs(v.ufl_function_space(), stack)[sides[s].place] for v, s in keys]
+    )
 
 
 def _basis(quantities: Sequence[Quantity], traces: Sequence[Traces]) -> Floats:
-    """By point and component, the basis functions of all the spaces and sides in turn."""
+    """By point and component, the basis functions of those dofs."""
     tables = [
         traces[q.side].basis(q.terminal.ufl_function_space(), gradient=q.gradient)
         for q in quantities
     ]
-    keys = [(q.terminal.ufl_function_space(), q.side) for q in quantities]
+    keys = [(q.terminal, q.side) for q in quantities]
     widths = {key: table.shape[2] for key, table in zip(keys, tables, strict=True)}
     starts = dict(zip(widths, np.cumsum([0, *widths.values()]), strict=False))
     result = np.zeros((len(tables[0]), sum(q.size for q in quantities), sum(widths.values())))
@@ -72,10 +75,7 @@ class _Integral:
         sides = [SideFacets(meshes, overlap.pairs, rows) for rows in pairs]
         data = [sides[q.side].cell_values(q.terminal) for q in kernel.known]
         arguments = [quantities for quantities in kernel.arguments if quantities]
-        dofs = [
-            np.hstack([sides[s].dofs(V, stack)[sides[s].place] for V, s in _columns(quantities)])
-            for quantities in arguments
-        ]
+        dofs = [_dofs(quantities, sides, stack) for quantities in arguments]
         # On quadrilaterals UFL counts the degree in each direction.
         degree = self._degree * max(view.corners // 2 for view in meshes.geometry.distinct)
         for points in quadrature_points(meshes, overlap.surface, pairs, degree):
