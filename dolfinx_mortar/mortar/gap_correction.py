@@ -65,7 +65,7 @@ def gap_correction(meshes: MeshStack, sheets: Sheets, gaps: Floats) -> RowMatrix
     surface, covering, functions = sheets.surface, sheets.covering, sheets.functions
     rows, nodes = sheets.layout, sheets.field.layout
     open_, dim = _open(sheets, gaps), meshes.dim
-    centres = surface.boxes[:, :, :dim].mean(axis=1) - _OFF_CENTRE[:dim] * surface.diameter[:, None]
+    centres = surface.x[:, :dim].mean(axis=1) - _OFF_CENTRE[:dim] * surface.diameter[:, None]
     nearest, distance = np.zeros_like(functions), np.full(functions.shape, np.inf)
     _nearest_partners(
         sheets.facet_points, centres, covering.offsets, covering.partners, nearest, distance

@@ -121,7 +121,7 @@ class Access:
         self.layout = layout
         self.indices = indices
         self.route = layout.route(indices)
-        self.requested = self.route.forward(indices) - layout.start
+        self.requested = self.route.forward(indices.astype(np.int64, copy=False)) - layout.start
 
     def read(self, owned: Array) -> Array:
         """The rows `indices` of the array whose owned rows are given."""

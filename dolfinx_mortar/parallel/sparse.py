@@ -44,7 +44,8 @@ class RowMatrix:
     """The owned rows of a matrix in CSR form, with global column indices.
 
     No array has the length of a global dimension. Methods that involve other ranks' rows or
-    columns are collective.
+    columns are collective. So that all ranks agree on what is cached and on the type of the values,
+    a method returns a new object even where this rank has nothing to change.
     """
 
     rows: Layout
@@ -123,7 +124,7 @@ class RowMatrix:
     def keep_entries(self, kept: Bools) -> Self:
         """The matrix with only the marked entries."""
         if kept.all():
-            return self
+            return replace(self)
         indptr, entries = _marked(self.indptr.astype(np.int64, copy=False), kept)
         indices, values = self.indices.take(entries), self.values.take(entries)
         return replace(self, indptr=indptr, indices=indices, values=values)
@@ -155,7 +156,7 @@ class RowMatrix:
 
     def fetch_rows(self, access: Access) -> tuple[Ints, Ints, Array]:
         """CSR arrays of the rows `access.indices`, which must be sorted."""
-        counts = np.diff(self.indptr)[access.requested]
+        counts = np.diff(self.indptr)[access.requested].astype(np.int64, copy=False)
         if self.rows.comm.size == 1 and counts.sum() == len(self.indices):
             return offsets_of(counts), self.indices, self.values
         entries = ranges(self.indptr[access.requested], counts)
@@ -196,7 +197,8 @@ class RowMatrix:
 
     def __add__(self, other: "RowMatrix") -> "RowMatrix":
         if not len(self.indices) or not len(other.indices):
-            return self if len(self.indices) else other
+            only, dtype = self if len(self.indices) else other, np.result_type(self.values, other.values)
+            return replace(only, values=only.values.astype(dtype, copy=False))
         used, local = distinct(np.concatenate([self.indices, other.indices]))
         shape, first = (self.rows.owned, len(used)), len(self.indices)
         total = csr_array((self.values, local[:first], self.indptr), shape=shape) + csr_array(
