@@ -1,21 +1,27 @@
 # Each target sets up what it needs; see docs/install.md.
 PYTHON ?= python3
 RANKS ?= 1 2 3
+COMPLEX_TESTS ?= $(patsubst %,tests/test_%.py,complex_scalars mapped_ties interface_forms nonlinear_problem)
 RUN = .venv/run
 
-.PHONY: demo test lint setup
+.PHONY: demo test test-complex lint setup
 
 demo: setup
 	$(RUN) python demos/machine_assembly.py
 
 # MPICH spins while it waits, which stalls a run with more ranks than cores.
-test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
-test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT = 50
+test test-complex: export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
+test test-complex: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT = 50
 test: setup
 	@set -e; for n in $(RANKS); do \
 		echo "== $$n rank(s)"; \
 		$(RUN) mpiexec -n $$n python -m pytest -q; \
 	done
+
+# The tests in which the type of the scalars matters most, on the complex wheels.
+test-complex:
+	@$(PYTHON) scripts/setup_environment.py --complex
+	.venv-complex/run mpiexec -n 2 python -m pytest -q $(COMPLEX_TESTS)
 
 lint:
 	@$(PYTHON) scripts/setup_environment.py lint

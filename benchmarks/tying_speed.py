@@ -43,7 +43,7 @@ def joined(parts: list[Part]) -> Part:
 
 
 def plates(facets: int, boxes: bool = False) -> Part:
-    """Two plates, one cell thick, with about so many facets on their interface, in the ratio 2:3."""
+    """Two plates, one cell thick, with about so many facets on their interface, split 2:3."""
     n = np.sqrt(facets / (1 if boxes else 2) * np.array([0.4, 0.6])).round().astype(int).tolist()
     return joined(
         [

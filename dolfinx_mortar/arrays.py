@@ -84,7 +84,7 @@ def _prefetch(context: Any, array: Any, index: Any) -> Any:
 prefetch = cast(Callable[[Array, Any], None], _prefetch)
 
 #: Marks an index as non-negative, which spares a kernel the code that counts from the end.
-at = np.uint64
+at: Any = np.uint64
 
 
 def offsets_of(counts: npt.ArrayLike) -> Ints:

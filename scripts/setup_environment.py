@@ -3,6 +3,8 @@
 If the Python that runs this script has DOLFINx, `.venv` is a layer over that environment: it sees
 all of its packages, adds what they lack, and changes none of them. Otherwise `.venv` gets the
 DOLFINx wheels. Arguments name further extras to install. Any Python 3.8 can run this.
+
+With the one argument `--complex`, the folder is `.venv-complex` and always gets the complex wheels.
 """
 
 from __future__ import annotations
@@ -17,7 +19,8 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-VENV = ROOT / ".venv"
+COMPLEX = sys.argv[1:] == ["--complex"]
+VENV, WHEELS = (ROOT / ".venv-complex", "complex-wheels") if COMPLEX else (ROOT / ".venv", "wheels")
 PYTHON = VENV / "bin" / "python"
 STAMP = VENV / "installed"
 
@@ -131,18 +134,18 @@ def write_runner(layered: bool) -> None:
 
 def install(extras: list[str]) -> None:
     """Install the project in `.venv`, in editable form."""
-    print(f"Installing dolfinx_mortar[{','.join(extras)}] in .venv", flush=True)
+    print(f"Installing dolfinx_mortar[{','.join(extras)}] in {VENV.name}", flush=True)
     command = [str(PYTHON), "-m", "pip", "install", "--quiet", "-e", f".[{','.join(extras)}]"]
     if subprocess.run(command, cwd=ROOT, check=False).returncode != 0:
         hint = f" If no DOLFINx wheel fits this system, get it with\n{OTHER_SOURCES}"
-        sys.exit("pip failed, for the reason above." + hint * ("wheels" in extras))
+        sys.exit("pip failed, for the reason above." + hint * (WHEELS in extras))
 
 
 def main(wanted: list[str]) -> None:
     """Bring `.venv` up to date, doing nothing if it is."""
     inside = Path(sys.prefix).resolve() == VENV
     before = STAMP.read_text().splitlines() if STAMP.exists() else ["", ""]
-    layered = not inside and has_dolfinx(sys.executable)
+    layered = not inside and not COMPLEX and has_dolfinx(sys.executable)
     source = before[0] if inside else sys.prefix if layered else "wheels"
     project = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()
     if before[:2] == [source, project] and {*wanted} <= {*before[2:]}:
@@ -160,11 +163,11 @@ def main(wanted: list[str]) -> None:
         write_runner(layered)
     extras = sorted({"test", *wanted, *before[2:]})
     has_gmsh = attempt(PYTHON, "-c", "import gmsh") is not None
-    install(extras + ["wheels"] * (source == "wheels") + ["gmsh"] * (not has_gmsh))
+    install(extras + [WHEELS] * (source == "wheels") + ["gmsh"] * (not has_gmsh))
     if attempt(PYTHON, "-c", "import gmsh") is None:
         sys.exit(f"Gmsh lacks system libraries. Install them and run make again:\n{GMSH_LIBRARIES}")
     STAMP.write_text("\n".join([source, project, *extras]))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main([] if COMPLEX else sys.argv[1:])

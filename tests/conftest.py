@@ -4,6 +4,8 @@ import os
 import shutil
 import sys
 import tempfile
+import zlib
+from collections import Counter
 from pathlib import Path
 
 from mpi4py import MPI
@@ -29,12 +31,25 @@ def pytest_configure(config):
         config.pluginmanager.get_plugin("terminalreporter")._tw.write = lambda *_, **__: None
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all-cases", action="store_true", help="with more ranks than cores too")
+
+
 def pytest_collection_modifyitems(config, items):
-    """Leave tests that start no parallel work of their own to the run on one rank."""
-    if MPI.COMM_WORLD.size > 1:
-        serial = [item for item in items if item.get_closest_marker("serial")]
-        config.hook.pytest_deselected(items=serial)
-        items[:] = [item for item in items if item not in serial]
+    """Leave tests that start no parallel work of their own to the run on one rank.
+
+    With more ranks than cores each message waits for the scheduler, so a test with many cases then
+    runs a fixed quarter of them.
+    """
+    size, cases = MPI.COMM_WORLD.size, Counter(item.function for item in items)
+    thin = MPI.COMM_WORLD.bcast(size > os.cpu_count()) and not config.getoption("--all-cases")
+
+    def is_left_out(item):
+        spared = thin and cases[item.function] > 8 and zlib.crc32(item.name.encode()) % 4
+        return spared or (size > 1 and item.get_closest_marker("serial"))
+
+    config.hook.pytest_deselected(items=list(filter(is_left_out, items)))
+    items[:] = [item for item in items if not is_left_out(item)]
 
 
 @pytest.hookimpl(wrapper=True)

@@ -6,6 +6,8 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
 
+IS_COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
+
 
 def space(mesh, physics, degree=1):
     shape = (mesh.geometry.dim,) if physics == "elasticity" else None

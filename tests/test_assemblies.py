@@ -129,7 +129,9 @@ def test_a_covered_share_that_tends_to_zero(multiplier, dim, degree):
         coupling = dm.Coupling(V, multiplier=multiplier, non_mortar=[0])
         problem, compliance = loaded(V, coupling, method="direct")
         assert problem.multipliers.resultants[0, 0] == pytest.approx(0.5 * (0.8 + reach / 4))
-        assert largest(problem.multipliers[0].x.array) < 5
+        (heat,) = problem.multipliers
+        assert integral(heat * ufl.dx) == pytest.approx(problem.multipliers.resultants[0, 0])
+        assert largest(heat.x.array) < 5
         return compliance
 
     limit = solved(0)
@@ -202,3 +204,6 @@ def test_public_quadratic_meshes(public_meshes, name, multiplier):
     np.testing.assert_allclose(
         problem.multipliers.resultants[0], force * integral(1 * dx(1)), rtol=1e-6
     )
+    (traction,) = problem.multipliers
+    totals = [integral(traction[c] * ufl.dx(degree=8)) for c in range(3)]
+    np.testing.assert_allclose(totals, problem.multipliers.resultants[0], rtol=1e-7)

@@ -42,3 +42,33 @@ def test_remeshing(folder):
     for method in ("pseudo_l2", "lumped_l2", "l2"):
         assert abs(figure(output, f"heat, {method}")) < 1e-12
     assert (folder / "remeshing.png").exists()
+
+
+def test_shaft_in_hub():
+    output = run_demo("shaft_in_hub.py", "--size", "5")
+    straight, curved = (abs(figure(output, f"twist, degree {degree}")) for degree in (1, 2))
+    assert curved < 0.005 < straight < 0.1
+    assert figure(output, "joint, degree 2") == pytest.approx(1, abs=0.002)
+
+
+def test_homogenisation():
+    output = run_demo("homogenisation.py", "--size", "0.12", ranks=2)
+    assert 1 < figure(output, "Bulk modulus") / figure(output, "Hashin-Shtrikman bound") < 1.02
+
+
+def test_turning_rotor(folder):
+    output = run_demo("turning_rotor.py", "--steps", "7", "--output", folder, ranks=2)
+    assert figure(output, "share of its peak") < 1e-5
+    assert (folder / "turning_rotor.png").exists()
+
+
+def test_contact_resistance():
+    output = run_demo("contact_resistance.py", ranks=2)
+    assert figure(output, "pressed joint") == pytest.approx(20, rel=1e-6)
+    assert figure(output, "soldered joint") == pytest.approx(40, rel=1e-6)
+
+
+def test_nitsche():
+    output = run_demo("nitsche.py")
+    for method in ("Nitsche", "mortar"):
+        assert figure(output, f"Order with {method}") == pytest.approx(3, abs=0.1)

@@ -1,20 +1,28 @@
 """Properties of the search, the clipper and point location."""
 
+from itertools import combinations
+
 import basix.ufl
 import numpy as np
 import pytest
-from blocks import COMM, block, partition_by, to_mesh
+from blocks import COMM, block, geometry_element, partition_by, quadratic, rotation, to_mesh
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from solving import unit_mesh
 
+from dolfinx_mortar.arrays import stack_padded
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.geometry.boxtree import BoxTree, boxes_around
 from dolfinx_mortar.geometry.clipping import MAX_VERTICES, clip_projected, facet_frames, fan_share
 from dolfinx_mortar.geometry.exchange import Regions
+from dolfinx_mortar.geometry.facet_overlay import integration_points
+from dolfinx_mortar.geometry.facet_shapes import facet_patches, facet_shapes
+from dolfinx_mortar.geometry.facets import facet_view
+from dolfinx_mortar.geometry.group_search import group_boxes, overlapping_pairs
 from dolfinx_mortar.geometry.location import PointLocator
+from dolfinx_mortar.geometry.tilings import tilings
 from dolfinx_mortar.parallel.routing import Route
 
 seeds = st.integers(0, 2**32)
@@ -55,11 +63,8 @@ def test_exchange_reaches_every_rank_with_an_overlap(seed):
 
 
 def clipped_shares(targets, sources):
-    frames, work, dim = (
-        facet_frames(np.ascontiguousarray(targets)),
-        np.empty((2, MAX_VERTICES, 2)),
-        targets.shape[2] - 1,
-    )
+    frames, dim = facet_frames(np.ascontiguousarray(targets)), targets.shape[2] - 1
+    work = np.empty((2, MAX_VERTICES, 2))
     shares = np.zeros((len(targets), len(sources)))
     for i, j in np.ndindex(shares.shape):
         count = clip_projected(frames, i, sources, j, work)
@@ -145,3 +150,50 @@ def test_location_refuses_nan():
     points = np.full((1, 2), np.nan if COMM.rank == 0 else 0.5)
     with pytest.raises(ValueError, match="not finite"):
         PointLocator(unit_mesh("triangle", 3)).locate(points)
+
+
+@given(seeds, st.sampled_from([1, 2, 3]), st.sampled_from([0, 1, 5, 300]), st.booleans())
+def test_group_search_finds_every_pair_once(seed, groups, count, coincident):
+    random = np.random.default_rng(seed)
+    boxes = random_boxes(random, count)
+    boxes[: count // 2 * coincident] = boxes[:1]
+    margin, group = random.uniform(0, 0.01, count), random.integers(-1, groups + 1, count)
+    partners = np.array([(a, b) for a, b in combinations(range(groups + 1), 2) if b - a != 2]).T
+    outlines = group_boxes(boxes, margin, group, groups + 1)
+    lots = overlapping_pairs(boxes, margin, group, outlines, partners, 64)
+    found = sorted(tuple(pair) for lot in lots for pair in lot.T.tolist())
+    wide, wanted = boxes + margin[:, None, None] * [[-1], [1]], set(map(tuple, partners.T))
+    expected = np.argwhere(overlap_table(wide, wide)).tolist()
+    assert found == [(i, j) for i, j in expected if (group[i], group[j]) in wanted]
+
+
+def square_of_facets(random, boxes, degree, place):
+    """The facets at z = 0 of a unit cube whose inner edges are curved if the degree is 2."""
+    part = block([0] * 3, [1] * 3, [*random.integers(1, 4, 2), 1], 0.2, random.integers(99), boxes)
+    view = facet_view(geometry_element(3, part[1].shape[1], degree).basix_element)
+    points, cells = quadratic(part) if degree == 2 else part
+    bubble = np.prod(np.sin(np.pi * points[:, :2]), axis=1, keepdims=True)
+    x = (points + bubble * [*random.uniform(-0.03, 0.03, 2), 0])[cells[:, view.orders]]
+    return view, place(x[(x[:, :, : view.on_facet, 2] < 1e-9).all(axis=2)])
+
+
+@given(seeds, st.booleans(), st.booleans(), st.sampled_from([1, 2]), st.integers(-6, 6))
+@settings(max_examples=20)
+def test_facing_points_cover_both_meshes_and_coincide(seed, first, second, degree, exponent):
+    random, size = np.random.default_rng(seed), 10.0**exponent
+    turn = size * rotation(3, seed)
+    views, nodes = zip(
+        *(square_of_facets(random, b, degree, lambda x: x @ turn) for b in (first, second)),
+        strict=True,
+    )
+    kind = np.repeat([0, 1], [len(x) for x in nodes])
+    groups = [(view, np.flatnonzero(kind == k)) for k, view in enumerate(views)]
+    shapes = facet_shapes(stack_padded(nodes), groups)
+    pairs = np.argwhere(np.less.outer(kind, kind)).T
+    tiled, covered = (tilings(views), kind), np.zeros(len(kind))
+    for points in integration_points(facet_patches(shapes, groups), pairs, tiled, tiled, 2):
+        for rows in pairs:
+            np.add.at(covered, rows[points.pair], points.weights.sum(axis=1))
+        assert np.abs(points.gaps).max() < 1e-12 * size
+    np.testing.assert_allclose(covered, shapes.area, rtol=1e-9)
+    assert covered.sum() == pytest.approx(2 * size**2)

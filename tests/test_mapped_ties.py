@@ -8,8 +8,8 @@ import pytest
 import ufl
 from blocks import block, facet_tags, polar, ring, to_mesh, two_blocks
 from dolfinx import common, fem
-from petsc4py import PETSc
 from physics import (
+    IS_COMPLEX,
     body_load,
     clamp,
     constant,
@@ -27,7 +27,6 @@ import dolfinx_mortar as dm
 
 every_multiplier = pytest.mark.parametrize("multiplier", ["dual", "standard", "constant"])
 both_methods = pytest.mark.parametrize("method", ["multigrid", "direct"])
-IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 
 
 def periodic(dim):

@@ -153,7 +153,8 @@ def test_elasticity_by_multigrid(multiplier, dim, element):
     patch = Patch(t_junction(dim, 4, jitter=0.15, boxes=boxes), "elasticity", degree)
     options = {"method": "multigrid", "petsc_options": {"ksp_rtol": 1e-13}}
     assert patch.solve(multiplier=multiplier, **options) < 1e-9
-    assert patch.multiplier_error() < 1e-8
+    force = 0.43 * patch.flux @ patch.rotation[:, 0]
+    np.testing.assert_allclose(patch.problem.multipliers.resultants[0], force, rtol=1e-9)
 
 
 @every_multiplier

@@ -5,6 +5,8 @@ position. No tolerance enters: each cut keeps one side of a line, and a vertex o
 rounding changes the area by rounding alone.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dolfinx_mortar.arrays import (
@@ -24,7 +26,7 @@ MAX_VERTICES = 24
 
 
 @inline_kernel
-def _cut_polygon(work: Floats, source: int, count: int, c: float, cx: float, cy: float) -> int:
+def _cut_polygon(work: Floats, source: int, count: int, c: float, cx: float, cy: float) -> Any:
     """Copy the part of polygon `work[source]` where `c + cx·x + cy·y >= 0` to the other slot."""
     target, kept = at(1 - source), at(0)
     x0, y0 = work[at(source), at(count - 1), 0], work[at(source), at(count - 1), 1]

@@ -57,7 +57,7 @@ class FacingPoints(NamedTuple):
 def _place_tiles(
     local: Floats, side: int, tiles: Tilings, view: int, most: int, placed: Floats, which: Ints
 ) -> int:
-    """List the tiles that count, with their corners in the plane, box, weight and sense; count them."""
+    """List the tiles in use, with their corners in the plane, box, weight and sense."""
     sense, count, levels = orientation(local, side), 0, 0
     for tile in range(tiles.offsets[view], tiles.offsets[view + 1]):
         level, corners, area = tiles.level[tile], tiles.corners[tile], 0.0
@@ -108,7 +108,7 @@ def _intersect(window: Floats, corners: int, tile: Floats, count: int, work: Flo
 def _cut(
     patches: Patches, pairs: Ints, start: int, first: Tiled, second: Tiled, pieces: _Pieces
 ) -> tuple[int, int]:
-    """Fill `pieces` from pair `start` on; return the first pair left over, and how many were cut."""
+    """Fill `pieces` from pair `start` on; return the first pair left over, and their number."""
     size = patches.coefficients.shape[1]
     frame, local = np.empty((3, 3)), np.empty((2, 3, size, size))
     windows, tiles = first[0], second[0]
@@ -183,7 +183,7 @@ def gauss_rule(dim: int, degree: int) -> Rule:
 def facing_points(
     patches: Patches, pairs: Ints, first: Tiled, second: Tiled, rule: Rule
 ) -> Iterator[FacingPoints]:
-    """The points of a rule on the intersections of the facets `pairs[0]` and `pairs[1]`, in lots."""
+    """A rule's points on the intersections of the facets `pairs[0]` and `pairs[1]`, in lots."""
     pairs, size = np.ascontiguousarray(pairs, dtype=np.int64), len(rule[1])
     done, room = 0, _POINTS_AT_ONCE // size
     while done < pairs.shape[1]:

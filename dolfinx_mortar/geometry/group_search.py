@@ -25,7 +25,7 @@ _SPREADS = (
 
 
 class _Forest(NamedTuple):
-    """Node `g` is the root of group `g`. Its row has its range of boxes, and its first child or 0."""
+    """Node `g` is the root of group `g`. Its links are its range of boxes, and first child or 0."""
 
     links: Ints
     nodes: Floats

@@ -82,7 +82,7 @@ def orientation(local: Floats, side: int) -> float:
 
 @inline_kernel
 def locate(local: Floats, side: int, x: float, y: float, s: float, t: float) -> tuple[float, float]:
-    """Reference coordinates of the facet's point over `(x, y)`, by Newton's method from `(s, t)`."""
+    """Reference coordinates of the point over `(x, y)`, by Newton's method from `(s, t)`."""
     for _ in range(_MAX_STEPS):
         px, xs, xt = evaluate(local, side, 0, s, t)
         py, ys, yt = evaluate(local, side, 1, s, t)

@@ -15,7 +15,7 @@ from dolfinx_mortar.arrays import Floats, Ints, offsets_of
 from dolfinx_mortar.geometry.facets import OUTLINES, FacetView, nearest
 
 #: An edge whose bulge, as a share of its length, exceeds `k` of these gets `k` levels. That leaves
-#: relative errors of about 1e-10. The facets on both sides of an edge must agree, so nothing else counts.
+#: relative errors of about 1e-10. Nothing else may count: the facets on both sides must agree.
 BULGES = np.array([1e-11, 5e-6, 3e-4, 6e-3])
 
 

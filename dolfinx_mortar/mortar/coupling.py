@@ -117,7 +117,7 @@ class Coupling:
 
     @property
     def interfaces(self) -> list[Interface]:
-        """The interfaces, in the order of the ties and then of their parts; the same on every rank."""
+        """The interfaces, ordered by tie and then by parts; the same on every rank."""
         return list(self._joints.overlap.interfaces)
 
     @property

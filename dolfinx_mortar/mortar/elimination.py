@@ -2,7 +2,7 @@
 
 This is Gaussian elimination in rounds, each of which takes all the rows whose pivots do not
 interfere. Dual multipliers are made for one or two rounds to be enough. More are needed only where
-a sheet is too narrow to have a node of its own; rows that then turn out to be redundant are dropped.
+a sheet is too narrow to have a node of its own; rows that then prove redundant are dropped.
 """
 
 from dataclasses import dataclass, replace
@@ -124,7 +124,7 @@ def _independent(rows: RowMatrix, pivots: Bools, priority: Ints) -> Bools:
 def _substituted(
     matrix: RowMatrix, solution: RowMatrix, solved: Bools
 ) -> tuple[RowMatrix, RowMatrix]:
-    """A matrix with the rows of `solution` put in for the solved dofs; and what it held of those."""
+    """A matrix with the rows of `solution` for the solved dofs, and what it held of them."""
     hit = matrix.at_columns(solved)
     held = matrix.keep_entries(hit)
     return matrix.keep_entries(~hit) + held @ solution, held

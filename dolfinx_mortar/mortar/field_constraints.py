@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Array, Bools, Ints, sum_by, unroll
+from dolfinx_mortar.arrays import Array, Bools, Ints, unroll
 from dolfinx_mortar.mortar.elimination import Elimination, eliminate
 from dolfinx_mortar.mortar.implicit_elimination import ImplicitElimination
 from dolfinx_mortar.mortar.multiplier_space import MultiplierBasis, MultiplierSpace
@@ -14,7 +14,7 @@ from dolfinx_mortar.parallel.sparse import RowMatrix, interleaved
 
 @dataclass(frozen=True)
 class _Group:
-    """Components that are solved together: their multipliers, and the dual and the true solution."""
+    """Components that are solved together: their multipliers, and the dual and true solution."""
 
     bases: list[MultiplierBasis]
     dual: Elimination
@@ -112,20 +112,23 @@ class FieldConstraints:
         return matrix.keep_entries(matrix.values != 0).only_rows(kept.ravel())
 
     def tractions(self, forces: Array) -> tuple[Array, Array]:
-        """The flux into side 0: its nodal values, and this rank's share of its integrals.
+        """The flux into side 0: its coefficients on each facet, and its integral over that.
 
         Args:
             forces: The untied residual `A u - b` at the solution.
         """
         solved = self._joined([group.exact.multipliers(f) for group, f in self._split(forces)])
         bases = [basis for group in self._groups for basis in group.bases]
-        values, shares = [], []
+        sheets, values = self.space.sheets, []
         for basis, column in zip(bases, solved.T, strict=True):
             coefficients, nodal = basis.widening.apply(column), basis.functions.nodal
-            values.append(coefficients if nodal is None else nodal.apply_transpose(coefficients))
-            shares.append(coefficients * basis.functions.own.row_sums())
-        interface = self.space.sheets.interface
-        nodal_values, integrals = (
-            np.einsum("fab,bf->fa", self._to_first[interface], array) for array in (values, shares)
+            values.append(
+                sheets.spread(
+                    coefficients if nodal is None else nodal.apply_transpose(coefficients)
+                )
+            )
+        integrals = np.einsum("cfn,cfn->cf", values, [basis.functions.integrals for basis in bases])
+        to_first = self._to_first[sheets.covering.interface]
+        return np.einsum("fab,bfn->fna", to_first, values), np.einsum(
+            "fab,bf->fa", to_first, integrals
         )
-        return nodal_values, sum_by(interface, integrals, len(self._to_first))

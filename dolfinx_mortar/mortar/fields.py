@@ -1,7 +1,7 @@
 """The fields that are tied: on each mesh, one scalar element with the same components."""
 
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 
 import basix
 import numpy as np
@@ -164,4 +164,6 @@ class Field:
                 "A tie that turns cannot rotate single components or a symmetric tensor. Tie the"
                 " whole vector or a full tensor, or give `rotate=False` if these are scalars."
             )
-        return reduce(np.kron, [rotation] * len(shape)) if set(shape) == {dim} else unchanged
+        if shape not in ((dim,), (dim, dim)):
+            return unchanged
+        return np.asarray(np.kron(rotation, rotation) if len(shape) == 2 else rotation)

@@ -144,8 +144,8 @@ class InterfaceForm:
             rank = integrand.rank if rank is None else rank
             if integrand.rank != rank:
                 raise ValueError(
-                    f"An interface integral has {integrand.rank} test and trial functions, in a form"
-                    f" that must have {rank}."
+                    f"An interface integral has {integrand.rank} test and trial functions, in a"
+                    f" form that must have {rank}."
                 )
             kernel = PointKernel(integrand, meshes.comm, **compiler)
             for numbers in _without_repeats([integral.subdomain_id() for integral in alike]):
@@ -174,7 +174,8 @@ class InterfaceForm:
     def vector(self, joints: Joints) -> Array:
         """The owned entries of a linear form."""
         layout = self._stack.layout
-        dofs, values = [np.zeros(0, dtype=np.int64)], [np.zeros(0, dtype=PETSc.ScalarType)]
+        dofs: list[Ints] = [np.zeros(0, dtype=np.int64)]
+        values = [np.zeros(0, dtype=PETSc.ScalarType)]
         for tensors, (rows,) in self._local_tensors(joints):
             dofs.append(rows[rows >= 0])
             values.append(tensors[rows >= 0, 0])

@@ -35,7 +35,7 @@ def _nearest_partners(
 
 
 def _derivatives(meshes: MeshStack, views: Views, mesh: Ints, x: Floats, along: Floats) -> Floats:
-    """Derivatives of the shape functions of some cells along vectors, at their facets' midpoints."""
+    """Derivatives of cells' shape functions along vectors, at their facets' midpoints."""
     steps = np.empty_like(along)
     for view, rows in meshes.geometry.groups(mesh):
         gradients = view.tabulate(view.centre[None], 1)[1:, 0]

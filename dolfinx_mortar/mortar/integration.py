@@ -63,11 +63,11 @@ class Covering:
         """The facets on side `non_mortar[k]` of each interface `k`; none where that is -1."""
         pairs = overlap.pairs
         order = np.argsort(overlap.interface, kind="stable")
-        *listed, group, partners = _group(
+        facets, interface, group, partners = _group(
             pairs.rows, overlap.interface, non_mortar, order, pairs.owned
         )
-        offsets, order = grouped(group, len(listed[0]))
-        return cls(listed[0], listed[1], offsets, partners[order])
+        offsets, by_facet = grouped(group, len(facets))
+        return cls(facets, interface, offsets, partners[by_facet])
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ def integrate(
     *,
     staggered: bool = False,
 ) -> FacetIntegrals:
-    """Integrate against the shape functions or, if `staggered`, the indicators of the dual cells."""
+    """Integrate against the shape functions or, if `staggered`, the dual cells' indicators."""
     facet = segment_ids(covering.offsets)
     pairs = np.array([covering.facets[facet], covering.partners])
     traces = stack_padded([view.traces[None] for view in views.distinct])

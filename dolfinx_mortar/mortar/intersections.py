@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, Static, kernel, static
+from dolfinx_mortar.arrays import Floats, Ints, Static, at, kernel, static
 from dolfinx_mortar.geometry.clipping import MAX_VERTICES, clip_projected, facet_frames, fan_share
 from dolfinx_mortar.geometry.facet_overlay import (
     FacingPoints,
@@ -40,7 +40,7 @@ def _measure_simplices(
 ) -> None:
     work, dim = np.empty((2, MAX_VERTICES, 2)), len(dims)
     for pair in range(pairs.shape[1]):
-        i, j = np.uint32(pairs[0, pair]), np.uint32(pairs[1, pair])
+        i, j = at(pairs[0, pair]), at(pairs[1, pair])
         count = clip_projected(frames, i, x, j, work)
         share, gap, penetration = 0.0, 0.0, np.inf
         base = along_s = along_t = 0.0  # The height above the second facet, on the first.

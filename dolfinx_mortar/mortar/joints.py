@@ -76,7 +76,7 @@ class Joints:
         return finer_sides(self.meshes, self.overlap, self.fields[0])
 
     def default_sides(self, stack: SpaceStack, diagonal: Array | None) -> Ints:
-        """The softer side of each interface, judged by an operator's diagonal, or else the finer."""
+        """The softer side of each interface, by an operator's diagonal, or else the finer."""
         if diagonal is None or not self.overlap.interfaces:
             return self._finer
         field = self.fields[0]

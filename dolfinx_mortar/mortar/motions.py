@@ -47,7 +47,7 @@ def _images(tie: Tie, points: Floats, name: str) -> Floats:
 
 
 def fit_motion(comm: MPI.Comm, tie: Tie, points: Floats, name: str) -> Motion:
-    """The motion that agrees with a tie's mapping around the points of its first side. Collective."""
+    """The motion that agrees with a tie's mapping around its first side's points. Collective."""
     low, high = global_bounds(comm, points)
     dim, centre, size = len(low), (low + high) / 2, (high - low).max() / 2
     arms = size * np.array(list(product((-1, 0, 1), repeat=dim)))

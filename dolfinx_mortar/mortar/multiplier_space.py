@@ -42,12 +42,14 @@ class Functions:
     Attributes:
         own: `∫ μ φ`, with a column for each node of the non-mortar side.
         mortar: The same for the mortar side, continued across any gap.
+        integrals: `∫ μ` over each facet, for the functions whose coefficients are nodal values.
         nodal: If given, row `i` expands function `i` in those whose coefficients are nodal values.
         points: For degree 2, where a linear function takes the value of its coefficient of `μ`.
     """
 
     own: RowMatrix
     mortar: RowMatrix
+    integrals: Floats
     nodal: RowMatrix | None
     points: Floats | None
 
@@ -95,6 +97,7 @@ class MultiplierSpace:
 
     Attributes:
         sheets: The functions.
+        areas: The covered area of each of their facets.
         regular: Whether each owned function's node is well covered and on no other sheet, so that
             its constraint can be solved for it without regard to others.
         precedence: The order in which to solve for the nodes, highest first.
@@ -116,6 +119,7 @@ class MultiplierSpace:
         dual = self._dual = dual_functions(
             field.views, sheets.facet_meshes, self._integrals.own, area
         )
+        self.areas: Floats = np.einsum("fi->f", dual.weights)
         degree = sheets.per_facet([view.degree for view in views])
         self._nodal = degree > 0
         self._quadratic = sheets.on_any_facet(degree == 2)
@@ -137,9 +141,9 @@ class MultiplierSpace:
 
     def _mortar(self, integrals: FacetIntegrals, coefficients: Floats) -> RowMatrix:
         sheets, (used, nodes) = self.sheets, distinct(integrals.nodes)
-        rows, *slots = sheets.slots
+        rows, offsets, members = sheets.slots
         table = (integrals.indptr, nodes, integrals.mixed)
-        indptr, indices, values = _mortar_rows(table, len(used), coefficients, tuple(slots))
+        indptr, indices, values = _mortar_rows(table, len(used), coefficients, (offsets, members))
         shape = (sheets.layout, sheets.field.layout)
         return RowMatrix.from_rows(*shape, rows, indptr, used.take(indices), values)
 
@@ -163,7 +167,8 @@ class MultiplierSpace:
             mortar += gap_correction(self._meshes, sheets, gaps + coefficients @ integrals.gaps)
         columns = sheets.cell_nodes[sheets.covering.facets]
         points = sheets.points if self._extrapolates else None
-        functions = Functions(sheets.assemble(own, columns, mortar.columns), mortar, None, points)
+        matrix = sheets.assemble(own, columns, mortar.columns)
+        functions = Functions(matrix, mortar, np.einsum("fij->fi", own), None, points)
         return functions if dual.spill is None else self._untangled(functions, dual.spill * is_dual)
 
     def _untangled(self, functions: Functions, spill: Floats) -> Functions:
@@ -198,8 +203,7 @@ class MultiplierSpace:
         sheets = self.sheets
         fit = self.regular & ~fixed[sheets.node]
         sound = [fit] if self.is_dual else [fit & ~sheets.on_rim, fit]
-        covered = self._dual.weights.sum(axis=1)
-        widening = Widening(sheets, covered, sound, [self._covered, np.ones_like(fit)])
+        widening = Widening(sheets, self.areas, sound, [self._covered, np.ones_like(fit)])
 
         def widened(functions: Functions) -> MultiplierBasis:
             return MultiplierBasis(functions, widening.matrix(functions.points, self._quadratic))

@@ -5,16 +5,16 @@ from typing import Any, overload
 
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, create_submesh
 
-from dolfinx_mortar.arrays import Array, Ints
+from dolfinx_mortar.arrays import Array, Floats, Ints, sum_by
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.geometry.cell_shapes import tabulate
 from dolfinx_mortar.geometry.facets import nearest
 from dolfinx_mortar.mortar.constraints import Constraints
 from dolfinx_mortar.mortar.detection import Overlap
-from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.meshes import MeshStack
 from dolfinx_mortar.mortar.sheets import node_positions
 from dolfinx_mortar.mortar.spaces import blocks_of
@@ -22,27 +22,36 @@ from dolfinx_mortar.mortar.surface import cell_coordinates
 from dolfinx_mortar.parallel.routing import global_sum
 
 
-def _element(field: Field, mesh: int, facets: Mesh) -> Any:
-    V = field.blocks[mesh].space
+def _element(facets: Mesh, degree: int, like: fem.FunctionSpace | None = None) -> Any:
     return basix.ufl.element(
         "DG",
         facets.basix_cell(),
-        field.views[mesh].degree,
-        shape=V.value_shape or None,
-        symmetry=True if V.ufl_element().is_symmetric else None,
+        degree,
+        shape=(like.value_shape or None) if like else None,
+        symmetry=True if like and like.ufl_element().is_symmetric else None,
         dtype=facets.geometry.x.dtype,
     )
+
+
+def _shape_integrals(facets: Mesh, degree: int) -> Floats:
+    """By cell and node, the integrals of the shape functions."""
+    V = fem.functionspace(facets, _element(facets, degree))
+    form = fem.form(ufl.TestFunction(V) * ufl.dx(degree=degree + 6), dtype=facets.geometry.x.dtype)
+    return fem.assemble_vector(form).array[V.dofmap.list]
 
 
 class Multipliers(Sequence[fem.Function]):
     """The flux or traction on each interface, as it acts on the interface's first part.
 
     Item `k` is `κ ∂u/∂n` or `σ n` on interface `k`, with `n` pointing out of
-    `coupling.interfaces[k].parts[0]`. It is a function on a mesh of the non-mortar facets, of the
-    tied element's degree, whose nodal values are the multiplier's coefficients. It is continuous
-    except across sharp edges, and mixed if several fields are tied. Taking an item is collective
-    and creates that mesh; making them all at once would use up MPI's communicators on a large
-    assembly.
+    `coupling.interfaces[k].parts[0]`. It is a discontinuous function on a mesh of the non-mortar
+    facets, of the tied element's degree, and mixed if several fields are tied. Its nodal values are
+    the multiplier's coefficients, which follow a smooth flux more closely than a dual function
+    does, and its integral over each facet is the force on that facet. So where a facet is covered
+    only in part, the force is spread over all of it.
+
+    Taking an item is collective and creates that mesh; making them all at once would use up MPI's
+    communicators on a large assembly.
 
     Attributes:
         resultants: The integral over each interface, with one row each; the same on every rank.
@@ -53,8 +62,11 @@ class Multipliers(Sequence[fem.Function]):
         self, meshes: MeshStack, overlap: Overlap, constraints: Constraints, forces: Array
     ) -> None:
         self._meshes, self._overlap, self._constraints = meshes, overlap, constraints
-        self._values, totals = zip(*constraints.tractions(forces), strict=True)
-        self.resultants: Array = global_sum(meshes.comm, np.hstack(totals))
+        self._tractions = constraints.tractions(forces)
+        self._covering = constraints.fields[0].space.sheets.covering
+        on_facets = np.hstack([integrals for _, integrals in self._tractions])
+        totals = sum_by(self._covering.interface, on_facets, len(self))
+        self.resultants: Array = global_sum(meshes.comm, totals)
         self.resultants[constraints.non_mortar < 0] = np.nan
 
     def __len__(self) -> int:
@@ -75,23 +87,35 @@ class Multipliers(Sequence[fem.Function]):
         if side < 0:
             raise ValueError(f"Interface {k} is not tied, so it has no multiplier.")
         number = meshes.mesh_of(self._overlap.interfaces[k].parts[side])
-        all_sheets = [field.space.sheets for field in self._constraints.fields]
-        covering = all_sheets[0].covering
+        spaces, covering = [field.space for field in self._constraints.fields], self._covering
         mine: Ints = np.flatnonzero(covering.interface == k)
         mine = mine[np.argsort(self._overlap.surface.facet[covering.facets[mine]])]
         facets = self._overlap.surface.take(covering.facets[mine])
 
         # The submesh keeps the ascending order of the facets; nodes are matched by position.
         submesh = create_submesh(meshes[number], meshes.dim - 1, facets.facet)[0]
-        elements = [_element(sheets.field, number, submesh) for sheets in all_sheets]
+        fields = [space.sheets.field for space in spaces]
+        elements = [
+            _element(submesh, f.views[number].degree, f.blocks[number].space) for f in fields
+        ]
         element = elements[0] if len(elements) == 1 else basix.ufl.mixed_element(elements)
         W = fem.functionspace(submesh, element)
         multiplier = fem.Function(W, name=f"multiplier_{k}", dtype=self.resultants.dtype)
         corners = submesh.geometry.x[geometry_dofmap(submesh), : meshes.dim]
         x = cell_coordinates(meshes, facets)
-        for block, sheets, values in zip(blocks_of(W), all_sheets, self._values, strict=True):
+        for block, space, (values, forces) in zip(
+            blocks_of(W), spaces, self._tractions, strict=True
+        ):
             points = tabulate(coordinate_basis(submesh), block.element.points)[0, :, :, 0] @ corners
-            nodes = node_positions(meshes, sheets.field, facets.mesh, x)[:, : block.element.dim]
-            nodal = sheets.spread(values)[mine[:, None], nearest(points, nodes)]
-            multiplier.x.array[block.dofs(slice(None))] = nodal
+            nodes = node_positions(meshes, space.sheets.field, facets.mesh, x)[
+                :, : block.element.dim
+            ]
+            weights = _shape_integrals(submesh, block.element.degree)
+            area = weights.sum(axis=1)[:, None]
+            nodal = (
+                values[mine[:, None], nearest(points, nodes)]
+                * (space.areas[mine, None] / area)[:, None]
+            )
+            missing = forces[mine] - np.einsum("fn,fnc->fc", weights, nodal)
+            multiplier.x.array[block.dofs(slice(None))] = nodal + (missing / area)[:, None]
         return multiplier

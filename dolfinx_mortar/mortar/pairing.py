@@ -169,7 +169,7 @@ def _keep_touching(
         i, j = np.uint32(pairs[0, pair]), np.uint32(pairs[1, pair])
         kept = abs(measures[0, pair]) > _ROUNDING_SHARE * min(area[i], area[j])
         kept &= measures[1, pair] <= max(limit[i], limit[j])
-        # The outer faces of a thin wall, or of two, look like faces that penetrate by its thickness.
+        # The outer faces of a thin wall, or of two, seem to penetrate by its thickness.
         kept &= measures[2, pair] < 0.999 * max(depth[i], depth[j])
         pairs[0, count], pairs[1, count] = i, j
         measures[0, count], measures[1, count] = measures[0, pair], measures[1, pair]
@@ -190,7 +190,8 @@ def _touching(
     outlines = group_boxes(surface.boxes, margin, face, len(faces))
     partners = _face_pairs(surface, sample, outlines, automatic)
 
-    found, sizes = [np.zeros((2, 0), dtype=np.int32)], [np.zeros((2, 0))]
+    found: list[Ints] = [np.zeros((2, 0), dtype=np.int32)]
+    sizes = [np.zeros((2, 0))]
     if partners.size:
         searched = np.isin(np.arange(len(faces)), partners)
         measure = PairMeasurer(meshes, surface, rows[searched[place]])

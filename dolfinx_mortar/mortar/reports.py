@@ -32,8 +32,8 @@ def table_of(parts: int, interfaces: Sequence[Interface], tied: Sequence[bool]) 
 def describe_misses(misses: Sequence[Interface]) -> str:
     """The places that narrowly miss the tolerance."""
     places = [
-        f"parts {miss.parts[0]} and {miss.parts[1]} over an area of {miss.area:.3g}, with gaps up to"
-        f" {miss.gap:.3g}, about {miss.gap / max(miss.facet_size):.2g} of their facets' diameter"
+        f"parts {miss.parts[0]} and {miss.parts[1]} over an area of {miss.area:.3g}, with gaps"
+        f" up to {miss.gap:.3g}, about {miss.gap / max(miss.facet_size):.2g} of a facet's diameter"
         for miss in misses[:_MOST_LISTED]
     ]
     more = [f"and {len(misses) - _MOST_LISTED} more"] * (len(misses) > _MOST_LISTED)

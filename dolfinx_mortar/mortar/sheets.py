@@ -131,14 +131,14 @@ class Sheets:
         return values
 
     def assemble(self, blocks: Floats, columns: Ints, layout: Layout) -> RowMatrix:
-        """Sum of a matrix for each facet, whose rows are its functions and whose columns are given."""
+        """Sum of a matrix for each facet, with its functions as rows and the given columns."""
         return RowMatrix.from_entries(
             self.layout, layout, *_nonzeros(blocks, self.functions, columns)
         )
 
     @cached_property
     def slots(self) -> tuple[Ints, Ints, Ints]:
-        """The functions on the facets here, and the offsets and flat places in `functions` of each."""
+        """The functions used here, and offsets and flat places in `functions` of each."""
         numbers, place = distinct(self._access.indices)
         offsets, order = grouped(place, len(numbers))
         return numbers, offsets, np.flatnonzero(self._real)[order]
@@ -158,7 +158,7 @@ class Sheets:
 
     @cached_property
     def neighbours(self) -> Ints:
-        """The first function of the facet of the same sheet across each rim of each facet, or -1."""
+        """The first function of the same sheet's facet across each rim of each facet, or -1."""
         outline = self.surface.outline[self.covering.facets]
         sheet = number_everywhere(self.layout.comm, *self._labels)[1]
         return across_rims(self._meshes.nodes.layout, outline, self.functions[:, 0], sheet)

@@ -16,7 +16,7 @@ from dolfinx_mortar.parallel.table import Table
 
 @dataclass(frozen=True, eq=False)
 class Surface(Table):
-    """Boundary facets and their place in the meshes. Rows stand alone and can be sent to other ranks.
+    """Boundary facets and their place in the meshes. Rows can be sent to other ranks.
 
     Attributes:
         mesh: The number of the facet's mesh.
@@ -64,7 +64,7 @@ def _find_in_cells(facets: Ints, cells: Ints, of_cell: Ints, local: Ints) -> Non
 def _gather(
     table: Array, nodes: Ints, orders: Ints, cell: Ints, local: Ints, rows: Ints, result: Array
 ) -> None:
-    """For some facets, copy the rows of `table` that belong to their cells' nodes, in view order."""
+    """For some facets, copy the rows of `table` at their cells' nodes, in view order."""
     for f in rows:
         for n in range(orders.shape[1]):
             node = nodes[at(cell[f]), at(orders[at(local[f]), n])]

@@ -1,4 +1,4 @@
-"""The facets on the sides of all ties: grouped into faces once, and placed as often as they move."""
+"""The facets on the sides of all ties: grouped into faces once, and placed whenever they move."""
 
 from collections.abc import Sequence
 from dataclasses import replace

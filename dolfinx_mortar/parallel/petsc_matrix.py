@@ -187,7 +187,7 @@ def multiply(A: PETSc.Mat, owned: Array, *, transposed: bool = False) -> Array:
 
 
 def congruent(A: PETSc.Mat, K: PETSc.Mat, result: PETSc.Mat | None = None) -> PETSc.Mat:
-    """`Kᴴ A K`, in the result of an earlier call if neither `K` nor the pattern of `A` has changed."""
+    """`Kᴴ A K`, in an earlier result if neither `K` nor the pattern of `A` has changed."""
     if not np.issubdtype(PETSc.ScalarType, np.complexfloating):
         return A.ptap(K, result)
     # PETSc's triple product transposes without conjugating.

@@ -197,7 +197,10 @@ class RowMatrix:
 
     def __add__(self, other: "RowMatrix") -> "RowMatrix":
         if not len(self.indices) or not len(other.indices):
-            only, dtype = self if len(self.indices) else other, np.result_type(self.values, other.values)
+            only, dtype = (
+                self if len(self.indices) else other,
+                np.result_type(self.values, other.values),
+            )
             return replace(only, values=only.values.astype(dtype, copy=False))
         used, local = distinct(np.concatenate([self.indices, other.indices]))
         shape, first = (self.rows.owned, len(used)), len(self.indices)

@@ -81,8 +81,13 @@ class Condenser:
         self._last: tuple[CondensedSystem, PETSc.Mat] | None = None
 
     @timed("condense")
-    def __call__(self, A: PETSc.Mat, constraints: Constraints) -> CondensedSystem:
-        """Condense `A`, whose pattern must be as before if it is the same object."""
+    def __call__(
+        self, A: PETSc.Mat, constraints: Constraints, added: Array | None = None
+    ) -> CondensedSystem:
+        """Condense `A`, whose pattern must be as before if it is the same object.
+
+        The rows of dofs that are not free get the entries `added`, by default those of `A`.
+        """
         if self._last is None or self._last[0].constraints is not constraints:
             K, result = constraints.dual_prolongation().to_petsc(self._block_size), None
         else:
@@ -90,7 +95,8 @@ class Condenser:
             result = last.sparse if last.untied is A else None
         diagonal = diagonal_of(A)
         diagonal[diagonal == 0] = 1
-        matrix, added = congruent(A, K, result), diagonal * ~constraints.free
+        matrix = congruent(A, K, result)
+        added = diagonal * ~constraints.free if added is None else added
         add_to_diagonal(matrix, added)
         self._last = CondensedSystem(constraints, A, diagonal, added, matrix), K
         return self._last[0]

@@ -52,9 +52,10 @@ def solve_or_raise(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
             ksp.setInitialGuessNonzero(True)  # The recurrence has drifted from the true residual.
     finally:
         ksp.setInitialGuessNonzero(guess)
+    cause = reason_name(ksp) if reason < 0 else "true residual too large"
     raise ConvergenceError(
         f"The solver '{ksp.getOptionsPrefix()}' ({ksp.getType()}) did not converge"
-        f" ({reason_name(ksp) if reason < 0 else 'true residual too large'}): the relative residual is"
+        f" ({cause}): the relative residual is"
         f" {residual / size if size else residual:.2e} after {ksp.getIterationNumber()} iterations,"
         f" and the tolerance is {rtol:g}. Check that the problem is well posed; raise ksp_max_it,"
         ' or for an indefinite problem use method="direct".'

@@ -68,17 +68,22 @@ class SaddlePointInverse:
     def __init__(self, system: CondensedSystem, prefix: str, kind: str | None) -> None:
         self._free, self._added = system.constraints.free, system.added
         matrix = saddle_matrix(system)
-        self._work = matrix.createVecs()
+        self._work = [matrix.createVecLeft() for _ in range(4)]
         self._pc = PETSc.PC().create(matrix.comm)
         self._pc.setOptionsPrefix(prefix)
         self._pc.setOperators(matrix)
         factorise(self._pc, kind)
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve."""
-        (right, solution), free = self._work, self._free
+        """Solve, with one step of iterative refinement."""
+        (right, solution, residual, correction), free = self._work, self._free
         right.array[: len(free)] = b.array_r * free
         self._pc.apply(right, solution)
+        # Pivoting around the singular blocks of parts that only ties hold costs some digits.
+        self._pc.getOperators()[0].mult(solution, residual)
+        residual.aypx(-1, right)
+        self._pc.apply(residual, correction)
+        solution.axpy(1, correction)
         others = b.array_r / np.where(free, 1, self._added)
         x.array[:] = np.where(free, solution.array_r[: len(free)], others)
 

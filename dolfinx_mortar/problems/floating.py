@@ -12,7 +12,7 @@ from dolfinx_mortar.problems.condensation import CondensedSystem
 from dolfinx_mortar.problems.nodes import StackNodes
 from dolfinx_mortar.problems.rigid_motions import RigidMotions
 
-# The springs may carry this share of the sum of all loads, which leaves room for the solver's error.
+# The springs may carry this share of the sum of all loads, to leave room for the solver's error.
 _IMBALANCE = 1e-6
 
 

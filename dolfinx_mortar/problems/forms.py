@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx_mortar.mortar.form_rewriting import is_on_interface
 
 type Forms = ufl.Form | Sequence[ufl.Form | None] | Sequence[Sequence[ufl.Form | None]]
+_Blocks = dict[tuple[int, ...], ufl.Form]
 
 
 def _is_zero(form: Any) -> bool:
@@ -31,14 +32,14 @@ class SortedForms:
 
     name: str
     count: int
-    blocks: dict[tuple[int, ...], ufl.Form]
+    blocks: _Blocks
     integrals: list[ufl.Integral]
 
     @classmethod
     def of(cls, forms: Forms, name: str, rank: int) -> Self:
         """Sort a form, a list with one for each space, or for `rank` 2 a list of block rows."""
         rows = list(forms) if isinstance(forms, Sequence) else [forms]
-        blocks, integrals = {}, []
+        blocks, integrals = _Blocks(), list[ufl.Integral]()
         for i, row in enumerate(rows):
             nested = rank == 2 and isinstance(row, Sequence)
             if nested and len(row) != len(rows):
@@ -86,7 +87,7 @@ class SortedForms:
     def derivative(self, functions: Sequence[fem.Function]) -> Self:
         """The Jacobian of a linear form with respect to a function in each space."""
         position = {u: j for j, u in enumerate(functions)}
-        blocks, integrals = {}, []
+        blocks, integrals = _Blocks(), list[ufl.Integral]()
         for (i,), form in self.blocks.items():
             for u in filter(position.__contains__, form.coefficients()):
                 part = form.arguments()[0].part()

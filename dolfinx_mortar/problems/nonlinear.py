@@ -12,6 +12,7 @@ from dolfinx_mortar.errors import ConvergenceError
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.parallel.petsc_matrix import multiply
+from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.problems.assembly import VectorAssembler
 from dolfinx_mortar.problems.base import TiedProblem
 from dolfinx_mortar.problems.convergence import ROUNDING, reason_name
@@ -41,7 +42,7 @@ class _Equations:
         operator.check_supports()
         ties, start = self.system.constraints, operator.stack.join([f.x.array for f in u])
         self.start: Array = np.where(ties.free, start, start - self._tied(start))
-        self._scale, self._fresh = self.system.diagonal * ~ties.free, True
+        self._fresh = True
 
     def _tied(self, x: Array) -> Array:
         return self.system.constraints.prolong(np.where(self._fixed, self._values, x))
@@ -57,15 +58,13 @@ class _Equations:
         violation = self.move_to(x.array_r)
         forces = self._forces() - multiply(self.system.untied, violation)
         with np.errstate(invalid="ignore"):  # SNES deals with a residual that is not finite.
-            b.array[:] = self.system.constraints.restrict(forces) + self._scale * violation
+            b.array[:] = self.system.constraints.restrict(forces) + self.system.added * violation
 
     def jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         """Refill the matrices for `x`."""
-        if not self._fresh:
+        if not self._fresh or global_any(self._operator.stack.comm, x.array_r != self.start):
             self.move_to(x.array_r)
-            self.system = self._operator.assemble(self._fixed, keep_sides=True)
-            self._scale = self.system.diagonal * ~self.system.constraints.free
-        self._fresh = False
+            self.system, self._fresh = self._operator.refresh(), False
         self._operator.set_up()
 
 

@@ -122,10 +122,11 @@ class TiedOperator:
         fault = "not finite"
         if nodes is not None:
             here = np.unique(nodes.parts[bad.reshape(-1, nodes.block_size).any(axis=1)])
-            fault = f"zero or {fault} in parts {np.unique(np.concatenate(comm.allgather(here))).tolist()}"
+            parts = np.unique(np.concatenate(comm.allgather(here))).tolist()
+            fault = f"zero or {fault} in parts {parts}"
         raise ValueError(
-            f"The matrix has diagonal entries that are {fault}. Check the coefficients, and that the"
-            " form covers every cell."
+            f"The matrix has diagonal entries that are {fault}. Check the coefficients, and that"
+            " the form covers every cell."
         )
 
     def _constraints(self, fixed: Bools, *, keep_sides: bool) -> Constraints:
@@ -137,14 +138,24 @@ class TiedOperator:
         if self._default_sides is None or not keep_sides:
             self._default_sides = joints.default_sides(self.stack, diagonal)
         sides = self._coupling._non_mortar(self._default_sides)
-        return joints.constraints(self.stack, sides, fixed, self.system and self.system.constraints)
+        last = None if self.system is None else self.system.constraints
+        return joints.constraints(self.stack, sides, fixed, last)
 
     def assemble(self, fixed: Bools, *, keep_sides: bool = False) -> CondensedSystem:
         """Assemble and condense with the present coefficients, and give the KSP the result."""
+        matrices = self._matrices(fixed)
+        return self._condense(matrices, self._constraints(fixed, keep_sides=keep_sides))
+
+    def _matrices(self, fixed: Bools) -> list[PETSc.Mat]:
         matrices = [assembler() for assembler in self._assemblers]
         self._check_diagonal(self._assemblers[0].part_diagonal, fixed)
-        constraints = self._constraints(fixed, keep_sides=keep_sides)
-        systems = [c(A, constraints) for c, A in zip(self._condensers, matrices, strict=True)]
+        return matrices
+
+    def _condense(
+        self, matrices: list[PETSc.Mat], constraints: Constraints, added: Array | None = None
+    ) -> CondensedSystem:
+        pairs = zip(self._condensers, matrices, strict=True)
+        systems = [condense(A, constraints, added) for condense, A in pairs]
         self.system, self._preconditioning, self.floating = systems[0], systems[-1], None
         self._ksp.setOperators(self.system.matrix, self._preconditioning.sparse)
         return self.system
@@ -173,14 +184,24 @@ class TiedOperator:
                 motions.refuse(free[0], hint * (allow_floating is not None))
             self.floating = FloatingParts(nodes, motions, system, free)
 
+    def refresh(self) -> CondensedSystem:
+        """As `assemble`, within a nonlinear solve: only the rows of the free dofs change."""
+        assert self.system is not None
+        return self._condense(
+            self._matrices(self.system.constraints.fixed),
+            self.system.constraints,
+            self.system.added,
+        )
+
     def set_up(self) -> None:
         """Build the preconditioner for the system last assembled."""
         pc, system = self._ksp.getPC(), self._preconditioning
         with self.options():
-            if self._direct and not system.constraints.explicit:
+            direct = self._direct and pc.getType() in (*FACTORISATIONS, PETSc.PC.Type.PYTHON)
+            if direct and not system.constraints.explicit:
                 pc.setType(PETSc.PC.Type.PYTHON)
                 pc.setPythonContext(SaddlePointInverse(system, self._prefix, self._factorisation))
-            elif self._direct and pc.getType() in (*FACTORISATIONS, PETSc.PC.Type.PYTHON):
+            elif direct:
                 factorise(pc, self._factorisation)
             elif pc.getType() == PETSc.PC.Type.GAMG and self._nodes is not None:
                 self._motions(self._nodes, system).attach(system.sparse)

@@ -96,8 +96,9 @@ class RigidMotions:
     def refuse(self, motion: Floats, advice: str) -> None:
         """Raise the `FloatingPartError` for a motion that nothing resists."""
         kind = "a rigid motion" if self._bs == self._arms.shape[1] else "a constant"
+        parts = self.name(int(np.flatnonzero(self.largest(motion))[0]))
         raise FloatingPartError(
-            f"Nothing holds {self.name(int(np.flatnonzero(self.largest(motion))[0]))}: {kind} can be"
+            f"Nothing holds {parts}: {kind} can be"
             " added to the solution there. Add Dirichlet conditions that prevent it, or a tie to a"
             f" part that is held{advice}."
         )
