@@ -13,11 +13,11 @@ from dolfinx_mortar.errors import (
     OutsideError,
 )
 from dolfinx_mortar.io.assembly import Assembly, read_assembly
+from dolfinx_mortar.mortar.constraints.matrices import TieMatrices
+from dolfinx_mortar.mortar.constraints.tractions import Multipliers
 from dolfinx_mortar.mortar.coupling import Coupling
-from dolfinx_mortar.mortar.detection import Interface
-from dolfinx_mortar.mortar.matrices import TieMatrices
-from dolfinx_mortar.mortar.multipliers import Multipliers
-from dolfinx_mortar.mortar.ties import Tie
+from dolfinx_mortar.mortar.interfaces.detection import Interface
+from dolfinx_mortar.mortar.interfaces.ties import Tie
 from dolfinx_mortar.multigrid.hierarchy import Hierarchy
 from dolfinx_mortar.multigrid.preconditioner import Multigrid, setup_multigrid
 from dolfinx_mortar.problems.linear import LinearProblem

@@ -157,3 +157,15 @@ def facet_tags(mesh, markers):
     for value, marker in markers.items():
         values[marker(x, inside)] = value
     return dmesh.meshtags(mesh, dim, facets[values > 0], values[values > 0])
+
+
+def random_boxes_in(random, low, high, count):
+    """The corners of boxes that fill one, from cuts in random places."""
+    if count == 1:
+        return [(low, high)]
+    axis = np.arange(len(low)) == random.integers(len(low))
+    cut = low + (high - low) * random.choice([0.5, 0.25, *random.uniform(0.2, 0.8, 2)])
+    first = random.integers(1, count)
+    return random_boxes_in(random, low, np.where(axis, cut, high), first) + random_boxes_in(
+        random, np.where(axis, cut, low), high, count - first
+    )

@@ -11,6 +11,7 @@ from blocks import (
     facet_tags,
     grid_of_blocks,
     polar,
+    random_boxes_in,
     ring,
     stepped,
     t_junction,
@@ -19,12 +20,14 @@ from blocks import (
     without,
 )
 from dolfinx import fem
+from patch import Patch
 from physics import cell_values, clamp, flux, integral, largest, space, stiffness
 from solving import independence, on_left
 
 import dolfinx_mortar as dm
 
-every_multiplier = pytest.mark.parametrize("multiplier", ["dual", "standard", "constant"])
+KINDS = ["dual", "standard", "constant"]
+every_multiplier = pytest.mark.parametrize("multiplier", KINDS)
 
 
 def shaft_in_hub(comm, degree, fit=0.0):
@@ -160,6 +163,27 @@ def test_one_surface_split_over_two_tags(multiplier):
         assert independence(coupling, problem.bcs) > 0.01
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_random_assemblies_of_very_coarse_parts(seed):
+    """Most faces are too narrow for a multiplier of their own, and some have only fixed nodes."""
+    random, degree = np.random.default_rng(seed), 1 + seed % 2
+    corners = random_boxes_in(random, np.zeros(3), np.ones(3), 6)
+    parts = [block(*box, random.integers(1, 4, 3), 0.15, k) for k, box in enumerate(corners)]
+    options = {"multiplier": KINDS[seed % 3], "non_mortar": random.permutation(6)[:3]}
+    patch = Patch(parts, "poisson", degree)
+    assert (
+        patch.solve(multiplier=options["multiplier"], ties={"non_mortar": options["non_mortar"]})
+        < 1e-9
+    )
+
+    def compliance(comm):
+        V = space(to_mesh(parts, comm=comm), "poisson", degree)
+        return loaded(V, dm.Coupling(V, **options), method="direct")[1]
+
+    reference = COMM.bcast(compliance(MPI.COMM_SELF) if COMM.rank == 0 else None)
+    assert compliance(COMM) == pytest.approx(reference, rel=1e-8)
+
+
 def test_hundreds_of_parts():
     V = space(to_mesh(grid_of_blocks(2, 16, (2, 3, 4))), "poisson")
     coupling = dm.Coupling(V)
@@ -173,7 +197,7 @@ def test_hundreds_of_parts():
 @pytest.mark.parametrize(
     ("name", "multiplier"),
     [
-        *(("two_blocks_tet10.inp", kind) for kind in ("dual", "standard", "constant")),
+        *(("two_blocks_tet10.inp", kind) for kind in KINDS),
         ("flange_tet10.inp", "dual"),
     ],
 )

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from mpi4py import MPI
 
+import dolfinx.fem.petsc
 import numpy as np
 import pytest
 import ufl
@@ -237,10 +238,73 @@ def spare_communicators():
 
 
 @both_methods
-def test_a_loop_over_meshes_does_not_use_up_communicators(method):
+@pytest.mark.parametrize("multiplier", ["dual", "standard"])
+@pytest.mark.parametrize("nonlinear", [False, True])
+def test_a_loop_over_meshes_does_not_use_up_communicators(method, multiplier, nonlinear):
+    def solve():
+        V = space(to_mesh(two_blocks(2, (10, 15))), "poisson")
+        coupling, a, L, u = (
+            dm.Coupling(V, multiplier=multiplier),
+            stiffness(V),
+            body_load(V),
+            fem.Function(V),
+        )
+        kind, forms = (
+            (dm.NonlinearProblem, (ufl.action(a, u) - L, u))
+            if nonlinear
+            else (dm.LinearProblem, (a, L))
+        )
+        kind(
+            *forms, coupling, bcs=[clamp(V, on_left)], petsc_options_prefix="loop_", method=method
+        ).solve()
+        coupling.matrices()
+
     counts = []
     for _ in range(6):
-        cantilever(space(to_mesh(two_blocks(2, (10, 15))), "poisson"), method=method).solve()
+        solve()
         gc.collect()
         counts.append(spare_communicators())
     assert counts[-1] >= counts[2]
+
+
+@pytest.mark.parametrize("multiplier", ["dual", "constant"])
+def test_the_exposed_matrices_give_the_same_solution(multiplier):
+    V = space(to_mesh(two_blocks(2, (4, 7))), "elasticity")
+    a = stiffness(V, piecewise(V.mesh, lambda x: np.where(x[0] < 0.5, 1, 100)))
+    bcs = [clamp(V, lambda x: on_left(x) | np.isclose(x[1], 0), lambda x: x[:2] ** 2)]
+    coupling = dm.Coupling(V, multiplier=multiplier)
+    A, b = (
+        dolfinx.fem.petsc.assemble_matrix(fem.form(a)),
+        dolfinx.fem.petsc.assemble_vector(fem.form(body_load(V))),
+    )
+    A.assemble()
+    b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    matrices = coupling.matrices(bcs, operator=A)
+    K, ksp = matrices.prolongation, PETSc.KSP().create(COMM)
+    ksp.setOperators(matrices.reduce(A))
+    ksp.setType("cg")
+    ksp.getPC().setType("none")
+    ksp.setTolerances(rtol=1e-13)
+    reduced, load = K.createVecRight(), K.createVecRight()
+    K.multTranspose(b - A @ matrices.lifting, load)
+    ksp.solve(load, reduced)
+    solution = K @ reduced + matrices.lifting
+    problem = dm.LinearProblem(
+        a, body_load(V), coupling, bcs=bcs, petsc_options_prefix="own_", method="direct"
+    )
+    assert largest(problem.solve().x.petsc_vec.array_r - solution.array_r) < 1e-9
+    assert (matrices.constraints @ solution).norm() < 1e-13
+
+
+def test_ghost_cells_change_nothing():
+    def compliance(mode):
+        partitioner = dolfinx.mesh.create_cell_partitioner(mode, 2)
+        V = space(to_mesh(two_blocks(3), partitioner=partitioner), "poisson", 2)
+        problem = cantilever(V, method="direct")
+        return integral(ufl.action(body_load(V), problem.solve())), integral(
+            problem.multipliers[0] * ufl.dx
+        )
+
+    assert compliance(dolfinx.mesh.GhostMode.shared_facet) == pytest.approx(
+        compliance(dolfinx.mesh.GhostMode.none)
+    )

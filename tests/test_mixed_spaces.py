@@ -136,3 +136,21 @@ def test_subspaces_that_cannot_be_tied():
     with pytest.raises(ValueError, match="not defined on space 0"):
         a = stiffness(W.sub(0).collapse()[0])
         dm.LinearProblem(a, None, dm.Coupling(W.sub(0)), petsc_options_prefix="bad_")
+
+
+@pytest.mark.parametrize("blocks", [False, True])
+def test_nitsche_for_stokes_has_the_pressure_in_its_flux(blocks):
+    mesh = to_mesh(two_blocks(2))
+    W, _, bc = mixed_channel(mesh)
+    V = W.sub(0)
+    if blocks:
+        V, Q = (fem.functionspace(mesh, element) for element in taylor_hood(mesh))
+        W, bc = ufl.MixedFunctionSpace(V, Q), clamp(V, walls, parabola)
+    (u, p), (v, q), n = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.FacetNormal(mesh)("+")
+    flux_u, flux_v = (ufl.avg(ufl.grad(w)) * n - ufl.avg(r) * n for w, r in [(u, p), (v, q)])
+    terms = ufl.inner(400 * ufl.jump(u) - flux_u, ufl.jump(v)) - ufl.inner(ufl.jump(u), flux_v)
+    coupling = dm.Coupling(V)
+    a = stokes(u, p, v, q) + terms * coupling.untie()
+    forms = (ufl.extract_blocks(a), [None, None]) if blocks else (a, None)
+    solution = dm.LinearProblem(*forms, coupling, bcs=[bc], petsc_options_prefix="weak_").solve()
+    assert channel_error(*(solution if blocks else ufl.split(solution))) < 1e-9

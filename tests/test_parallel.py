@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_mortar.arrays import distinct_rows
 from dolfinx_mortar.errors import shared_errors
-from dolfinx_mortar.mortar.elimination import eliminate
+from dolfinx_mortar.mortar.constraints.elimination import eliminate
 from dolfinx_mortar.parallel.components import component_minima
 from dolfinx_mortar.parallel.routing import Access, Layout
 from dolfinx_mortar.parallel.sparse import RowMatrix

@@ -1,1 +1,1 @@
-"""Interface detection, multipliers and constraints."""
+"""Ties between parts: interfaces, multipliers, constraints and interface forms."""

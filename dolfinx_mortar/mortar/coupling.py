@@ -12,18 +12,18 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Ints
 from dolfinx_mortar.errors import CouplingError, NearMissWarning, check_choice
-from dolfinx_mortar.mortar.detection import DEFAULT_TOLERANCE, MAX_TOLERANCE, Interface
+from dolfinx_mortar.mortar.constraints.matrices import TieMatrices, tie_matrices
 from dolfinx_mortar.mortar.fields import Field, blocks_by_mesh
-from dolfinx_mortar.mortar.form_assembly import assemble_alone
-from dolfinx_mortar.mortar.form_rewriting import interface_measure
+from dolfinx_mortar.mortar.forms.assembly import assemble_alone
+from dolfinx_mortar.mortar.forms.rewriting import interface_measure
+from dolfinx_mortar.mortar.interfaces.detection import DEFAULT_TOLERANCE, MAX_TOLERANCE, Interface
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.mortar.interfaces.tie_sides import TieSides
+from dolfinx_mortar.mortar.interfaces.ties import Side, Tie, as_ties
 from dolfinx_mortar.mortar.joints import Joints
-from dolfinx_mortar.mortar.matrices import TieMatrices, tie_matrices
-from dolfinx_mortar.mortar.meshes import MeshStack
-from dolfinx_mortar.mortar.multiplier_space import KINDS
+from dolfinx_mortar.mortar.multipliers.space import KINDS
 from dolfinx_mortar.mortar.reports import check_contact, describe_misses, table_of
 from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.mortar.tie_sides import TieSides
-from dolfinx_mortar.mortar.ties import Side, Tie, as_ties
 from dolfinx_mortar.parallel.petsc_matrix import diagonal_of
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed

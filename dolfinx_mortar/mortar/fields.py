@@ -13,9 +13,9 @@ from dolfinx_mortar.arrays import Floats, Ints
 from dolfinx_mortar.compat import collapse, contains
 from dolfinx_mortar.errors import CouplingError
 from dolfinx_mortar.geometry.parts import global_indices
-from dolfinx_mortar.mortar.meshes import Views
+from dolfinx_mortar.mortar.interfaces.meshes import Views
+from dolfinx_mortar.mortar.interfaces.surface import Surface, cell_numbers, rows_by_mesh
 from dolfinx_mortar.mortar.spaces import Block, SpaceStack, blocks_of
-from dolfinx_mortar.mortar.surface import Surface, cell_numbers, rows_by_mesh
 from dolfinx_mortar.parallel.stacking import Stacking
 
 

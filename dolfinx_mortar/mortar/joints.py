@@ -8,15 +8,15 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints
 from dolfinx_mortar.errors import CouplingError
-from dolfinx_mortar.mortar.constraints import Constraints
-from dolfinx_mortar.mortar.detection import find_overlap
+from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.mortar.fields import Field
-from dolfinx_mortar.mortar.meshes import MeshStack
-from dolfinx_mortar.mortar.multiplier_space import MultiplierSpace
-from dolfinx_mortar.mortar.sides import finer_sides, softer_sides
+from dolfinx_mortar.mortar.interfaces.detection import find_overlap
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.mortar.interfaces.tie_sides import TieSides
+from dolfinx_mortar.mortar.interfaces.ties import Tie, is_automatic
+from dolfinx_mortar.mortar.multipliers.sides import finer_sides, softer_sides
+from dolfinx_mortar.mortar.multipliers.space import MultiplierSpace
 from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.mortar.tie_sides import TieSides
-from dolfinx_mortar.mortar.ties import Tie, is_automatic
 
 
 def _factor(tie: Tie, k: int) -> complex:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_mortar.errors import CouplingError
-from dolfinx_mortar.mortar.detection import Interface
+from dolfinx_mortar.mortar.interfaces.detection import Interface
+from dolfinx_mortar.mortar.interfaces.ties import Tie, is_automatic
 from dolfinx_mortar.mortar.joints import Joints
-from dolfinx_mortar.mortar.ties import Tie, is_automatic
 
 _MOST_LISTED = 5
 

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, segment_ids
 from dolfinx_mortar.mortar.coupling import Coupling
-from dolfinx_mortar.mortar.form_assembly import InterfaceForm
+from dolfinx_mortar.mortar.forms.assembly import InterfaceForm
 from dolfinx_mortar.mortar.joints import Joints
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.parallel.petsc_matrix import diagonal_of

@@ -6,7 +6,7 @@ from functools import cached_property
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array
-from dolfinx_mortar.mortar.constraints import Constraints
+from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.parallel.petsc_garbage import hold_while_cleaning
 from dolfinx_mortar.parallel.petsc_matrix import add_to_diagonal, congruent, diagonal_of, multiply
 from dolfinx_mortar.timing import timed

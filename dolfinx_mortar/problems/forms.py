@@ -7,7 +7,7 @@ from typing import Any, Self
 import ufl
 from dolfinx import fem
 
-from dolfinx_mortar.mortar.form_rewriting import is_on_interface
+from dolfinx_mortar.mortar.forms.rewriting import is_on_interface
 
 type Forms = ufl.Form | Sequence[ufl.Form | None] | Sequence[Sequence[ufl.Form | None]]
 _Blocks = dict[tuple[int, ...], ufl.Form]

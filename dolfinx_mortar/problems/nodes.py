@@ -8,7 +8,7 @@ from dolfinx import fem, la
 
 from dolfinx_mortar.arrays import Floats, Ints
 from dolfinx_mortar.geometry.nodes import Nodes, survey_nodes
-from dolfinx_mortar.mortar.meshes import MeshStack
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.parallel.routing import Layout

@@ -1,5 +1,6 @@
 """Nonlinear problems on tied parts."""
 
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -133,8 +134,11 @@ class NonlinearProblem(TiedProblem):
     def _iterate(self, equations: _Equations) -> None:
         snes, ksp = self._solver, self._solver.getKSP()
         self._x.array[:] = equations.start
-        snes.setFunction(equations.residual, self._b)
-        snes.setJacobian(equations.jacobian, *ksp.getOperators())
+        # A dropped SNES lives on until the clean-up that waits for the problem's end, so it must
+        # not keep the problem alive.
+        self._equations, weak = equations, weakref.proxy(equations)
+        snes.setFunction(lambda *given: weak.residual(*given), self._b)
+        snes.setJacobian(lambda *given: weak.jacobian(*given), *ksp.getOperators())
         # A residual at the rounding error of J u, as at an earlier solution, cannot be reduced.
         forces = np.linalg.norm(equations.system.diagonal * self._present_values()) ** 2
         given = snes.getTolerances()[1]

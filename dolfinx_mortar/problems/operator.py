@@ -9,9 +9,9 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Bools, Ints
 from dolfinx_mortar.errors import check_choice
-from dolfinx_mortar.mortar.constraints import Constraints
+from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
+from dolfinx_mortar.mortar.constraints.tractions import Multipliers
 from dolfinx_mortar.mortar.coupling import Coupling
-from dolfinx_mortar.mortar.multipliers import Multipliers
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.multigrid.krylov import RELATIVE_TOLERANCE
 from dolfinx_mortar.multigrid.preconditioner import Multigrid, attach_multigrid

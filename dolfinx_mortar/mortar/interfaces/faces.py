@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints, at, distinct, grouped, kernel
-from dolfinx_mortar.mortar.surface import PlacedSurface
+from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.components import component_minima
 from dolfinx_mortar.parallel.routing import Access, Layout, global_any
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_mortar.arrays import Array, Bools, Ints, unroll
-from dolfinx_mortar.mortar.elimination import Elimination, eliminate
-from dolfinx_mortar.mortar.implicit_elimination import ImplicitElimination
-from dolfinx_mortar.mortar.multiplier_space import MultiplierBasis, MultiplierSpace
+from dolfinx_mortar.mortar.constraints.elimination import Elimination, eliminate
+from dolfinx_mortar.mortar.constraints.implicit_elimination import ImplicitElimination
+from dolfinx_mortar.mortar.multipliers.space import MultiplierBasis, MultiplierSpace
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.parallel.sparse import RowMatrix, interleaved
 

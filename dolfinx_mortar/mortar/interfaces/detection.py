@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_mortar.arrays import Ints, kernel, max_by, sum_by
-from dolfinx_mortar.mortar.meshes import MeshStack
-from dolfinx_mortar.mortar.pairing import Pairs, find_pairs, reach, substantial
-from dolfinx_mortar.mortar.surface import PlacedSurface
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.mortar.interfaces.pairing import Pairs, find_pairs, reach, substantial
+from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.routing import global_max, global_sum, number_everywhere
 
 #: Gap that still counts as touching, as a share of the larger facet's diameter.

@@ -15,15 +15,15 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints, at, distinct, kernel
-from dolfinx_mortar.mortar.detection import Overlap
-from dolfinx_mortar.mortar.dual_functions import dual_functions
 from dolfinx_mortar.mortar.fields import Field
-from dolfinx_mortar.mortar.gap_correction import gap_correction, has_gap
-from dolfinx_mortar.mortar.integration import FacetIntegrals, integrate
-from dolfinx_mortar.mortar.linear_integration import integrate_linear
-from dolfinx_mortar.mortar.meshes import MeshStack
-from dolfinx_mortar.mortar.sheets import Sheets
-from dolfinx_mortar.mortar.widening import Widening
+from dolfinx_mortar.mortar.interfaces.detection import Overlap
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.mortar.multipliers.dual_functions import dual_functions
+from dolfinx_mortar.mortar.multipliers.gap_correction import gap_correction, has_gap
+from dolfinx_mortar.mortar.multipliers.integration import FacetIntegrals, integrate
+from dolfinx_mortar.mortar.multipliers.linear_integration import integrate_linear
+from dolfinx_mortar.mortar.multipliers.sheets import Sheets
+from dolfinx_mortar.mortar.multipliers.widening import Widening
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.parallel.sparse import RowMatrix
 from dolfinx_mortar.timing import timed
@@ -201,9 +201,16 @@ class MultiplierSpace:
             fixed: Whether each owned node has a Dirichlet condition.
         """
         sheets = self.sheets
-        fit = self.regular & ~fixed[sheets.node]
+        loose = ~fixed[sheets.node]
+        fit = self.regular & loose
         sound = [fit] if self.is_dual else [fit & ~sheets.on_rim, fit]
-        widening = Widening(sheets, self.areas, sound, [self._covered, np.ones_like(fit)])
+        # Where constraints crowd, as few as pin the sides to each other: those of the vertices.
+        corners = sheets.per_facet([view.corners for view in sheets.field.views.distinct])
+        vertex = sheets.collect(
+            np.arange(sheets.functions.shape[1]) < corners[:, None], np.logical_or
+        )
+        makeshift = [a & b for a in (loose, True) for b in (self._covered & vertex, vertex)]
+        widening = Widening(sheets, self.areas, sound, makeshift)
 
         def widened(functions: Functions) -> MultiplierBasis:
             return MultiplierBasis(functions, widening.matrix(functions.points, self._quadratic))

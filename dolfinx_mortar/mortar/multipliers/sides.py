@@ -3,9 +3,9 @@
 import numpy as np
 
 from dolfinx_mortar.arrays import Array, Ints, sum_by
-from dolfinx_mortar.mortar.detection import Overlap
 from dolfinx_mortar.mortar.fields import Field
-from dolfinx_mortar.mortar.meshes import MeshStack
+from dolfinx_mortar.mortar.interfaces.detection import Overlap
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.parallel.routing import Access, global_sum
 
 # Sides whose stiffness differs by less than this factor count as equally stiff.

@@ -7,8 +7,8 @@ import numpy as np
 
 from dolfinx_mortar.arrays import Floats, Ints, Static, at, inline_kernel, kernel, registers, static
 from dolfinx_mortar.geometry.clipping import MAX_VERTICES, clip_projected, facet_frames, fan_share
-from dolfinx_mortar.mortar.integration import Covering, FacetIntegrals
-from dolfinx_mortar.mortar.surface import PlacedSurface
+from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
+from dolfinx_mortar.mortar.multipliers.integration import Covering, FacetIntegrals
 
 _SQUARE = static(9)
 

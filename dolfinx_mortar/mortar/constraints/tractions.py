@@ -13,12 +13,12 @@ from dolfinx_mortar.arrays import Array, Floats, Ints, sum_by
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.geometry.cell_shapes import tabulate
 from dolfinx_mortar.geometry.facets import nearest
-from dolfinx_mortar.mortar.constraints import Constraints
-from dolfinx_mortar.mortar.detection import Overlap
-from dolfinx_mortar.mortar.meshes import MeshStack
-from dolfinx_mortar.mortar.sheets import node_positions
+from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
+from dolfinx_mortar.mortar.interfaces.detection import Overlap
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.mortar.interfaces.surface import cell_coordinates
+from dolfinx_mortar.mortar.multipliers.sheets import node_positions
 from dolfinx_mortar.mortar.spaces import blocks_of
-from dolfinx_mortar.mortar.surface import cell_coordinates
 from dolfinx_mortar.parallel.routing import global_sum
 
 

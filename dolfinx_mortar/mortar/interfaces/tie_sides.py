@@ -8,11 +8,16 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_mortar.arrays import distinct
-from dolfinx_mortar.mortar.faces import find_faces
-from dolfinx_mortar.mortar.meshes import MeshStack
-from dolfinx_mortar.mortar.motions import Motion, fit_motion
-from dolfinx_mortar.mortar.surface import PlacedSurface, boundary_surface, cell_coordinates, place
-from dolfinx_mortar.mortar.ties import Tie, side_rows
+from dolfinx_mortar.mortar.interfaces.faces import find_faces
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.mortar.interfaces.motions import Motion, fit_motion
+from dolfinx_mortar.mortar.interfaces.surface import (
+    PlacedSurface,
+    boundary_surface,
+    cell_coordinates,
+    place,
+)
+from dolfinx_mortar.mortar.interfaces.ties import Tie, side_rows
 
 
 class TieSides:

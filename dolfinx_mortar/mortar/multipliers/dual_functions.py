@@ -16,7 +16,7 @@ import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints, kernel
 from dolfinx_mortar.geometry.facets import FacetView
-from dolfinx_mortar.mortar.meshes import Views
+from dolfinx_mortar.mortar.interfaces.meshes import Views
 
 _SINGULAR = 1e-8
 # Dual functions with a larger mean square than this would extrapolate from a sliver.

@@ -12,10 +12,10 @@ from ufl.core.expr import Expr
 from dolfinx_mortar.arrays import Array, Floats, Ints, distinct
 from dolfinx_mortar.geometry.cell_shapes import tabulate
 from dolfinx_mortar.geometry.facets import facet_symmetries
-from dolfinx_mortar.mortar.meshes import MeshStack
-from dolfinx_mortar.mortar.pairing import Pairs
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.mortar.interfaces.pairing import Pairs
+from dolfinx_mortar.mortar.interfaces.surface import cell_coordinates
 from dolfinx_mortar.mortar.spaces import Block, SpaceStack, blocks_of
-from dolfinx_mortar.mortar.surface import cell_coordinates
 from dolfinx_mortar.parallel.routing import Access
 
 _OF_CELLS = (

@@ -9,8 +9,8 @@ cell for each constraint, not all that it touches, keeps the condensed matrix sp
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints, kernel, offsets_of, sum_by
-from dolfinx_mortar.mortar.meshes import MeshStack, Views
-from dolfinx_mortar.mortar.sheets import Sheets
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack, Views
+from dolfinx_mortar.mortar.multipliers.sheets import Sheets
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.parallel.sparse import RowMatrix
 

@@ -16,10 +16,10 @@ from dolfinx_mortar.arrays import (
     stack_padded,
 )
 from dolfinx_mortar.geometry.facet_overlay import FacingPoints
-from dolfinx_mortar.mortar.detection import Overlap
-from dolfinx_mortar.mortar.intersections import quadrature_points
-from dolfinx_mortar.mortar.meshes import MeshStack, Views
-from dolfinx_mortar.mortar.surface import PlacedSurface
+from dolfinx_mortar.mortar.interfaces.detection import Overlap
+from dolfinx_mortar.mortar.interfaces.intersections import quadrature_points
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack, Views
+from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 
 
 @kernel

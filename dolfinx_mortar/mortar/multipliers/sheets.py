@@ -19,12 +19,12 @@ from dolfinx_mortar.arrays import (
     kernel,
     stack_padded,
 )
-from dolfinx_mortar.mortar.detection import Overlap
-from dolfinx_mortar.mortar.faces import across_rims
 from dolfinx_mortar.mortar.fields import Field
-from dolfinx_mortar.mortar.integration import Covering
-from dolfinx_mortar.mortar.meshes import MeshStack
-from dolfinx_mortar.mortar.surface import PlacedSurface
+from dolfinx_mortar.mortar.interfaces.detection import Overlap
+from dolfinx_mortar.mortar.interfaces.faces import across_rims
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
+from dolfinx_mortar.mortar.multipliers.integration import Covering
 from dolfinx_mortar.parallel.routing import Access, Layout, number_everywhere
 from dolfinx_mortar.parallel.sparse import RowMatrix
 

@@ -10,7 +10,7 @@ from dolfinx_mortar.arrays import Array, Floats, Ints, at, grouped, kernel
 from dolfinx_mortar.compat import geometry_dofmap
 from dolfinx_mortar.geometry.facet_shapes import FacetShapes, facet_shapes
 from dolfinx_mortar.geometry.parts import global_indices
-from dolfinx_mortar.mortar.meshes import MeshStack
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.parallel.table import Table
 
 

@@ -9,8 +9,8 @@ from dolfinx.mesh import MeshTags
 
 from dolfinx_mortar.arrays import Floats, Ints, ranges
 from dolfinx_mortar.errors import CouplingError
-from dolfinx_mortar.mortar.meshes import MeshStack
-from dolfinx_mortar.mortar.surface import Surface
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.mortar.interfaces.surface import Surface
 from dolfinx_mortar.parallel.routing import global_any
 
 #: Facet tags, and the value or values in them that mark one side of a tie.

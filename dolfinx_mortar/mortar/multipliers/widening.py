@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, sum_by
-from dolfinx_mortar.mortar.sheets import Sheets
+from dolfinx_mortar.mortar.multipliers.sheets import Sheets
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.parallel.sparse import RowMatrix
 
@@ -71,7 +71,7 @@ class Widening:
         covered: The covered area of each facet.
         sound: Sets of functions that are fit to carry one, the best first. Those of a later set do
             so only if they are too far from any carrier to be shared out.
-        makeshift: Further sets, of functions that are not; the last must hold all.
+        makeshift: Further sets, of functions that are not; the last must reach all.
 
     Attributes:
         narrow: Whether each owned function is too far from a sound carrier.

@@ -8,13 +8,13 @@ import ufl
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Floats, Ints
-from dolfinx_mortar.mortar.form_kernel import POINTS_AT_ONCE, PointKernel
-from dolfinx_mortar.mortar.form_rewriting import Integrand, Quantity, is_on_interface, rewritten
-from dolfinx_mortar.mortar.intersections import quadrature_points
+from dolfinx_mortar.mortar.forms.point_kernel import POINTS_AT_ONCE, PointKernel
+from dolfinx_mortar.mortar.forms.rewriting import Integrand, Quantity, is_on_interface, rewritten
+from dolfinx_mortar.mortar.forms.traces import SideFacets, Traces
+from dolfinx_mortar.mortar.interfaces.intersections import quadrature_points
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.joints import Joints
-from dolfinx_mortar.mortar.meshes import MeshStack
 from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.mortar.traces import SideFacets, Traces
 from dolfinx_mortar.parallel.entries import Entries
 from dolfinx_mortar.parallel.routing import Access
 from dolfinx_mortar.parallel.sparse import RowMatrix

@@ -19,9 +19,9 @@ from dolfinx_mortar.arrays import (
 from dolfinx_mortar.geometry.boxtree import BoxTree
 from dolfinx_mortar.geometry.exchange import Regions
 from dolfinx_mortar.geometry.group_search import group_boxes, overlapping_pairs
-from dolfinx_mortar.mortar.intersections import PairMeasurer
-from dolfinx_mortar.mortar.meshes import MeshStack
-from dolfinx_mortar.mortar.surface import PlacedSurface
+from dolfinx_mortar.mortar.interfaces.intersections import PairMeasurer
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.routing import (
     Access,
     Layout,

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array
-from dolfinx_mortar.mortar.constraints import Constraints
+from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.parallel.petsc_garbage import clean_up_after, hold_while_cleaning
 from dolfinx_mortar.parallel.petsc_matrix import congruent

@@ -7,8 +7,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Bools, Ints, offsets_of
-from dolfinx_mortar.mortar.field_constraints import FieldConstraints
-from dolfinx_mortar.mortar.multiplier_space import MultiplierSpace
+from dolfinx_mortar.mortar.constraints.tied_field import FieldConstraints
+from dolfinx_mortar.mortar.multipliers.space import MultiplierSpace
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.parallel.routing import Layout, global_any
 from dolfinx_mortar.parallel.sparse import RowMatrix

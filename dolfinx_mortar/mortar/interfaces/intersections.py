@@ -14,8 +14,8 @@ from dolfinx_mortar.geometry.facet_overlay import (
 )
 from dolfinx_mortar.geometry.facet_shapes import facet_patches
 from dolfinx_mortar.geometry.tilings import tilings
-from dolfinx_mortar.mortar.meshes import MeshStack, Views
-from dolfinx_mortar.mortar.surface import PlacedSurface
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack, Views
+from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 
 _STRAIGHT = 1e-8
 # Rules of degree 3 that include the vertices, where the gap between flat facets is largest.

@@ -18,7 +18,7 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from dolfinx_mortar.arrays import Array
-from dolfinx_mortar.mortar.form_rewriting import Integrand, Quantity
+from dolfinx_mortar.mortar.forms.rewriting import Integrand, Quantity
 
 #: The most points that a kernel takes at once.
 POINTS_AT_ONCE = 2048

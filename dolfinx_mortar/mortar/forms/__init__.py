@@ -1,0 +1,1 @@
+"""Integrals over interfaces that users write in UFL."""

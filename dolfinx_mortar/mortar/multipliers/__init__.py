@@ -1,0 +1,1 @@
+"""The multiplier spaces on the non-mortar sides, and their integrals."""
