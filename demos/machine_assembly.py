@@ -176,8 +176,9 @@ with common.Timer("writing"), io.XDMFFile(comm, result, "w") as file:
     file.write_function(von_mises)
 
 report("\nSeconds in each phase (the first run also compiles)")
-phases = ["read assembly", "find interfaces", "assemble", "build constraints", "condense"]
-names = ["meshing", *(f"dolfinx_mortar: {p}" for p in [*phases, "multigrid set-up", "iterations"])]
+phases = ["read assembly", "survey boundary", "find interfaces", "assemble", "mortar integrals"]
+phases += ["build constraints", "condense", "multigrid set-up", "iterations"]
+names = ["meshing", *(f"dolfinx_mortar: {phase}" for phase in phases)]
 for name in [*names, "writing"]:
     seconds = comm.allreduce(common.timing(name)[1].total_seconds(), op=MPI.MAX)
     report(f"  {name.removeprefix('dolfinx_mortar: '):<20}{seconds:7.2f}")
