@@ -15,7 +15,8 @@ test test-complex: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT = 50
 test: setup
 	@set -e; for n in $(RANKS); do \
 		echo "== $$n rank(s)"; \
-		$(RUN) mpiexec -n $$n python -m pytest -q; \
+		if [ $$n = 1 ]; then $(RUN) python -m pytest -q --numprocesses 2 --dist worksteal; \
+		else $(RUN) mpiexec -n $$n python -m pytest -q; fi; \
 	done
 
 # The tests in which the type of the scalars matters most, on the complex wheels.

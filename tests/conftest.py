@@ -10,6 +10,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx.jit
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -23,6 +24,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# On one rank two processes share the tests, and one may wait for a form that the other compiles.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "Seconds to wait for a compilation.")
 
 
 @pytest.hookimpl(trylast=True)

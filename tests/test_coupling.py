@@ -107,6 +107,9 @@ def test_bad_tags():
     cells = dmesh.meshtags(V.mesh, 2, np.zeros(0, dtype=np.int32), 1)
     for interfaces, message in [
         ([((tags, 1), (tags, 7))], r"Unknown tag 7 in interface 0.*\[1, 2, 3\]"),
+        ([((tags, 1), (tags, "hub"))], "Unknown tag 'hub'"),
+        ([dm.Tie((tags, 1))], "pairs of sides"),
+        ([dm.Tie(), dm.Tie()], "Only one tie"),
         ([((tags, 1), (tags, 3))], r"interface 0 \(tags 1 and 3\) do not touch"),
         ([((tags, 1), (foreign, 2))], "none of the meshes"),
         ([((tags, 1), (cells, 1))], "not facets"),

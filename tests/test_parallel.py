@@ -65,8 +65,10 @@ def test_elimination_spans_the_solutions(seed):
     B = sparse(random, (8, 14), 0.25)
     B[-1] = B[0] - 2 * B[1]
     none = np.zeros(dofs.owned, dtype=bool)
-    result = eliminate(distribute(B, rows, dofs), rows.indices(), none, rows.indices() % 2 == 0)
-    K = gather(result.prolongation)
+    result = eliminate(
+        distribute(B, rows, dofs), rows.indices(), none, np.zeros(rows.owned, dtype=int)
+    )
+    K = gather(result.expansion + RowMatrix.diagonal(dofs, 1.0 * ~result.eliminated))
     np.testing.assert_allclose(B @ K, 0, atol=1e-10)
     assert np.linalg.matrix_rank(K) == 14 - np.linalg.matrix_rank(B)
     forces = B.T @ random.random(8)

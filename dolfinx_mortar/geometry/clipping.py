@@ -15,7 +15,6 @@ from dolfinx_mortar.arrays import (
     Static,
     at,
     inline_kernel,
-    kernel,
     lean_kernel,
     registers,
     static,
@@ -44,7 +43,7 @@ def _cut_polygon(work: Floats, source: int, count: int, c: float, cx: float, cy:
     return np.int64(kept)
 
 
-@inline_kernel
+@lean_kernel
 def clip_to_reference(work: Floats, count: int, dim: int) -> int:
     """Intersect a segment or convex polygon with the reference simplex of dimension `dim`.
 
@@ -140,7 +139,7 @@ def clip_projected(target: Floats, i: int, source: Floats, j: int, work: Floats)
     return 0 if left | below | beyond else clip_to_reference(work, 3, 2)
 
 
-@kernel
+@lean_kernel
 def _fill_frames(x: Floats, rows: Ints, dims: Static, frames: Floats) -> None:
     dim, a, b = len(dims), registers(x, dims), registers(x, dims)
     for signed in rows:

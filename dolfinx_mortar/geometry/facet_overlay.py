@@ -7,7 +7,7 @@ from typing import NamedTuple
 import basix
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, kernel, lean_kernel
+from dolfinx_mortar.arrays import Floats, Ints, lean_kernel
 from dolfinx_mortar.geometry.clipping import MAX_VERTICES, clip_to_window
 from dolfinx_mortar.geometry.patches import Patches, enter_frame, evaluate, locate, orientation
 from dolfinx_mortar.geometry.tilings import BULGES, Tilings
@@ -33,6 +33,16 @@ class _Pieces(NamedTuple):
     vertices: Floats
     measure: Floats
     node: Ints
+
+
+class _Room(NamedTuple):
+    """Work arrays: those of `enter_frame` and `_place_tiles`, and that for clipping."""
+
+    frame: Floats
+    local: Floats
+    placed: Floats
+    which: Ints
+    work: Floats
 
 
 class FacingPoints(NamedTuple):
@@ -104,22 +114,28 @@ def _intersect(window: Floats, corners: int, tile: Floats, count: int, work: Flo
     return clip_to_window(work, count, window, corners, window[6, 1])
 
 
-@kernel
+@lean_kernel
 def _cut(
-    patches: Patches, pairs: Ints, start: int, first: Tiled, second: Tiled, pieces: _Pieces
+    patches: Patches,
+    pairs: Ints,
+    start: int,
+    first: Tiled,
+    second: Tiled,
+    room: _Room,
+    pieces: _Pieces,
 ) -> tuple[int, int]:
     """Fill `pieces` from pair `start` on; return the first pair left over, and their number."""
-    size = patches.coefficients.shape[1]
-    frame, local = np.empty((3, 3)), np.empty((2, 3, size, size))
-    windows, tiles = first[0], second[0]
-    placed = np.empty((2, max(len(windows.corners), len(tiles.corners)), 7, 2))
-    which = np.empty(placed.shape[:2], dtype=np.int64)
-    work, count = np.empty((2, MAX_VERTICES, 2)), 0
+    (frame, local, placed, which, work), windows, tiles, count = room, first[0], second[0], 0
     for pair in range(start, min(start + _PAIRS_AT_ONCE, pairs.shape[1])):
         a, b, before = pairs[0, pair], pairs[1, pair], count
         enter_frame(patches, a, b, frame, local)
-        own = _place_tiles(local, 0, windows, first[1][a], patches.levels[a], placed, which)
-        other = _place_tiles(local, 1, tiles, second[1][b], patches.levels[b], placed, which)
+        own = other = 0
+        for side in range(2):  # Literal sides would each get their own compiled copy.
+            (tiling, views), facet = second if side else first, b if side else a
+            listed = _place_tiles(
+                local, side, tiling, views[facet], patches.levels[facet], placed, which
+            )
+            own, other = other, listed
         for i in range(own):
             for j in range(other):
                 window, weight = which[0, i], placed[0, i, 6, 0] * placed[1, j, 6, 0]
@@ -140,13 +156,11 @@ def _cut(
     return min(start + _PAIRS_AT_ONCE, pairs.shape[1]), count
 
 
-@kernel
+@lean_kernel
 def _place_points(
-    patches: Patches, pairs: Ints, pieces: _Pieces, rule: Rule, result: FacingPoints
+    patches: Patches, pairs: Ints, pieces: _Pieces, rule: Rule, room: _Room, result: FacingPoints
 ) -> None:
-    size = patches.coefficients.shape[1]
-    frame, local = np.empty((3, 3)), np.empty((2, 3, size, size))
-    points, weights = rule
+    (points, weights), frame, local = rule, room.frame, room.local
     for piece in range(len(result.pair)):
         pair, corner = pieces.pair[piece], pieces.vertices[piece]
         if piece == 0 or pair != pieces.pair[piece - 1]:
@@ -185,16 +199,24 @@ def facing_points(
 ) -> Iterator[FacingPoints]:
     """A rule's points on the intersections of the facets `pairs[0]` and `pairs[1]`, in lots."""
     pairs, size = np.ascontiguousarray(pairs, dtype=np.int64), len(rule[1])
-    done, room = 0, _POINTS_AT_ONCE // size
+    tiles = max(len(first[0].corners), len(second[0].corners))
+    room = _Room(
+        np.empty((3, 3)),
+        np.empty((2, 3, *patches.coefficients.shape[1:3])),
+        np.empty((2, tiles, 7, 2)),
+        np.empty((2, tiles), dtype=np.int64),
+        np.empty((2, MAX_VERTICES, 2)),
+    )
+    done, most = 0, _POINTS_AT_ONCE // size
     while done < pairs.shape[1]:
-        pair, node = np.empty((2, room), dtype=np.int64)
-        pieces = _Pieces(pair, np.empty((room, 3, 2)), np.empty(room), node)
-        reached, count = _cut(patches, pairs, done, first, second, pieces)
-        done, room = reached, room * (2 if reached == done else 1)
+        pair, node = np.empty((2, most), dtype=np.int64)
+        pieces = _Pieces(pair, np.empty((most, 3, 2)), np.empty(most), node)
+        reached, count = _cut(patches, pairs, done, first, second, room, pieces)
+        done, most = reached, most * (2 if reached == done else 1)
         if count:
             arrays = (np.empty((count, size, *shape)) for shape in [(2, 2), (), (3,)])
             points = FacingPoints(pair[:count], node[:count], *arrays)
-            _place_points(patches, pairs, pieces, rule, points)
+            _place_points(patches, pairs, pieces, rule, room, points)
             yield points
 
 

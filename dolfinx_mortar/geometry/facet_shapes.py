@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, Static, at, kernel, registers, static
+from dolfinx_mortar.arrays import Floats, Ints, Static, at, lean_kernel, registers, static
 from dolfinx_mortar.geometry.cell_shapes import measures
 from dolfinx_mortar.geometry.facets import FacetView
 from dolfinx_mortar.geometry.patches import Patches
@@ -44,7 +44,7 @@ class FacetShapes(Table):
     bulge: Floats
 
 
-@kernel
+@lean_kernel
 def _measure_polygons(
     x: Floats, outline: Static, nodes: int, dims: Static, normal: Floats, sizes: Floats
 ) -> None:
@@ -81,7 +81,7 @@ def _measure_polygons(
         sizes[0, f], sizes[1, f], sizes[2, f] = area, np.sqrt(longest), deepest * abs(scale)
 
 
-@kernel
+@lean_kernel
 def _bound(x: Floats, count: int, boxes: Floats) -> None:
     for f in range(len(x)):
         for k in range(x.shape[2]):

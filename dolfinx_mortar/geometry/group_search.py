@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, inline_kernel, kernel
+from dolfinx_mortar.arrays import Floats, Ints, inline_kernel, kernel, lean_kernel
 from dolfinx_mortar.geometry.boxtree import overlap
 
 _LEAF_SIZE = 6
@@ -44,7 +44,7 @@ def group_boxes(boxes: Floats, margin: Floats, group: Ints, count: int) -> Float
     return result
 
 
-@kernel
+@lean_kernel
 def _morton_keys(
     boxes: Floats, margin: Floats, group: Ints, frames: Floats, bits: int, items: Ints, keys: Ints
 ) -> int:
@@ -82,15 +82,10 @@ def _split(keys: Ints, low: int, high: int) -> int:
     return high
 
 
-@kernel
-def _grow(keys: Ints, starts: Ints, source: Floats, margin: Floats, items: Ints) -> _Forest:
-    boxes, count = np.empty((len(items), 2, 3)), len(starts) - 1
-    for i in range(len(items)):
-        for k in range(3):
-            boxes[i, 0, k] = source[items[i], 0, k] - margin[items[i]]
-            boxes[i, 1, k] = source[items[i], 1, k] + margin[items[i]]
-    links, node = np.empty((count + 2 * len(items), 3), dtype=np.int32), 0
-    links[:count, 0], links[:count, 1] = starts[:-1], starts[1:]
+@lean_kernel
+def _branch(keys: Ints, links: Ints, count: int) -> int:
+    """Split the `count` roots, and their children in turn; return the number of nodes."""
+    node = 0
     while node < count:
         low, high, links[node, 2] = links[node, 0], links[node, 1], 0
         if high - low > _LEAF_SIZE:
@@ -98,16 +93,36 @@ def _grow(keys: Ints, starts: Ints, source: Floats, margin: Floats, items: Ints)
             links[count, 1] = links[count + 1, 0] = _split(keys, low, high)
             count += 2
         node += 1
-    nodes = np.empty((count, 2, 3))
-    for node in range(count - 1, -1, -1):
-        child = links[node, 2]
-        parts = nodes[child : child + 2] if child else boxes[links[node, 0] : links[node, 1]]
+    return count
+
+
+@lean_kernel
+def _fit(source: Floats, margin: Floats, items: Ints, forest: _Forest) -> None:
+    links, nodes, boxes = forest
+    for i in range(len(items)):
+        for k in range(3):
+            boxes[i, 0, k] = source[items[i], 0, k] - margin[items[i]]
+            boxes[i, 1, k] = source[items[i], 1, k] + margin[items[i]]
+    for node in range(len(nodes) - 1, -1, -1):
+        parts, low, high = nodes, links[node, 2], links[node, 2] + 2
+        if low == 0:
+            parts, low, high = boxes, links[node, 0], links[node, 1]
         for k in range(3):
             least, most = np.inf, -np.inf
-            for i in range(len(parts)):
+            for i in range(low, high):
                 least, most = min(least, parts[i, 0, k]), max(most, parts[i, 1, k])
             nodes[node, 0, k], nodes[node, 1, k] = least, most
-    return _Forest(links, nodes, boxes)
+
+
+def _grow(keys: Ints, starts: Ints, source: Floats, margin: Floats, items: Ints) -> _Forest:
+    roots = len(starts) - 1
+    links = np.empty((roots + 2 * len(items), 3), dtype=np.int32)
+    links[:roots, 0], links[:roots, 1] = starts[:-1], starts[1:]
+    forest = _Forest(
+        links, np.empty((_branch(keys, links, roots), 2, 3)), np.empty((len(items), 2, 3))
+    )
+    _fit(source, margin, items, forest)
+    return forest
 
 
 @inline_kernel
@@ -118,7 +133,7 @@ def _girth(nodes: Floats, k: int) -> float:
     return total
 
 
-@kernel
+@lean_kernel
 def _walk(forest: _Forest, items: Ints, stack: Ints, depth: int, found: Ints) -> tuple[int, int]:
     """Work off the pairs of nodes on a stack until `found` is full; return both counts."""
     (links, nodes, boxes), count = forest, 0

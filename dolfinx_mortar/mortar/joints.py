@@ -85,14 +85,14 @@ class Joints:
     def constraints(
         self, stack: SpaceStack, non_mortar: Ints, fixed: Bools, last: Constraints | None = None
     ) -> Constraints:
-        """The constraints with the ties' present factors: `last`, if nothing has changed."""
+        """The constraints with the ties' present factors, or an earlier result that still holds."""
         factors = np.array([_factor(tie, k) for k, tie in enumerate(self._ties)])
         of_interface = np.array([interface.tie for interface in self.overlap.interfaces], dtype=int)
         transforms = [(factors[:, None, None] * turns)[of_interface] for turns in self._rotations]
+        if last is not None and last.matches(non_mortar, transforms, fixed):
+            return last
         if self._last is None or not np.array_equal(self._last[0], non_mortar):
             given = (non_mortar, self._kind)
             spaces = [MultiplierSpace(self.meshes, self.overlap, f, *given) for f in self.fields]
             self._last = non_mortar, spaces
-        if last is not None and last.matches(self._last[1], transforms, fixed):
-            return last
         return Constraints(stack, self._last[1], non_mortar, transforms, fixed)

@@ -17,7 +17,11 @@ _IMBALANCE = 1e-6
 
 
 class FloatingParts:
-    """Holds the free motions of a system by springs. Collective throughout."""
+    """The free motions of a system. Collective throughout.
+
+    Attributes:
+        springs: What to add to its diagonal to hold them.
+    """
 
     def __init__(
         self, nodes: StackNodes, motions: RigidMotions, system: CondensedSystem, free: list[Floats]
@@ -25,8 +29,7 @@ class FloatingParts:
         self._nodes, self._motions, self._shape = nodes, motions, free[0].shape
         tied = (system.constraints.prolong(mode.ravel()) for mode in free)
         self._modes = np.array([mode.reshape(self._shape) for mode in tied])
-        self._springs = system.diagonal * self._pins(free).ravel()
-        system.add_springs(self._springs)
+        self.springs = system.diagonal * self._pins(free).ravel()
 
     def _pins(self, modes: list[Floats]) -> Bools:
         """In each group, dofs at which the motions are as independent as can be."""
@@ -52,7 +55,7 @@ class FloatingParts:
         """Raise a `FloatingPartError` if the springs carry a share of the load."""
         carried, total = (
             self._motions.sum(np.abs(forces).reshape(self._shape).sum(axis=1))
-            for forces in (self._springs * solution, load)
+            for forces in (self.springs * solution, load)
         )
         for group in np.flatnonzero(carried > max(_IMBALANCE, 100 * tolerance) * total).tolist():
             raise FloatingPartError(

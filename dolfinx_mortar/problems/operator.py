@@ -132,7 +132,8 @@ class TiedOperator:
     def _constraints(self, fixed: Bools, *, keep_sides: bool) -> Constraints:
         joints, diagonal = self._coupling._joints, self._assemblers[0].part_diagonal
         if joints is not self._joints:
-            self._joints, self._default_sides, self._nodes = joints, None, self._survey()
+            self._joints, self._nodes = joints, self._survey()
+            self._default_sides = self.system = None
             if self.multigrid is not None and self._nodes is not None:
                 self.multigrid._move(self._nodes.fine_space())
         if self._default_sides is None or not keep_sides:
@@ -170,7 +171,10 @@ class TiedOperator:
 
     @timed("check supports")
     def check_supports(self, *, allow_floating: bool | None = None) -> None:
-        """Refuse motions that nothing resists, or hold them by springs if that is allowed."""
+        """Refuse motions that nothing resists, or hold them by springs if that is allowed.
+
+        `allow_floating` is none for a problem that does not offer the choice.
+        """
         system, nodes = self.system, self._nodes
         assert system is not None
         if nodes is None:
@@ -183,6 +187,8 @@ class TiedOperator:
                 hint = "; or, if the load is in balance, give `allow_floating=True`"
                 motions.refuse(free[0], hint * (allow_floating is not None))
             self.floating = FloatingParts(nodes, motions, system, free)
+            for held in dict.fromkeys([system, self._preconditioning]):
+                held.add_springs(self.floating.springs)
 
     def refresh(self) -> CondensedSystem:
         """As `assemble`, within a nonlinear solve: only the rows of the free dofs change."""

@@ -47,7 +47,7 @@ class Constraints:
         fixed: Bools,
     ) -> None:
         self.non_mortar, self.fixed, self._stack = non_mortar, fixed, stack
-        self._spaces, self._transforms = spaces, transforms
+        self._transforms = transforms
         self._dofs = [space.sheets.field.dofs_in(stack) for space in spaces]
         self.fields = [
             FieldConstraints(space, non_mortar, transform, _gathered(fixed, dofs))
@@ -58,12 +58,10 @@ class Constraints:
             self.free[dofs[field.eliminated]] = False
         self.explicit = all(space.is_dual for space in spaces)
 
-    def matches(
-        self, spaces: Sequence[MultiplierSpace], transforms: Sequence[Array], fixed: Bools
-    ) -> bool:
-        """Whether these arguments would give the same constraints."""
+    def matches(self, non_mortar: Ints, transforms: Sequence[Array], fixed: Bools) -> bool:
+        """Whether these arguments would give the same constraints on the same geometry."""
         return (
-            spaces is self._spaces
+            np.array_equal(non_mortar, self.non_mortar)
             and all(map(np.array_equal, transforms, self._transforms))
             and not global_any(self._stack.comm, fixed != self.fixed)
         )

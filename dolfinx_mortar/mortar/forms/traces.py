@@ -13,7 +13,7 @@ from dolfinx_mortar.arrays import Array, Floats, Ints, distinct
 from dolfinx_mortar.geometry.cell_shapes import tabulate
 from dolfinx_mortar.geometry.facets import facet_symmetries
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
-from dolfinx_mortar.mortar.interfaces.pairing import Pairs
+from dolfinx_mortar.mortar.interfaces.pairs import Pairs
 from dolfinx_mortar.mortar.interfaces.surface import cell_coordinates
 from dolfinx_mortar.mortar.spaces import Block, SpaceStack, blocks_of
 from dolfinx_mortar.parallel.routing import Access

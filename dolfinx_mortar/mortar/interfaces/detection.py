@@ -7,7 +7,8 @@ import numpy as np
 
 from dolfinx_mortar.arrays import Ints, kernel, max_by, sum_by
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
-from dolfinx_mortar.mortar.interfaces.pairing import Pairs, find_pairs, reach, substantial
+from dolfinx_mortar.mortar.interfaces.pairing import find_pairs, reach, substantial
+from dolfinx_mortar.mortar.interfaces.pairs import Pairs
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.routing import global_max, global_sum, number_everywhere
 

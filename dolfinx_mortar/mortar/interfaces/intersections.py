@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, Static, at, kernel, static
+from dolfinx_mortar.arrays import Floats, Ints, Static, at, distinct, lean_kernel, static
 from dolfinx_mortar.geometry.clipping import MAX_VERTICES, clip_projected, facet_frames, fan_share
 from dolfinx_mortar.geometry.facet_overlay import (
     FacingPoints,
@@ -28,7 +28,7 @@ _CLOSED_RULES = {
 }
 
 
-@kernel
+@lean_kernel
 def _measure_simplices(
     frames: Floats,
     x: Floats,
@@ -36,9 +36,10 @@ def _measure_simplices(
     area: Floats,
     pairs: Ints,
     dims: Static,
+    work: Floats,
     result: Floats,
 ) -> None:
-    work, dim = np.empty((2, MAX_VERTICES, 2)), len(dims)
+    dim = len(dims)
     for pair in range(pairs.shape[1]):
         i, j = at(pairs[0, pair]), at(pairs[1, pair])
         count = clip_projected(frames, i, x, j, work)
@@ -75,7 +76,10 @@ class PairMeasurer:
         meshes, surface, result = self._meshes, self._surface, np.empty((3, pairs.shape[1]))
         if meshes.geometry.linear:
             geometry = (self._frames, surface.x, surface.normal, surface.area)
-            _measure_simplices(*geometry, np.ascontiguousarray(pairs), static(meshes.dim), result)
+            work = np.empty((2, MAX_VERTICES, 2))
+            _measure_simplices(
+                *geometry, np.ascontiguousarray(pairs), static(meshes.dim), work, result
+            )
             return result
         result[:2], result[2], tiled = 0, np.inf, _tiled(meshes.geometry, surface)
         for points in facing_points(self._patches, pairs, tiled, tiled, _CLOSED_RULES[meshes.dim]):
@@ -104,6 +108,8 @@ def quadrature_points(
     staggered: Views | None = None,
 ) -> Iterator[FacingPoints]:
     """Points for integrands of a degree, on the dual cells of the elements `staggered` if given."""
+    rows, place = distinct(pairs.ravel())
+    surface, pairs = surface.take(rows), place.reshape(pairs.shape)
     patches = facet_patches(surface, meshes.geometry.groups(surface.mesh))
     second = _tiled(meshes.geometry, surface)
     first = second if staggered is None else _tiled(staggered, surface, staggered=True)

@@ -1,9 +1,5 @@
 """Finding the pairs of boundary facets that face each other within a tolerance."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
-
 import numpy as np
 
 from dolfinx_mortar.arrays import (
@@ -12,6 +8,7 @@ from dolfinx_mortar.arrays import (
     Ints,
     distinct_rows,
     kernel,
+    lean_kernel,
     max_by,
     offsets_of,
     sum_by,
@@ -21,6 +18,7 @@ from dolfinx_mortar.geometry.exchange import Regions
 from dolfinx_mortar.geometry.group_search import group_boxes, overlapping_pairs
 from dolfinx_mortar.mortar.interfaces.intersections import PairMeasurer
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.mortar.interfaces.pairs import Pairs
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.routing import (
     Access,
@@ -42,78 +40,6 @@ _SLIVER_SHARE = 1e-3
 # A facet that is covered by more than this has one partner behind another.
 _CROWDED = 1.25
 _LOT = 1 << 16
-
-
-@kernel
-def _run_starts(pairs: Ints, first: Ints, second: Ints) -> Ints:
-    starts, count = np.empty(pairs.shape[1], dtype=np.int64), 0
-    for pair in range(pairs.shape[1]):
-        new = pair == 0
-        for side in range(2):
-            here, before = pairs[side, pair], pairs[side, pair - 1]
-            new |= (first[here] != first[before]) | (second[here] != second[before])
-        starts[count] = pair
-        count += new
-    return starts[:count]
-
-
-@dataclass(frozen=True, eq=False)
-class Pairs:
-    """Pairs of facets, of which this rank owns at least one each.
-
-    Attributes:
-        surface: The owned facets, then copies of other ranks' facets.
-        ghosts: Access to the originals of those copies.
-        rows: Shape `(2, n)`: rows of `surface` on side 0 and on side 1.
-        area: Measure of each pair's intersection.
-        gap: Largest distance between its facets there, whether they are apart or penetrate.
-    """
-
-    surface: PlacedSurface
-    ghosts: Access
-    rows: Ints
-    area: Floats
-    gap: Floats
-
-    @property
-    def owned(self) -> int:
-        """Number of owned facets."""
-        return self.ghosts.layout.owned
-
-    def select(self, kept: Bools) -> Self:
-        """The marked pairs."""
-        if kept.all():
-            return self
-        rows = self.rows.compress(kept, axis=1)
-        return replace(self, rows=rows, area=self.area[kept], gap=self.gap[kept])
-
-    def runs(self, first: Ints, second: Ints) -> Ints:
-        """The pairs at which one of two labels of the facets changes; few, as they come by face."""
-        return _run_starts(self.rows, first, second)
-
-    @cached_property
-    def covered(self) -> Floats:
-        """The share of each owned facet that its partners cover."""
-        total = sum(np.bincount(rows, self.area, len(self.surface)) for rows in self.rows)
-        return (total / self.surface.area)[: self.owned]
-
-    def compacted(self) -> Self:
-        """The same pairs, without the facets that are in none. Collective."""
-        used = np.zeros(len(self.surface), dtype=bool)
-        for rows in self.rows:
-            used[rows] = True
-        old, own, wanted = self.ghosts, used[: self.owned], used[self.owned :]
-        old.update(own, wanted, np.logical_or)
-        layout = Layout.from_count(old.layout.comm, int(own.sum()))
-        numbers = old.read(np.cumsum(own) - 1 + layout.start)[wanted]
-        if used.all():
-            return replace(self, ghosts=Access(layout, numbers))
-        return replace(
-            self,
-            surface=self.surface.take(np.flatnonzero(used)),
-            ghosts=Access(layout, numbers),
-            rows=(np.cumsum(used, dtype=np.int32) - 1).take(self.rows),
-        )
 
 
 def reach(surface: PlacedSurface, tolerance: float) -> Floats:
@@ -145,7 +71,7 @@ def _face_pairs(surface: PlacedSurface, sample: Ints, outlines: Floats, automati
     return pairs[:, labels[pairs[0]] < labels[pairs[1]]]
 
 
-@kernel
+@lean_kernel
 def _keep_facing(pairs: Ints, owned: int, normal: Floats, bend: Floats, allowance: float) -> int:
     """Move to the front the pairs that have an owned facet and opposite normals; count them."""
     count, flat = 0, np.cos(min(allowance, _MAX_TILT))
@@ -159,7 +85,7 @@ def _keep_facing(pairs: Ints, owned: int, normal: Floats, bend: Floats, allowanc
     return count
 
 
-@kernel
+@lean_kernel
 def _keep_touching(
     pairs: Ints, measures: Floats, area: Floats, limit: Floats, depth: Floats
 ) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx.mesh import exterior_facet_indices
 
-from dolfinx_mortar.arrays import Array, Floats, Ints, at, grouped, kernel
+from dolfinx_mortar.arrays import Array, Floats, Ints, at, grouped, lean_kernel
 from dolfinx_mortar.compat import geometry_dofmap
 from dolfinx_mortar.geometry.facet_shapes import FacetShapes, facet_shapes
 from dolfinx_mortar.geometry.parts import global_indices
@@ -52,7 +52,7 @@ def rows_by_mesh(mesh: Ints, count: int) -> Iterator[tuple[int, Ints]]:
     return enumerate(np.split(order, offsets[1:-1]))
 
 
-@kernel
+@lean_kernel
 def _find_in_cells(facets: Ints, cells: Ints, of_cell: Ints, local: Ints) -> None:
     for f in range(len(facets)):
         for k in range(of_cell.shape[1]):
@@ -60,7 +60,7 @@ def _find_in_cells(facets: Ints, cells: Ints, of_cell: Ints, local: Ints) -> Non
                 local[f] = k
 
 
-@kernel
+@lean_kernel
 def _gather(
     table: Array, nodes: Ints, orders: Ints, cell: Ints, local: Ints, rows: Ints, result: Array
 ) -> None:

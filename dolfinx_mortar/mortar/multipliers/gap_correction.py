@@ -8,7 +8,7 @@ cell for each constraint, not all that it touches, keeps the condensed matrix sp
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints, kernel, offsets_of, sum_by
+from dolfinx_mortar.arrays import Bools, Floats, Ints, lean_kernel, offsets_of, sum_by
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack, Views
 from dolfinx_mortar.mortar.multipliers.sheets import Sheets
 from dolfinx_mortar.parallel.routing import global_any
@@ -20,7 +20,7 @@ _ROUNDING_GAP = 1e-13
 _OFF_CENTRE = np.array([0.00731, 0.00427, 0.00193])
 
 
-@kernel
+@lean_kernel
 def _nearest_partners(
     points: Floats, centres: Floats, offsets: Ints, partners: Ints, nearest: Ints, distance: Floats
 ) -> None:

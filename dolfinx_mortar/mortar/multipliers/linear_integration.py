@@ -5,7 +5,16 @@ The mortar function is taken at the foot of each non-mortar point on the mortar 
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, Static, at, inline_kernel, kernel, registers, static
+from dolfinx_mortar.arrays import (
+    Floats,
+    Ints,
+    Static,
+    at,
+    inline_kernel,
+    lean_kernel,
+    registers,
+    static,
+)
 from dolfinx_mortar.geometry.clipping import MAX_VERTICES, clip_projected, facet_frames, fan_share
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.mortar.multipliers.integration import Covering, FacetIntegrals
@@ -49,24 +58,18 @@ def _facing(
             result[3 * m + a] = value
 
 
-@inline_kernel
-def _to_nodal(table: Floats, row: int, dims: Static) -> None:
-    """Turn integrals against `1`, `ξ` and `η` into those against the shape functions."""
-    for a in range(1, len(dims)):
-        table[row, 0] -= table[row, a]
-
-
-@kernel
+@lean_kernel
 def _integrate(
     geometry: tuple[Floats, Floats, Floats, Floats],
     cell_nodes: Ints,
     covering: tuple[Ints, Ints, Ints],
     dims: Static,
+    work: Floats,
     integrals: tuple[Floats, Ints, Ints, Floats, Floats],
 ) -> None:
     (frames, x, normal, area), (facets, offsets, partners) = geometry, covering
     mass, indptr, nodes, mixed, gaps = integrals
-    work, n = np.empty((2, MAX_VERTICES, 2)), len(dims)
+    n = len(dims)
     piece, linear, products = registers(x, _SQUARE), registers(x, _SQUARE), registers(x, _SQUARE)
     for f in range(len(facets)):
         i, first, last = at(facets[f]), at(indptr[f]), at(indptr[f])
@@ -97,10 +100,12 @@ def _integrate(
                 last += at(entry == last)
                 for a in range(n):
                     mixed[entry, a] += products[3 * m + a]
-        for entry in range(first, last):
-            _to_nodal(mixed, entry, dims)
-        for a in range(n):
-            _to_nodal(mass[f], a, dims)
+        # From integrals against 1, ξ and η to those against the shape functions.
+        for a in range(1, n):
+            for entry in range(first, last):
+                mixed[entry, 0] -= mixed[entry, a]
+            for k in range(n):
+                mass[f, k, 0] -= mass[f, k, a]
         for a in range(1, n):
             for k in range(n):
                 mass[f, 0, k] -= mass[f, a, k]
@@ -122,6 +127,7 @@ def integrate_linear(
         cell_nodes,
         (facets, covering.offsets, partners),
         static(n),
+        np.empty((2, MAX_VERTICES, 2)),
         (mass, indptr, nodes, mixed, gaps),
     )
     return FacetIntegrals(mass, indptr, nodes[: indptr[-1]], mixed[: indptr[-1]], gaps)
