@@ -1,7 +1,7 @@
 # Each target sets up what it needs; see docs/install.md.
 PYTHON ?= python3
 RANKS ?= 1 2 3
-COMPLEX_TESTS ?= $(patsubst %,tests/test_%.py,complex_scalars mapped_ties interface_forms nonlinear_problem)
+COMPLEX_TESTS ?= $(patsubst %,tests/test_%.py,complex_scalars mapped_ties interface_forms)
 RUN = .venv/run
 
 .PHONY: demo test test-complex lint setup

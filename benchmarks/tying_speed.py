@@ -98,7 +98,10 @@ def tying_times(
 
 def seconds(phase: str) -> float:
     """The time spent so far in one of the package's phases."""
-    return common.timing(f"dolfinx_mortar: {phase}")[1].total_seconds()
+    name = f"dolfinx_mortar: {phase}"
+    with common.Timer(name):  # DOLFINx knows no timer that has not run.
+        pass
+    return common.timing(name)[1].total_seconds()
 
 
 def growth(name: str, small: tuple[float, float], large: tuple[float, float]) -> None:
@@ -107,6 +110,20 @@ def growth(name: str, small: tuple[float, float], large: tuple[float, float]) ->
         f"{name}: {small[1]:.2f} s and {large[1]:.2f} s, ratio {large[1] / small[1]:.1f};"
         f" Coupling alone {small[0]:.2f} s and {large[0]:.2f} s"
     )
+
+
+def nitsche_time(part: Part, repeats: int) -> float:
+    """The time to assemble the terms of Nitsche's method for a scalar field."""
+    V = fem.functionspace(as_mesh(part), ("Lagrange", 1))
+    coupling, n = dm.Coupling(V), ufl.FacetNormal(V.mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    penalty = 10 / ufl.avg(ufl.CellDiameter(V.mesh)) * ufl.jump(u, n)
+    terms = ufl.inner(penalty - ufl.avg(ufl.grad(u)), ufl.jump(v, n))
+    terms -= ufl.inner(ufl.jump(u, n), ufl.avg(ufl.grad(v)))
+    before = seconds("interface forms")
+    for _ in range(repeats):
+        coupling.assemble(terms * coupling.dS).destroy()
+    return comm.allreduce(seconds("interface forms") - before, op=MPI.MAX) / repeats
 
 
 def peer_time(part: Part, python: str, repeats: int) -> float:
@@ -132,7 +149,6 @@ def main() -> None:
     if arguments.peer and comm.size > 1:
         parser.error("the peer is timed on one rank only")
     repeats = arguments.repeats
-    dm.Coupling(fem.functionspace(as_mesh(plates(200)), ("Lagrange", 1))).matrices()
     for tagged in (False, True):
         small, large = (tying_times(plates(n), repeats, tagged=tagged) for n in (50_000, 500_000))
         growth(f"50,000 and 500,000 triangles, {'tagged' if tagged else 'detected'}", small, large)
@@ -153,6 +169,10 @@ def main() -> None:
             tying_times(plates(n, boxes), repeats, degree, multiplier=kind) for n in (5000, 50_000)
         ]
         growth(f"5,000 and 50,000 facets, {name}", *times)
+    few, many = (nitsche_time(plates(n), repeats) for n in (5000, 50_000))
+    report(
+        f"5,000 and 50,000 facets, Nitsche: {few:.2f} s and {many:.2f} s, ratio {many / few:.1f}"
+    )
 
 
 if __name__ == "__main__":

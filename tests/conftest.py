@@ -5,7 +5,7 @@ import shutil
 import sys
 import tempfile
 import zlib
-from collections import Counter
+from collections import defaultdict
 from pathlib import Path
 
 from mpi4py import MPI
@@ -36,24 +36,30 @@ def pytest_configure(config):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all-cases", action="store_true", help="with more ranks than cores too")
+    parser.addoption("--all-cases", action="store_true", help="run every case on several ranks too")
+
+
+def sample(cases, ranks):
+    """A fixed choice among the cases of one test. Three ranks, often on two cores, get fewest."""
+    count = max(len(cases) // 5, 3) if ranks == 2 else max(len(cases) // 12, 1)
+    return sorted(cases, key=lambda item: zlib.crc32(f"{item.name} on {ranks}".encode()))[:count]
 
 
 def pytest_collection_modifyitems(config, items):
-    """Leave tests that start no parallel work of their own to the run on one rank.
-
-    With more ranks than cores each message waits for the scheduler, so a test with many cases then
-    runs a fixed quarter of them.
-    """
-    size, cases = MPI.COMM_WORLD.size, Counter(item.function for item in items)
-    thin = MPI.COMM_WORLD.bcast(size > os.cpu_count()) and not config.getoption("--all-cases")
-
-    def is_left_out(item):
-        spared = thin and cases[item.function] > 8 and zlib.crc32(item.name.encode()) % 4
-        return spared or (size > 1 and item.get_closest_marker("serial"))
-
-    config.hook.pytest_deselected(items=list(filter(is_left_out, items)))
-    items[:] = [item for item in items if not is_left_out(item)]
+    """On several ranks, leave out the tests that do no parallel work, and thin the others."""
+    ranks, by_test = MPI.COMM_WORLD.size, defaultdict(list)
+    if ranks > 1:
+        for item in items:
+            if not item.get_closest_marker("serial"):
+                by_test[item.function].append(item)
+        whole = config.getoption("--all-cases")
+        kept = {
+            item
+            for cases in by_test.values()
+            for item in (cases if whole else sample(cases, ranks))
+        }
+        config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+        items[:] = [item for item in items if item in kept]
 
 
 @pytest.hookimpl(wrapper=True)

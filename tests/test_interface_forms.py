@@ -194,6 +194,19 @@ def test_a_form_follows_a_mapping_that_changes():
     assert largest(problem.solve().x.array - fresh) < 1e-8 < 1e-3 < largest(first - fresh)
 
 
+def test_a_problem_keeps_its_interfaces_when_their_numbers_change():
+    V = space(to_mesh([block([0, 0], [1, 1], 4)]), "poisson")
+    ties = [dm.Tie(mapping=(5, 0), required=False), dm.Tie(mapping=(0, 1))]
+    coupling, u, v = dm.Coupling(V, interfaces=ties), ufl.TrialFunction(V), ufl.TestFunction(V)
+    dS = coupling.untie(0)
+    a, L = stiffness(V) + ufl.inner(u("+"), v("+")) * dS, ufl.conj(v("-")) * dS
+    problem = dm.LinearProblem(a, L, coupling, petsc_options_prefix="renumbered_")
+    ties[0].mapping = (1, 0)
+    coupling.update()
+    assert [interface.tie for interface in coupling.interfaces] == [0, 1]
+    assert largest(problem.solve().x.array - interpolated(V, lambda x: 1 + x[1]).x.array) < 1e-7
+
+
 def test_bad_forms():
     V, other = (space(to_mesh(two_blocks(2)), "poisson", 2) for _ in range(2))
     coupling = dm.Coupling(V)

@@ -16,7 +16,13 @@ from dolfinx_mortar.mortar.constraints.matrices import TieMatrices, tie_matrices
 from dolfinx_mortar.mortar.fields import Field, blocks_by_mesh
 from dolfinx_mortar.mortar.forms.assembly import assemble_alone
 from dolfinx_mortar.mortar.forms.rewriting import interface_measure
-from dolfinx_mortar.mortar.interfaces.detection import DEFAULT_TOLERANCE, MAX_TOLERANCE, Interface
+from dolfinx_mortar.mortar.interfaces.detection import (
+    DEFAULT_TOLERANCE,
+    MAX_TOLERANCE,
+    Interface,
+    InterfaceKey,
+    key_of,
+)
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.tie_sides import TieSides
 from dolfinx_mortar.mortar.interfaces.ties import Side, Tie, as_ties
@@ -78,7 +84,7 @@ class Coupling:
                 f" length, and must be positive and at most {MAX_TOLERANCE:g}."
             )
         self._spaces = list(spaces) if isinstance(spaces, Sequence) else [spaces]
-        self._untied: set[tuple[int, tuple[int, int]]] = set()
+        self._untied: set[InterfaceKey] = set()
         self._all_untied = False
         with timed("survey boundary"):
             meshes, blocks = blocks_by_mesh(self._spaces)
@@ -143,9 +149,9 @@ class Coupling:
         for k in interfaces:
             if k not in range(len(known)):
                 raise CouplingError(f"There is no interface {k!r}: they are 0 to {len(known) - 1}.")
-        self._untied |= {(known[k].tie, known[k].parts) for k in interfaces}
+        self._untied |= {key_of(known[k]) for k in interfaces}
         self._all_untied |= not interfaces
-        return self.dS(interfaces) if interfaces else self.dS
+        return self.dS(tuple(sorted(set(interfaces)))) if interfaces else self.dS
 
     def assemble(self, form: ufl.Form) -> Any:
         """Assemble a form of integrals over `dS`, with no regard to ties or conditions. Collective.
@@ -154,7 +160,7 @@ class Coupling:
             A number that is the same on every rank, a PETSc vector or a PETSc matrix, over the
             same dofs as in `matrices`.
         """
-        return assemble_alone(form, self._meshes, self._stack, self._joints)
+        return assemble_alone(form, self._joints, self._stack)
 
     def matrices(
         self, bcs: Sequence[fem.DirichletBC] = (), *, operator: PETSc.Mat | None = None
@@ -187,8 +193,7 @@ class Coupling:
         return SpaceStack(list(wholes.values()))
 
     def _tied(self) -> list[bool]:
-        keys = ((interface.tie, interface.parts) for interface in self.interfaces)
-        return [not self._all_untied and key not in self._untied for key in keys]
+        return [not self._all_untied and key_of(i) not in self._untied for i in self.interfaces]
 
     def _non_mortar(self, default: Ints) -> Ints:
         """The side that carries the multiplier, where the user has a say; -1 if none does."""

@@ -29,7 +29,7 @@ class _Assembler:
             for place, form in forms.blocks.items()
         }
         compiler.pop("entity_maps", None)
-        self.interface = InterfaceForm(forms.integrals, coupling._meshes, stack, rank, **compiler)
+        self.interface = InterfaceForm(forms.integrals, coupling._joints, stack, rank, **compiler)
 
 
 class VectorAssembler(_Assembler):

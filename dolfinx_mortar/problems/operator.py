@@ -164,7 +164,7 @@ class TiedOperator:
     def _motions(self, nodes: StackNodes, system: CondensedSystem) -> RigidMotions:
         forms, tied = self._assemblers[0].interface, system.constraints.non_mortar >= 0
         links = [
-            i.parts for k, i in enumerate(self._coupling.interfaces) if tied[k] or forms.acts_on(k)
+            i.parts for k, i in enumerate(self._coupling.interfaces) if tied[k] or forms.acts_on(i)
         ]
         count = int(self._coupling._meshes.part_offsets[-1])
         return RigidMotions(nodes, count, np.array(links, dtype=np.int64).reshape(-1, 2))

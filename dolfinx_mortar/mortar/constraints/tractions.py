@@ -40,6 +40,14 @@ def _shape_integrals(facets: Mesh, degree: int) -> Floats:
     return fem.assemble_vector(form).array[V.dofmap.list]
 
 
+def _spread_over_facets(nodal: Array, forces: Array, covered: Floats, weights: Floats) -> Array:
+    """Nodal values, thinned by the covered share and raised so as to integrate to the forces."""
+    area = weights.sum(axis=1)
+    nodal = nodal * (covered / area)[:, None, None]
+    missing = forces - np.einsum("fn,fnc->fc", weights, nodal)
+    return nodal + (missing / area[:, None])[:, None]
+
+
 class Multipliers(Sequence[fem.Function]):
     """The flux or traction on each interface, as it acts on the interface's first part.
 
@@ -103,19 +111,12 @@ class Multipliers(Sequence[fem.Function]):
         multiplier = fem.Function(W, name=f"multiplier_{k}", dtype=self.resultants.dtype)
         corners = submesh.geometry.x[geometry_dofmap(submesh), : meshes.dim]
         x = cell_coordinates(meshes, facets)
-        for block, space, (values, forces) in zip(
-            blocks_of(W), spaces, self._tractions, strict=True
-        ):
-            points = tabulate(coordinate_basis(submesh), block.element.points)[0, :, :, 0] @ corners
-            nodes = node_positions(meshes, space.sheets.field, facets.mesh, x)[
-                :, : block.element.dim
-            ]
-            weights = _shape_integrals(submesh, block.element.degree)
-            area = weights.sum(axis=1)[:, None]
-            nodal = (
-                values[mine[:, None], nearest(points, nodes)]
-                * (space.areas[mine, None] / area)[:, None]
-            )
-            missing = forces[mine] - np.einsum("fn,fnc->fc", weights, nodal)
-            multiplier.x.array[block.dofs(slice(None))] = nodal + (missing / area)[:, None]
+        for block, space, traction in zip(blocks_of(W), spaces, self._tractions, strict=True):
+            element, (values, forces) = block.element, traction
+            points = tabulate(coordinate_basis(submesh), element.points)[0, :, :, 0] @ corners
+            nodes = node_positions(meshes, space.sheets.field, facets.mesh, x)
+            nodal = values[mine[:, None], nearest(points, nodes[:, : element.dim])]
+            weights = _shape_integrals(submesh, element.degree)
+            spread = _spread_over_facets(nodal, forces[mine], space.areas[mine], weights)
+            multiplier.x.array[block.dofs(slice(None))] = spread
         return multiplier

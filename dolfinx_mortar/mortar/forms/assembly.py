@@ -1,5 +1,6 @@
 """Assembling integrals over interfaces, on the intersections of their facets."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,8 +12,8 @@ from dolfinx_mortar.arrays import Array, Floats, Ints
 from dolfinx_mortar.mortar.forms.point_kernel import POINTS_AT_ONCE, PointKernel
 from dolfinx_mortar.mortar.forms.rewriting import Integrand, Quantity, is_on_interface, rewritten
 from dolfinx_mortar.mortar.forms.traces import SideFacets, Traces
+from dolfinx_mortar.mortar.interfaces.detection import Interface, InterfaceKey, key_of
 from dolfinx_mortar.mortar.interfaces.intersections import quadrature_points
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.joints import Joints
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.parallel.entries import Entries
@@ -53,24 +54,24 @@ def _basis(quantities: Sequence[Quantity], traces: Sequence[Traces]) -> Floats:
 
 
 class _Integral:
-    """One integrand on some interfaces, or on all if `numbers` is none."""
+    """One integrand on some interfaces, or on all if `keys` is none."""
 
     def __init__(
-        self, integrand: Integrand, numbers: list[int] | None, kernel: PointKernel
+        self, integrand: Integrand, keys: set[InterfaceKey] | None, kernel: PointKernel
     ) -> None:
-        self.numbers, self._degree, self._kernel = numbers, integrand.degree, kernel
+        self._keys, self._degree, self._kernel = keys, integrand.degree, kernel
+
+    def acts_on(self, interface: Interface) -> bool:
+        """Whether it is over the given interface."""
+        return self._keys is None or key_of(interface) in self._keys
 
     def local_tensors(self, joints: Joints, stack: SpaceStack) -> Iterator[_Local]:
         """This rank's share. Collective at the first step, and not afterwards."""
         overlap, kernel, meshes = joints.overlap, self._kernel, joints.meshes
-        chosen = overlap.pairs.rows[0] < overlap.pairs.owned
-        if self.numbers is not None:
-            if unknown := [k for k in self.numbers if k not in range(len(overlap.interfaces))]:
-                raise ValueError(
-                    f"A form is integrated over interface {unknown[0]}, but the coupling has"
-                    f" {len(overlap.interfaces)}, numbered from 0."
-                )
-            chosen &= np.isin(overlap.interface, self.numbers)
+        chosen = np.array(list(map(self.acts_on, overlap.interfaces)), dtype=bool)[
+            overlap.interface
+        ]
+        chosen &= overlap.pairs.rows[0] < overlap.pairs.owned
         pairs = overlap.pairs.rows[:, chosen]
         sides = [SideFacets(meshes, overlap.pairs, rows) for rows in pairs]
         data = [sides[q.side].cell_values(q.terminal) for q in kernel.known]
@@ -115,7 +116,7 @@ class InterfaceForm:
 
     Args:
         integrals: The integrals.
-        meshes: Those of the coupling.
+        joints: The coupling as it is now, which gives the numbers of interfaces their meaning.
         stack: The spaces of the test and trial functions.
         rank: 1 for a linear and 2 for a bilinear form. By default that of the first integral.
         compiler: Options of `dolfinx.fem.form`.
@@ -124,12 +125,12 @@ class InterfaceForm:
     def __init__(
         self,
         integrals: Sequence[ufl.Integral],
-        meshes: MeshStack,
+        joints: Joints,
         stack: SpaceStack,
         rank: int | None = None,
         **compiler: Any,
     ) -> None:
-        self._stack, self._integrals = stack, list[_Integral]()
+        self._stack, self._integrals, meshes = stack, list[_Integral](), joints.meshes
         domains: dict[tuple[Any, str], list[ufl.Integral]] = {}
         for integral in integrals:
             if not is_on_interface(integral) or integral.subdomain_data() is not meshes:
@@ -148,16 +149,17 @@ class InterfaceForm:
                     f" form that must have {rank}."
                 )
             kernel = PointKernel(integrand, meshes.comm, **compiler)
-            for numbers in _without_repeats([integral.subdomain_id() for integral in alike]):
-                self._integrals.append(_Integral(integrand, numbers, kernel))
+            numbers = [integral.subdomain_id() for integral in alike]
+            for keys in _without_repeats(numbers, joints.overlap.interfaces):
+                self._integrals.append(_Integral(integrand, keys, kernel))
         self.rank = rank or 0
 
     def __bool__(self) -> bool:
         return bool(self._integrals)
 
-    def acts_on(self, interface: int) -> bool:
+    def acts_on(self, interface: Interface) -> bool:
         """Whether some integral is over the given interface."""
-        return any(each.numbers is None or interface in each.numbers for each in self._integrals)
+        return any(each.acts_on(interface) for each in self._integrals)
 
     def _local_tensors(self, joints: Joints) -> Iterator[_Local]:
         for integral in self._integrals:
@@ -192,20 +194,26 @@ class InterfaceForm:
         return entries.matrix(self._stack.layout, self._stack.layout)
 
 
-def _without_repeats(domains: list[Any]) -> Iterator[list[int] | None]:
+def _without_repeats(
+    domains: list[Any], interfaces: list[Interface]
+) -> Iterator[set[InterfaceKey] | None]:
     """Subdomain ids in lots that each count an interface once; none stands for all interfaces."""
-    numbers = [int(domain) for domain in domains if not isinstance(domain, str)]
-    yield from [None] * (len(domains) - len(numbers))
-    values, counts = np.unique(numbers, return_counts=True)
-    for level in range(counts.max(initial=0)):
-        yield values[counts > level].tolist()
+    numbers = Counter(int(domain) for domain in domains if not isinstance(domain, str))
+    for k in numbers.keys() - set(range(len(interfaces))):
+        raise ValueError(
+            f"A form is integrated over interface {k}, but the coupling has {len(interfaces)},"
+            " numbered from 0."
+        )
+    yield from [None] * (len(domains) - numbers.total())
+    for level in range(max(numbers.values(), default=0)):
+        yield {key_of(interfaces[k]) for k, count in numbers.items() if count > level}
 
 
-def assemble_alone(form: ufl.Form, meshes: MeshStack, stack: SpaceStack, joints: Joints) -> Any:
+def assemble_alone(form: ufl.Form, joints: Joints, stack: SpaceStack) -> Any:
     """A form that has interface integrals only, as a number or in PETSc's types. Collective."""
     if not isinstance(form, ufl.Form):
         raise TypeError(f"Expected a UFL form, not {type(form).__name__}.")
-    compiled = InterfaceForm(form.integrals(), meshes, stack)
+    compiled = InterfaceForm(form.integrals(), joints, stack)
     if compiled.rank == 0:
         return compiled.scalar(joints)
     if compiled.rank == 2:

@@ -43,6 +43,15 @@ class Interface:
     tie: int
 
 
+#: What tells an interface from the others even when an update changes their numbers.
+type InterfaceKey = tuple[int, tuple[int, int]]
+
+
+def key_of(interface: Interface) -> InterfaceKey:
+    """Its tie and its parts."""
+    return interface.tie, interface.parts
+
+
 @kernel
 def _first_visits(interface: Ints, rows: Ints, order: Ints, owned: int) -> tuple[Ints, Ints]:
     seen, found, count = np.full(owned, -1, dtype=np.int32), np.empty((2, len(order)), np.int64), 0
