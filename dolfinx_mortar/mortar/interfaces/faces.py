@@ -96,7 +96,7 @@ def _angles(normal: Floats, other: Ints) -> Floats:
 
 
 def find_faces(nodes: Layout, surface: PlacedSurface) -> tuple[Ints, Floats]:
-    """The `face` and `bend` of each facet of a closed surface. Collective.
+    """The `face` and `bend` of each of some distinct boundary facets. Collective.
 
     A gentle kink is taken for the faceting of a curved face, unless a plane on either side is
     broad enough to have a vertex of its own.
@@ -111,9 +111,8 @@ def find_faces(nodes: Layout, surface: PlacedSurface) -> tuple[Ints, Floats]:
     ghosts, numbers = Access(facets, remote), np.concatenate([facets.indices(), remote])
 
     def components(joined: Bools) -> Ints:
-        return component_minima(ghosts, np.hstack([own, np.where(joined, other, own)]), numbers)[
-            :count
-        ]
+        groups = np.hstack([own, np.where(joined, other, own)])
+        return component_minima(ghosts, groups, numbers)[:count]
 
     np.copyto(other, own, where=~linked)
     angle = _angles(ghosts.extend(surface.normal), other)
