@@ -27,16 +27,14 @@ def collapse(V: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Ints]:
     return space, np.asarray(dofs[0])
 
 
-def contains(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
-    """Whether `W` is `V` or one of its subspaces."""
-    return bool(V._cpp_object.contains(W._cpp_object))
+def contains(V: fem.FunctionSpace, W: Any) -> bool:
+    """Whether `W`, a space or its C++ object, is `V` or one of its subspaces."""
+    return bool(V._cpp_object.contains(getattr(W, "_cpp_object", W)))
 
 
 def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     """Whether a condition is set on `V` or on one of its subspaces."""
-    return bool(
-        V._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space))
-    )
+    return contains(V, bc.function_space)
 
 
 def shares_numbering(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:

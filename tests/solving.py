@@ -4,6 +4,7 @@ from itertools import count
 
 import dolfinx.fem.petsc
 import numpy as np
+import pytest
 from blocks import COMM
 from dolfinx import mesh as dmesh
 from physics import body_load, clamp, stiffness
@@ -12,6 +13,14 @@ from scipy.sparse import csr_array, vstack
 import dolfinx_mortar as dm
 
 _numbers = count()
+
+
+KINDS = ["dual", "standard", "constant"]
+every_multiplier = pytest.mark.parametrize("multiplier", KINDS)
+
+
+def at_ends(x):
+    return abs(x[0] - 0.5) > 0.499
 
 
 def on_left(x):

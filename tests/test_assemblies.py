@@ -22,12 +22,9 @@ from blocks import (
 from dolfinx import fem
 from patch import Patch
 from physics import cell_values, clamp, flux, integral, largest, space, stiffness
-from solving import independence, on_left
+from solving import KINDS, every_multiplier, independence, on_left
 
 import dolfinx_mortar as dm
-
-KINDS = ["dual", "standard", "constant"]
-every_multiplier = pytest.mark.parametrize("multiplier", KINDS)
 
 
 def shaft_in_hub(comm, degree, fit=0.0):

@@ -19,16 +19,12 @@ from physics import (
     space,
     stiffness,
 )
-from solving import gathered, on_left
+from solving import at_ends, gathered, on_left
 
 import dolfinx_mortar as dm
 
 both_methods = pytest.mark.parametrize("method", ["multigrid", "direct"])
 both_dimensions = pytest.mark.parametrize("dim", [2, 3])
-
-
-def at_ends(x):
-    return abs(x[0] - 0.5) > 0.499
 
 
 def nitsche(spaces, dS, penalty=40):

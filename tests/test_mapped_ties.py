@@ -21,11 +21,10 @@ from physics import (
     space,
     stiffness,
 )
-from solving import dense, gathered, independence
+from solving import dense, every_multiplier, gathered, independence
 
 import dolfinx_mortar as dm
 
-every_multiplier = pytest.mark.parametrize("multiplier", ["dual", "standard", "constant"])
 both_methods = pytest.mark.parametrize("method", ["multigrid", "direct"])
 
 

@@ -7,11 +7,9 @@ import ufl
 from blocks import to_mesh, two_blocks
 from dolfinx import fem
 from physics import clamp, integral, interpolated, largest, space, stiffness
-from solving import on_left
+from solving import every_multiplier, on_left
 
 import dolfinx_mortar as dm
-
-every_multiplier = pytest.mark.parametrize("multiplier", ["dual", "standard", "constant"])
 
 
 def taylor_hood(mesh):

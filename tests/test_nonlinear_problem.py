@@ -14,22 +14,17 @@ from physics import (
     space,
     stiffness,
 )
-from solving import on_left
+from solving import at_ends, every_multiplier, on_left
 
 import dolfinx_mortar as dm
 
 both_methods = pytest.mark.parametrize("method", ["multigrid", "direct"])
-every_multiplier = pytest.mark.parametrize("multiplier", ["dual", "standard", "constant"])
 
 
 def neo_hooke(u):
     F = ufl.Identity(len(u)) + ufl.grad(u)
     stress = F - (1 - 2 * ufl.ln(ufl.det(F))) * ufl.inv(F).T
     return ufl.inner(stress, ufl.grad(ufl.TestFunction(u.function_space))) * ufl.dx
-
-
-def at_ends(x):
-    return abs(x[0] - 0.5) > 0.499
 
 
 @both_methods

@@ -13,13 +13,12 @@ from physics import (
     space,
     stiffness,
 )
-from solving import independence, on_left
+from solving import every_multiplier, independence, on_left
 
 import dolfinx_mortar as dm
 
 both_physics = pytest.mark.parametrize("physics", ["poisson", "elasticity"])
 both_dimensions = pytest.mark.parametrize("dim", [2, 3])
-every_multiplier = pytest.mark.parametrize("multiplier", ["dual", "standard", "constant"])
 ELEMENTS = {
     "P1": (False, 1),
     "P2": (False, 2),

@@ -52,6 +52,10 @@ class Elimination:
         inverses = sum((done.inverse for done in self._rounds), empty)
         return replace(inverses, values=np.ones(len(inverses.values)))
 
+    def kept(self) -> Bools:
+        """Whether each owned row was solved for a dof, and not dropped."""
+        return self.pivots().apply_transpose(np.ones(len(self.eliminated))) > 0
+
     def prolong(self, values: Array) -> Array:
         """The solution with the given values at the dofs that are not eliminated."""
         return values * ~self.eliminated + self.expansion.apply(values)

@@ -22,8 +22,7 @@ class ImplicitElimination:
     def __init__(self, constraints: RowMatrix, like: Elimination) -> None:
         self.constraints = constraints
         self.eliminated: Bools = like.eliminated
-        self._pivots = like.pivots()
-        kept = self._pivots.apply_transpose(np.ones(len(self.eliminated))) > 0
+        self._pivots, kept = like.pivots(), like.kept()
         size = sum_by(constraints.entry_rows, np.abs(constraints.values), len(kept))
         self._scale = kept / np.where(kept, size, 1)
         self._rows = constraints.scale_rows(self._scale)

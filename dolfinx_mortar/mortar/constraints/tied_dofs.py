@@ -1,6 +1,6 @@
 """The constraints of a coupling on the dofs of a problem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -66,19 +66,21 @@ class Constraints:
             and not global_any(self._stack.comm, fixed != self.fixed)
         )
 
-    def _by_field(self, operation: str, values: Array) -> Array:
+    def _by_field(
+        self, operation: Callable[[FieldConstraints, Array], Array], values: Array
+    ) -> Array:
         result = values.astype(PETSc.ScalarType)
         for field, dofs in zip(self.fields, self._dofs, strict=True):
-            result[dofs[dofs >= 0]] = getattr(field, operation)(_gathered(values, dofs))[dofs >= 0]
+            result[dofs[dofs >= 0]] = operation(field, _gathered(values, dofs))[dofs >= 0]
         return result
 
     def prolong(self, values: Array) -> Array:
         """The tied function with the given values at the free and the fixed dofs."""
-        return self._by_field("prolong", values)
+        return self._by_field(FieldConstraints.prolong, values)
 
     def restrict(self, forces: Array) -> Array:
         """`Kᴴ f` at the free dofs, and zero at the others."""
-        return self._by_field("restrict", forces) * self.free
+        return self._by_field(FieldConstraints.restrict, forces) * self.free
 
     def tractions(self, forces: Array) -> list[tuple[Array, Array]]:
         """For each field, what `FieldConstraints.tractions` gives."""

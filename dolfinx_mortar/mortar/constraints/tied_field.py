@@ -107,8 +107,7 @@ class FieldConstraints:
     def matrix(self) -> RowMatrix:
         """The independent rows of `B`."""
         matrix = interleaved([group.exact.constraints for group in self._groups])
-        pivots = (group.dual.pivots() for group in self._groups)
-        kept = self._joined([S.apply_transpose(np.ones(S.rows.owned)) > 0 for S in pivots])
+        kept = self._joined([group.dual.kept() for group in self._groups])
         return matrix.keep_entries(matrix.values != 0).only_rows(kept.ravel())
 
     def tractions(self, forces: Array) -> tuple[Array, Array]:
