@@ -10,6 +10,11 @@ def header(title: str, *columns: str) -> None:
     report(f"\n{title}\n\n| {' | '.join(columns)} |\n" + "| --- " * len(columns) + "|")
 
 
+def cells(*values: object) -> None:
+    """Print a row."""
+    report(f"| {' | '.join(map(str, values))} |")
+
+
 def row(
     label: str,
     measured: Sequence[float],
@@ -19,5 +24,5 @@ def row(
 ) -> None:
     """Print each value with the published one in brackets; those above one get two digits."""
     pairs = zip(measured, published, strict=True)
-    cells = [f"{a:.{2 if b > 1 else digits}f} ({b:g})" for a, b in pairs]
-    report(f"| {' | '.join([label, *cells, more] if more else [label, *cells])} |")
+    texts = [f"{a:.{2 if b > 1 else digits}f} ({b:g})" for a, b in pairs]
+    cells(label, *texts, *[more] * bool(more))

@@ -12,7 +12,9 @@ from dolfinx_mortar.errors import (
     NearMissWarning,
     OutsideError,
 )
-from dolfinx_mortar.io.assembly import Assembly, read_assembly
+from dolfinx_mortar.io.assembly import read_assembly
+from dolfinx_mortar.meshes.assembly import Assembly
+from dolfinx_mortar.meshes.refinement import refine
 from dolfinx_mortar.mortar.constraints.matrices import TieMatrices
 from dolfinx_mortar.mortar.constraints.tractions import Multipliers
 from dolfinx_mortar.mortar.coupling import Coupling
@@ -20,7 +22,10 @@ from dolfinx_mortar.mortar.interfaces.detection import Interface
 from dolfinx_mortar.mortar.interfaces.ties import Tie
 from dolfinx_mortar.multigrid.hierarchy import Hierarchy
 from dolfinx_mortar.multigrid.preconditioner import Multigrid, setup_multigrid
+from dolfinx_mortar.problems.cascade import solve_cascade
+from dolfinx_mortar.problems.history import History, Step
 from dolfinx_mortar.problems.linear import LinearProblem
+from dolfinx_mortar.problems.nested_multigrid import setup_nested_multigrid
 from dolfinx_mortar.problems.nonlinear import NonlinearProblem
 from dolfinx_mortar.transfer.operator import Transfer
 
@@ -33,6 +38,7 @@ __all__ = [
     "CouplingError",
     "FloatingPartError",
     "Hierarchy",
+    "History",
     "Interface",
     "LinearProblem",
     "MeshFileError",
@@ -41,9 +47,13 @@ __all__ = [
     "NearMissWarning",
     "NonlinearProblem",
     "OutsideError",
+    "Step",
     "Tie",
     "TieMatrices",
     "Transfer",
     "read_assembly",
+    "refine",
     "setup_multigrid",
+    "setup_nested_multigrid",
+    "solve_cascade",
 ]

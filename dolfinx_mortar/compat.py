@@ -1,9 +1,12 @@
 """Every use of a DOLFINx interface that is private or changes between its versions."""
 
+from collections.abc import Callable
 from typing import Any
 
 import basix
+import dolfinx.mesh
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -40,3 +43,15 @@ def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
 def shares_numbering(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     """Whether a condition's dofs are numbered as those of `V`, which may be a subspace."""
     return bc.function_space.dofmap.index_map is V.dofmap.index_map
+
+
+def uniform_refine(mesh: Mesh, partitioner: Callable[..., Any] | None) -> Mesh:
+    """As DOLFINx's, whose result lies in 3D whatever the dimension of the given mesh."""
+    fine, gdim = dolfinx.mesh.uniform_refine(mesh, partitioner), mesh.geometry.dim
+    old = fine.geometry
+    if old.dim == gdim:
+        return fine
+    x, numbers = np.ascontiguousarray(old.x[:, :gdim]), np.array(old.input_global_indices)
+    new = dolfinx.mesh.create_geometry(old.index_map(), old.dofmaps[0], old.cmaps[0], x, numbers)
+    flat = type(fine._cpp_object)(mesh.comm, fine.topology._cpp_object, new._cpp_object)
+    return Mesh(flat, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))

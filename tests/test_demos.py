@@ -72,3 +72,21 @@ def test_nitsche():
     output = run_demo("nitsche.py")
     for method in ("Nitsche", "mortar"):
         assert figure(output, f"Order with {method}") == pytest.approx(3, abs=0.1)
+
+
+def test_block_minres():
+    output = run_demo("block_minres.py", "--sides", "3", ranks=2)
+    assert figure(output, "Difference from a factorisation") < 1e-6
+    assert figure(output, "MINRES iterations") < 100
+
+
+def test_cascade():
+    output = run_demo("cascade.py", "--levels", "4")
+    assert figure(output, "Order of the cascade") == pytest.approx(1, abs=0.05)
+    assert figure(output, "Error of the cascade") < 1.1 * figure(output, "Error when converged")
+
+
+def test_nonconforming_w_cycle():
+    output = run_demo("nonconforming_w_cycle.py", "--levels", "5")
+    assert "is too coarse for this problem" in output
+    assert figure(output, "cycles with gauss_seidel") < figure(output, "with richardson") < 30

@@ -1,6 +1,7 @@
 """The connected pieces of a distributed mesh."""
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -22,6 +23,14 @@ class Parts:
     of_cell: Ints
 
 
+_inherited: WeakKeyDictionary[Mesh, Parts] = WeakKeyDictionary()
+
+
+def inherit_parts(mesh: Mesh, parts: Parts) -> None:
+    """Fix the parts of a mesh that was made from another, whose input order is not the user's."""
+    _inherited[mesh] = parts
+
+
 def ghost_access(comm: MPI.Comm, index_map: IndexMap) -> Access:
     """Access to the ghosts of a DOLFINx index map. Collective."""
     return Access(Layout.from_count(comm, index_map.size_local), np.asarray(index_map.ghosts))
@@ -38,6 +47,8 @@ def find_parts(mesh: Mesh) -> Parts:
     Parts are numbered from zero in the order of their first nodes in the mesh's input, which does
     not depend on the partition.
     """
+    if mesh in _inherited:
+        return _inherited[mesh]
     cells = geometry_dofmap(mesh)
     ghosts = ghost_access(mesh.comm, mesh.geometry.index_map())
     first_node = component_minima(ghosts, cells, np.asarray(mesh.geometry.input_global_indices))

@@ -1,7 +1,7 @@
 """Reading independently meshed parts as one DOLFINx mesh."""
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -11,51 +11,20 @@ import numpy as np
 import ufl
 from dolfinx import default_real_type
 from dolfinx.io.gmsh import PhysicalGroup
-from dolfinx.mesh import Mesh, MeshTags, create_mesh, meshtags
+from dolfinx.mesh import MeshTags, create_mesh
 
 from dolfinx_mortar.arrays import Floats, Ints, offsets_of
 from dolfinx_mortar.errors import MeshFileError, shared_errors
-from dolfinx_mortar.geometry.parts import find_parts
 from dolfinx_mortar.io.abaqus_files import read_abaqus
 from dolfinx_mortar.io.gmsh_files import read_gmsh
 from dolfinx_mortar.io.mesh_file import MeshFile, dimension
 from dolfinx_mortar.io.tags import combine, locate_groups, merge_groups
 from dolfinx_mortar.io.xdmf_files import read_xdmf
+from dolfinx_mortar.meshes.assembly import TAG_NAMES, Assembly, part_tags
 from dolfinx_mortar.parallel.routing import Layout, global_any, global_max
 from dolfinx_mortar.timing import timed
 
 _SERIAL_READERS = {".msh": read_gmsh, ".med": read_gmsh, ".inp": read_abaqus}
-_TAG_NAMES = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
-
-
-@dataclass(frozen=True)
-class Assembly:
-    """A mesh of separate parts with its tags, as in `dolfinx.io.gmsh.MeshData`.
-
-    Attributes:
-        mesh: All the parts. No nodes are merged.
-        cell_tags: Groups of cells, if there are any.
-        facet_tags: Groups of facets, if there are any.
-        ridge_tags: Groups of entities of codimension 2, if there are any.
-        peak_tags: Groups of entities of codimension 3, if there are any.
-        physical_groups: Dimension and tag value of each named group.
-        parts: The number of each cell's connected part, from zero, in the order of the files.
-    """
-
-    mesh: Mesh
-    cell_tags: MeshTags | None
-    facet_tags: MeshTags | None
-    ridge_tags: MeshTags | None
-    peak_tags: MeshTags | None
-    physical_groups: dict[str, PhysicalGroup]
-    parts: MeshTags
-    _entities: dict[str, Ints] = field(repr=False)
-
-    def find(self, name: str) -> Ints:
-        """Local entities of a named group, also those whose tag is that of another group."""
-        if name not in self._entities:
-            raise KeyError(f"Unknown group {name!r}. The groups are {list(self._entities)}.")
-        return self._entities[name].copy()
 
 
 def _read(path: Path, comm: MPI.Comm) -> MeshFile:
@@ -155,20 +124,17 @@ def read_assembly(*files: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORL
         ],
         warn=comm.rank == 0,
     )
-    tags: list[MeshTags | None] = [None] * len(_TAG_NAMES)
+    tags: list[MeshTags | None] = [None] * len(TAG_NAMES)
     names: dict[str, PhysicalGroup] = {}
     entities: dict[str, Ints] = {}
     for codim in range(tdim + 1):
         if alike := [group for group in groups if group.dim == tdim - codim]:
             located = locate_groups(mesh, layout, alike)
             tags[codim] = combined = combine(mesh, alike, located)
-            combined.name = _TAG_NAMES[codim]
+            combined.name = TAG_NAMES[codim]
             for group, rows in zip(alike, located, strict=True):
                 if group.name is not None:
                     name = group.name if group.name not in names else f"{group.name} ({group.dim}D)"
                     names[name], entities[name] = PhysicalGroup(group.dim, group.tag), rows
 
-    of_cell = find_parts(mesh).of_cell.astype(np.int32)
-    parts = meshtags(mesh, tdim, np.arange(len(of_cell), dtype=np.int32), of_cell)
-    parts.name = "parts"
-    return Assembly(mesh, tags[0], tags[1], tags[2], tags[3], names, parts, entities)
+    return Assembly(mesh, tags[0], tags[1], tags[2], tags[3], names, part_tags(mesh), entities)

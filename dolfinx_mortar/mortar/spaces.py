@@ -101,9 +101,13 @@ class SpaceStack:
         sizes = np.diff(self.numbering.offsets)
         return np.concatenate([array[:n] for array, n in zip(arrays, sizes, strict=True)])
 
+    def split(self, values: Array) -> list[Array]:
+        """The owned values of each space."""
+        return np.split(values, self.numbering.offsets[1:-1])
+
     def assign(self, values: Array, functions: Sequence[fem.Function]) -> None:
         """Copy owned values into a function for each space. Collective."""
-        for owned, u in zip(np.split(values, self.numbering.offsets[1:-1]), functions, strict=True):
+        for owned, u in zip(self.split(values), functions, strict=True):
             u.x.array[: len(owned)] = owned
             u.x.scatter_forward()
 

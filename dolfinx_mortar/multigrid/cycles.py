@@ -45,6 +45,11 @@ class CycleSettings:
         if not 0 < self.overrelaxation < 2:
             raise ValueError(f"The over-relaxation is {self.overrelaxation}; it must be in (0, 2).")
 
+    @property
+    def factorised(self) -> bool:
+        """Whether the coarsest level is solved exactly."""
+        return self.cycle != "diagonal"
+
 
 class Cycle:
     """A PCMG over given levels, coarsest first. Creating and updating it are collective.
@@ -119,6 +124,9 @@ class Cycle:
         pc = self._create(levels[-1], prolongations, kind, factor)
         for k in range(len(levels)):
             self._solvers[k], self._homes[k] = pc.getMGSmoother(k), (pc, k)
+        if len(levels) == 1:  # PCMG takes a lone level for one to be smoothed.
+            self._solvers[0].setOptionsPrefix(f"{self._prefix}mg_coarse_")
+            self._solvers[0].setType(PETSc.KSP.Type.PREONLY)
         return pc
 
     def _two_levels(

@@ -31,7 +31,7 @@ def use_gauss_seidel(ksp: PETSc.KSP, level: Level) -> GaussSeidel:
         ksp.getPC().setType(PETSc.PC.Type.NONE)
         ksp.setTolerances(max_it=1)
         ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)  # A Python KSP refuses NONE.
-    context = GaussSeidel(level.split)
+    context = GaussSeidel(level.split, level.smoothed)
     ksp.setPythonContext(context)
     return context
 

@@ -18,7 +18,7 @@ from dolfinx_mortar.multigrid.given_meshes import (
     box_meshes,
     checked_meshes,
 )
-from dolfinx_mortar.multigrid.hierarchy import Hierarchy, Level
+from dolfinx_mortar.multigrid.hierarchy import GalerkinHierarchy, Hierarchy, Level
 from dolfinx_mortar.multigrid.krylov import complete_settings
 from dolfinx_mortar.multigrid.lattice import Lattice
 from dolfinx_mortar.multigrid.split_matrix import SplitMatrix, split_matrix
@@ -32,19 +32,43 @@ from dolfinx_mortar.transfer.pairing import METHODS
 _DEFAULT_CYCLE = CycleSettings()
 
 
-class _Context:
+class Cycling:
+    """Base of the contexts of Python PCs that run a PCMG."""
+
+    built: tuple[Hierarchy, Cycle] | None = None
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Run one cycle."""
+        assert self.built is not None
+        self.built[1].pc.apply(x, y)
+
+    def destroy(self, _: PETSc.PC) -> None:
+        """Let go of the levels at a safe moment."""
+        hold_while_cleaning(self)
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Describe the levels and the cycle."""
+        if self.built is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
+            for line in str(self.built[0]).splitlines():
+                viewer.printfASCII(f"  {line}\n")
+            self.built[1].pc.view(viewer)
+
+
+class _Context(Cycling):
     """The Python PC that builds the hierarchy on its first set-up and refreshes it later."""
 
-    def __init__(self, fine: FineSpace, coarsening: Coarsening, settings: CycleSettings) -> None:
+    built: tuple[GalerkinHierarchy, Cycle] | None
+
+    def __init__(
+        self, fine: FineSpace, coarsening: Coarsening | None, settings: CycleSettings
+    ) -> None:
         self._fine, self._coarsening, self._settings = fine, coarsening, settings
         clean_up_after(self, fine.layout.comm)
         self._symmetry: tuple[tuple[int, int], bool] | None = None
-        self.built: tuple[Hierarchy, Cycle] | None = None
 
     def move(self, fine: FineSpace) -> None:
         """Build the levels anew at the next set-up, around nodes that have moved."""
-        self._fine, self._coarsening = fine, Lattice.around(fine, 0.0, factorised=True)
-        self.built = None
+        self._fine, self.built = fine, None
 
     def _is_symmetric(self, A: PETSc.Mat) -> bool:
         state = (A.id, A.stateGet())
@@ -90,41 +114,26 @@ class _Context:
                 return
         self.built = None
         PETSc.garbage_cleanup(comm)
-        hierarchy = Hierarchy(
+        hierarchy = GalerkinHierarchy(
             fine,
             fine.split.coupled & ~self._fine.dirichlet,
-            self._coarsening,
+            self._coarsening or Lattice.around(self._fine, 0.0, factorised=settings.factorised),
             immediate=settings.immediate,
             two_level=settings.cycle == "schwarz",
         )
         prefix = pc.getOptionsPrefix() or ""
         self.built = hierarchy, Cycle(hierarchy._levels, hierarchy.prolongations, prefix, settings)
 
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Run one cycle."""
-        assert self.built is not None
-        self.built[1].pc.apply(x, y)
-
-    def destroy(self, _: PETSc.PC) -> None:
-        """Let go of the levels at a safe moment."""
-        hold_while_cleaning(self)
-
-    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        """Describe the levels and the cycle."""
-        if self.built is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
-            for line in str(self.built[0]).splitlines():
-                viewer.printfASCII(f"  {line}\n")
-            self.built[1].pc.view(viewer)
-
 
 class Multigrid:
     """The multigrid preconditioner of a KSP, as `setup_multigrid` returns it."""
 
-    def __init__(self, context: _Context) -> None:
+    def __init__(self, context: Cycling) -> None:
         self._context = context
 
     def _move(self, fine: FineSpace) -> None:
-        self._context.move(fine)
+        if isinstance(self._context, _Context):
+            self._context.move(fine)
 
     def _built(self) -> tuple[Hierarchy, Cycle]:
         if self._context.built is None:
@@ -160,6 +169,20 @@ def _transfer_maker(transfer: str | TransferMaker) -> TransferMaker | None:
     )
 
 
+def install(pc: PETSc.PC, context: Cycling) -> Multigrid:
+    """Make a PC the Python PC of a context."""
+    pc.setType(PETSc.PC.Type.PYTHON)
+    pc.setPythonContext(context)
+    return Multigrid(context)
+
+
+def use_multigrid(
+    pc: PETSc.PC, fine: FineSpace, settings: CycleSettings, coarsening: Coarsening | None
+) -> Multigrid:
+    """Make a PC a multigrid cycle, by default on generated levels. Collective."""
+    return install(pc, _Context(fine, coarsening, settings))
+
+
 def attach_multigrid(
     ksp: PETSc.KSP,
     fine: FineSpace,
@@ -167,12 +190,9 @@ def attach_multigrid(
     coarsening: Coarsening | None = None,
 ) -> Multigrid:
     """As `setup_multigrid`, for nodes that may come from several spaces."""
-    coarsening = coarsening or Lattice.around(fine, 0.0, factorised=True)
     context = _Context(fine, coarsening, settings)
     complete_settings(ksp, context.suits_cg)
-    ksp.getPC().setType(PETSc.PC.Type.PYTHON)
-    ksp.getPC().setPythonContext(context)
-    return Multigrid(context)
+    return install(ksp.getPC(), context)
 
 
 def setup_multigrid(
@@ -222,7 +242,7 @@ def setup_multigrid(
     if meshes is None and maker is not None:
         meshes = box_meshes(fine)[: 1 if cycle == "schwarz" else None]
     if meshes is None:
-        lattice = Lattice.around(fine, truncation or 0.0, factorised=cycle != "diagonal")
+        lattice = Lattice.around(fine, truncation or 0.0, factorised=settings.factorised)
         return attach_multigrid(ksp, fine, settings, lattice)
     return attach_multigrid(
         ksp, fine, settings, GivenMeshes.below(fine, meshes, maker, truncation or 0.0)

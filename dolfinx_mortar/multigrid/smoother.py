@@ -14,6 +14,7 @@ from scipy.sparse import bsr_array
 
 from dolfinx_mortar.arrays import (
     Array,
+    Bools,
     Floats,
     Ints,
     Static,
@@ -165,7 +166,7 @@ def _invert_blocks(blocks: Array, bs: int) -> None:
 class GaussSeidel:
     """Context of a Python KSP that sweeps `max_it` times, and of the Python Mat `A`. Collective."""
 
-    def __init__(self, A: SplitMatrix) -> None:
+    def __init__(self, A: SplitMatrix, smoothed: Bools | None = None) -> None:
         self._A, bs = A, A.block_size
         self._before_correction, self._current = True, False
         rows = segment_ids(A.halo.indptr.astype(np.int64))
@@ -187,6 +188,8 @@ class GaussSeidel:
         self._inverse = A.diagonal.copy()
         _invert_blocks(self._inverse, bs)
         self._inverse[border] /= 1 + excess[:, None] / 2
+        if smoothed is not None:
+            self._inverse[~smoothed] = 0
         # `_product` is this rank's diagonal block times `_factor`, if `_current`.
         self._product, self._factor, self._load = np.zeros(
             (3, A.layout.owned * bs), dtype=A.diagonal.dtype

@@ -224,6 +224,15 @@ def add_to_diagonal(A: PETSc.Mat, owned: Array) -> None:
     vector.destroy()
 
 
+def absolute_row_sums(A: PETSc.Mat) -> Array:
+    """The sum of the magnitudes in each owned row. Collective."""
+    sums = A.createVecLeft()
+    call_petsc("MatGetRowSumAbs", A, sums)
+    values = sums.array_r.real.copy()
+    sums.destroy()
+    return values
+
+
 def diagonal_of(A: PETSc.Mat) -> Array:
     """The owned entries of the diagonal."""
     vector = A.getDiagonal()

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
@@ -25,6 +27,7 @@ from dolfinx_mortar.arrays import (
 )
 from dolfinx_mortar.parallel.petsc_matrix import create_aij
 from dolfinx_mortar.parallel.routing import Access, Layout
+from dolfinx_mortar.parallel.stacking import Stacking
 
 
 @kernel
@@ -88,6 +91,13 @@ class RowMatrix:
             return matrix
         away = (np.delete(array, own) for array in (np.repeat(numbers, counts), indices, values))
         return matrix + cls.from_entries(rows, columns, *away)
+
+    @classmethod
+    def from_petsc(cls, comm: MPI.Comm, matrix: PETSc.Mat) -> Self:
+        """Copy of an AIJ matrix on these ranks."""
+        ends = matrix.getOwnershipRanges(), matrix.getOwnershipRangesColumn()
+        rows, columns = (Layout(comm, offsets.astype(np.int64)) for offsets in ends)
+        return cls(rows, columns, *matrix.getValuesCSR())
 
     @classmethod
     def diagonal(cls, layout: Layout, values: Array) -> Self:
@@ -171,6 +181,10 @@ class RowMatrix:
         i = self.entry_rows + self.rows.start
         return RowMatrix.from_entries(self.columns, self.rows, self.indices, i, self.values)
 
+    def adjoint(self) -> "RowMatrix":
+        """The conjugate transposed matrix."""
+        return replace(self, values=self.values.conj()).transpose()
+
     def apply(self, owned: Array) -> Array:
         """Owned rows of the product with a vector, or with the columns of a 2D array."""
         return self._local() @ self.compressed[0].read(owned)
@@ -242,6 +256,20 @@ class RowMatrix:
         access, local = self.compressed
         shape = (self.rows.owned, len(access.indices))
         return csr_array((self.values, local, self.indptr), shape=shape)
+
+
+def block_diagonal(matrices: Sequence[RowMatrix]) -> RowMatrix:
+    """The matrices as the blocks of one, numbered as by `Stacking`. Collective."""
+    comm = matrices[0].rows.comm
+    columns = Stacking(comm, [matrix.columns.owned for matrix in matrices])
+    counts = np.concatenate([np.diff(matrix.indptr) for matrix in matrices])
+    return RowMatrix(
+        Layout.from_count(comm, len(counts)),
+        columns.layout,
+        offsets_of(counts),
+        np.concatenate([columns.renumber(k, each.indices) for k, each in enumerate(matrices)]),
+        np.concatenate([matrix.values for matrix in matrices]),
+    )
 
 
 def interleaved(matrices: Sequence[RowMatrix]) -> RowMatrix:

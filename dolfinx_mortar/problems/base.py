@@ -51,8 +51,8 @@ class TiedProblem:
 
     @property
     def multigrid(self) -> Multigrid | None:
-        """The preconditioner, if it is semi-geometric multigrid."""
-        return self._operator.multigrid
+        """The multigrid preconditioner, of the whole or of the parts, if it is ours."""
+        return self._operator.method.multigrid
 
     @property
     def multipliers(self) -> Multipliers:
@@ -65,7 +65,7 @@ class TiedProblem:
     def A(self) -> PETSc.Mat:
         """The condensed matrix, in which fixed and eliminated dofs have only a diagonal entry.
 
-        It is matrix-free unless the multipliers are dual.
+        It is matrix-free unless the multipliers are dual and the method needs its entries.
         """
         if self._operator.system is None:
             raise RuntimeError("There is no matrix yet. Call solve() or assemble() first.")

@@ -9,6 +9,7 @@ from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.parallel.petsc_garbage import hold_while_cleaning
 from dolfinx_mortar.parallel.petsc_matrix import add_to_diagonal, congruent, diagonal_of, multiply
+from dolfinx_mortar.saddle.system import SaddleSystem
 from dolfinx_mortar.timing import timed
 
 
@@ -48,36 +49,46 @@ class CondensedSystem:
         diagonal: Its diagonal, with ones for zeros.
         added: What is added to the diagonal of `Kᴴ A K`.
         sparse: The condensed matrix for dual multipliers, which is spectrally equivalent to that
-            for the other kinds.
+            for the other kinds; or none, if the method has no use for it.
     """
 
     constraints: Constraints
     untied: PETSc.Mat
     diagonal: Array
     added: Array
-    sparse: PETSc.Mat
+    sparse: PETSc.Mat | None
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
-        """The condensed matrix, which is matrix-free unless the multipliers are dual."""
-        if self.constraints.explicit:
+        """The condensed matrix, which is matrix-free unless `sparse` is it."""
+        if self.sparse is not None and self.constraints.explicit:
             return self.sparse
         context = _Product(self.untied, self.constraints, self.diagonal, self.added)
-        matrix = PETSc.Mat().createPython(self.sparse.getSizes(), context, comm=self.sparse.comm)
-        matrix.setBlockSize(self.sparse.getBlockSize())
+        matrix = PETSc.Mat().createPython(self.untied.getSizes(), context, comm=self.untied.comm)
+        matrix.setBlockSize(self.untied.getBlockSize())
         return matrix
+
+    @property
+    def stand_in(self) -> PETSc.Mat:
+        """The matrix that is cheapest to apply among `matrix` and its equivalent."""
+        return self.matrix if self.sparse is None else self.sparse
+
+    def saddle(self) -> SaddleSystem:
+        """The same system with its multipliers. Collective."""
+        return SaddleSystem(self.untied, self.constraints, self.diagonal, self.added)
 
     def add_springs(self, stiffness: Array) -> None:
         """Add to the diagonal at some free dofs. Collective."""
-        add_to_diagonal(self.sparse, stiffness)
+        if self.sparse is not None:
+            add_to_diagonal(self.sparse, stiffness)
         self.added[:] += stiffness
 
 
 class Condenser:
     """Condenses one operator again and again, and reuses what has not changed. Collective."""
 
-    def __init__(self, block_size: int) -> None:
-        self._block_size = block_size
+    def __init__(self, block_size: int, *, sparse: bool) -> None:
+        self._block_size, self._sparse = block_size, sparse
         self._last: tuple[CondensedSystem, PETSc.Mat] | None = None
 
     @timed("condense")
@@ -88,15 +99,17 @@ class Condenser:
 
         The rows of dofs that are not free get the entries `added`, by default those of `A`.
         """
+        diagonal = diagonal_of(A)
+        diagonal[diagonal == 0] = 1
+        added = diagonal * ~constraints.free if added is None else added
+        if not self._sparse:
+            return CondensedSystem(constraints, A, diagonal, added, None)
         if self._last is None or self._last[0].constraints is not constraints:
             K, result = constraints.dual_prolongation().to_petsc(self._block_size), None
         else:
             last, K = self._last
             result = last.sparse if last.untied is A else None
-        diagonal = diagonal_of(A)
-        diagonal[diagonal == 0] = 1
         matrix = congruent(A, K, result)
-        added = diagonal * ~constraints.free if added is None else added
         add_to_diagonal(matrix, added)
         self._last = CondensedSystem(constraints, A, diagonal, added, matrix), K
         return self._last[0]

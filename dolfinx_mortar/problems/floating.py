@@ -63,10 +63,17 @@ class FloatingParts:
                 f" it would take a force of {carried[group]:.3g} to hold it."
             )
 
+    def with_slack_springs(self, values: Array) -> Array:
+        """A function less the free motion that makes it vanish at the springs."""
+        return self._without(values, (self.springs != 0).reshape(self._shape))
+
     def without_motions(self, values: Array) -> Array:
         """A tied function less its mean free motion."""
+        return self._without(values, self._nodes.volumes[:, None])
+
+    def _without(self, values: Array, weights: Array) -> Array:
         group, modes, values = self._motions.group, self._modes, values.reshape(self._shape)
-        weighted = modes.conj() * self._nodes.volumes[:, None]
+        weighted = modes.conj() * weights
         gram = self._motions.sum(np.einsum("anc,bnc->nab", weighted, modes))
         means = self._motions.sum(np.einsum("anc,nc->na", weighted, values))
         amounts = (np.linalg.pinv(gram) @ means[:, :, None])[:, :, 0]

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Array
+from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.parallel.petsc_matrix import multiply
@@ -15,7 +15,6 @@ from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.problems.assembly import VectorAssembler
 from dolfinx_mortar.problems.base import TiedProblem
 from dolfinx_mortar.problems.condensation import CondensedSystem
-from dolfinx_mortar.problems.convergence import solve_or_raise
 from dolfinx_mortar.problems.forms import Forms, SortedForms
 from dolfinx_mortar.problems.operator import TiedOperator, check_arguments
 from dolfinx_mortar.timing import timed
@@ -37,7 +36,11 @@ class LinearProblem(TiedProblem):
         P: A form like `a` to build the preconditioner from, in place of `a`.
         method: `"multigrid"` for CG with semi-geometric multigrid, or GMRES if `a` is not
             symmetric; `"direct"` for a sparse factorisation. A problem with several fields, to
-            which multigrid does not apply as a whole, is factorised in either case.
+            which multigrid does not apply as a whole, is factorised in either case. `"block"` is
+            MINRES with a block preconditioner, and `"subspace_cg"` CG with a constraint
+            preconditioner; both keep the multipliers, and need a symmetric, definite problem.
+        coarse_meshes: The meshes that `refine` made these from, coarsest first, to be the levels of
+            `"multigrid"` or `"block"`. By default levels are generated.
         allow_floating: Whether constants or rigid motions may be left free, as in a periodic cell.
             The load must then be in balance, and the solution has no mean free motion.
         petsc_options: Options of the solver, without the prefix. Those on the command line win.
@@ -57,6 +60,7 @@ class LinearProblem(TiedProblem):
         u: fem.Function | Sequence[fem.Function] | None = None,
         P: Forms | None = None,
         method: str = "multigrid",
+        coarse_meshes: Sequence[Domain] | None = None,
         allow_floating: bool = False,
         petsc_options: Mapping[str, Any] | None = None,
         form_compiler_options: dict[str, Any] | None = None,
@@ -80,10 +84,9 @@ class LinearProblem(TiedProblem):
         super().__init__(operator, functions, bcs, listed=isinstance(a, Sequence))
         self._load = VectorAssembler(SortedForms.of(L, "L", 1), stack, coupling, **compiler)
         self._allow_floating = bool(allow_floating)
-        self._solver = PETSc.KSP().create(stack.comm)
-        operator.configure(self._solver, method)
+        operator.configure(PETSc.KSP().create(stack.comm), method, coarse_meshes)
 
-    def _assemble(self) -> tuple[CondensedSystem, Array, Array]:
+    def _assemble(self) -> CondensedSystem:
         (fixed, values), load = self._conditions(), self._load()
         if global_any(self._stack.comm, ~np.isfinite(load)):
             raise ValueError("The load is not finite.")
@@ -91,7 +94,8 @@ class LinearProblem(TiedProblem):
         self._operator.check_supports(allow_floating=self._allow_floating)
         lifting = system.constraints.prolong(values)
         self._b.array[:] = system.constraints.restrict(load - multiply(system.untied, lifting))
-        return system, load, lifting
+        self._forces, self._lifting = load, lifting
+        return system
 
     def assemble(self) -> None:
         """Fill `A` and `b` without solving, for use with another solver."""
@@ -110,23 +114,36 @@ class LinearProblem(TiedProblem):
             FloatingPartError: If nothing holds some parts in place.
             ConvergenceError: If the tolerance is not reached. Then `u` is left as it was.
         """
-        system, load, lifting = self._assemble()
-        ties, floating = system.constraints, self._operator.floating
-        if self._solver.getInitialGuessNonzero():
-            self._x.array[:] = self._present_values() * ties.free
+        system = self._assemble()
+        if self.solver.getInitialGuessNonzero():
+            self._x.array[:] = self._present_values() * system.constraints.free
         self._operator.set_up()
         with self._operator.options(), timed("iterations"):
-            solve_or_raise(self._solver, self._b, self._x)
-        values = ties.prolong(self._x.array_r * ties.free) + lifting
-        if floating is not None:
-            loads = np.abs(load) + np.abs(self._b.array_r)
-            floating.check_balance(self._x.array_r, loads, self._solver.getTolerances()[0])
-            values = floating.without_motions(values)
-        self._multipliers = self._operator.multipliers(multiply(system.untied, values) - load)
-        self._stack.assign(values, self._u)
+            self._operator.method.solve(self._b, self._x)
+        self._check_balance(self.solver.getTolerances()[0])
+        self._accept()
         return self.u
+
+    def _check_balance(self, tolerance: float) -> None:
+        if (floating := self._operator.floating) is not None:
+            loads = np.abs(self._forces) + np.abs(self._b.array_r)
+            floating.check_balance(self._x.array_r, loads, tolerance)
+
+    def _accept(self) -> None:
+        """Make `x` the solution."""
+        system, floating = self._operator.system, self._operator.floating
+        assert system is not None
+        values = (
+            system.constraints.prolong(self._x.array_r * system.constraints.free) + self._lifting
+        )
+        if floating is not None:
+            values = floating.without_motions(values)
+        self._multipliers = self._operator.multipliers(
+            multiply(system.untied, values) - self._forces
+        )
+        self._stack.assign(values, self._u)
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The solver of the condensed system."""
-        return self._solver
+        """The solver of the condensed system, or for `"block"` that of the saddle-point system."""
+        return self._operator.method.shown

@@ -10,13 +10,15 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Bools
 from dolfinx_mortar.errors import ConvergenceError
+from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.parallel.petsc_matrix import multiply
+from dolfinx_mortar.parallel.residuals import ROUNDING
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.problems.assembly import VectorAssembler
 from dolfinx_mortar.problems.base import TiedProblem
-from dolfinx_mortar.problems.convergence import ROUNDING, reason_name
+from dolfinx_mortar.problems.convergence import reason_name
 from dolfinx_mortar.problems.forms import Forms, SortedForms
 from dolfinx_mortar.problems.operator import TiedOperator, check_arguments
 from dolfinx_mortar.timing import timed
@@ -87,6 +89,7 @@ class NonlinearProblem(TiedProblem):
         J: The Jacobian, like `a` of `LinearProblem`; derived from `F` if not given.
         P: A form like `J` to build the preconditioner from, in place of `J`.
         method: How the Newton steps are solved, as in `LinearProblem`.
+        coarse_meshes: As in `LinearProblem`.
         petsc_options: Options of the solver, without the prefix. Those on the command line win.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
@@ -104,6 +107,7 @@ class NonlinearProblem(TiedProblem):
         J: Forms | None = None,
         P: Forms | None = None,
         method: str = "multigrid",
+        coarse_meshes: Sequence[Domain] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
@@ -128,7 +132,7 @@ class NonlinearProblem(TiedProblem):
         )
         super().__init__(operator, functions, bcs, listed=isinstance(u, Sequence))
         self._solver = PETSc.SNES().create(stack.comm)
-        operator.configure(self._solver, method)
+        operator.configure(self._solver, method, coarse_meshes)
         self._solver.setErrorIfNotConverged(False)
 
     def _iterate(self, equations: _Equations) -> None:

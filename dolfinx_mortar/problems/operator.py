@@ -1,6 +1,6 @@
 """A tied bilinear form and the KSP that inverts it: what linear and nonlinear problems share."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,34 +9,29 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Bools, Ints
 from dolfinx_mortar.errors import check_choice
+from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.mortar.constraints.tractions import Multipliers
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.multigrid.krylov import RELATIVE_TOLERANCE
-from dolfinx_mortar.multigrid.preconditioner import Multigrid, attach_multigrid
+from dolfinx_mortar.multigrid.nested_meshes import NestedMeshes
 from dolfinx_mortar.parallel.petsc_garbage import clean_up_after
-from dolfinx_mortar.parallel.petsc_options import options_set, options_under
+from dolfinx_mortar.parallel.petsc_options import options_set
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.problems.assembly import MatrixAssembler
 from dolfinx_mortar.problems.condensation import CondensedSystem, Condenser
-from dolfinx_mortar.problems.factorisation import (
-    FACTORISATIONS,
-    SaddlePointInverse,
-    factorise,
-    set_factorisation,
-)
-from dolfinx_mortar.problems.fields import split_fields
 from dolfinx_mortar.problems.floating import FloatingParts
 from dolfinx_mortar.problems.forms import Forms, SortedForms
+from dolfinx_mortar.problems.methods import Method, OnCondensed, Operands
 from dolfinx_mortar.problems.nodes import StackNodes, has_one_field
 from dolfinx_mortar.problems.rigid_motions import RigidMotions
+from dolfinx_mortar.problems.saddle_methods import Block, Subspace
 from dolfinx_mortar.timing import timed
 
 
 def check_arguments(coupling: Coupling, prefix: str, method: str) -> None:
     """Check what every problem is given."""
-    check_choice("method", method, ["multigrid", "direct"])
+    check_choice("method", method, ["multigrid", "direct", "block", "subspace_cg"])
     if not isinstance(coupling, Coupling):
         raise TypeError(f"`coupling` must be a Coupling, not {type(coupling).__name__}.")
     if not prefix:
@@ -48,10 +43,13 @@ class TiedOperator:
 
     Attributes:
         stack: The spaces of the unknowns.
-        multigrid: The preconditioner, if it is semi-geometric multigrid.
+        nodes: Their nodes, if there is just one field.
+        method: After `configure`, the solver.
         system: The condensed system, once it has been assembled.
         floating: The parts in it that are held only by springs.
     """
+
+    method: Method
 
     def __init__(
         self,
@@ -67,15 +65,11 @@ class TiedOperator:
             field.check_in(stack)
         clean_up_after(self, stack.comm)
         self.stack, self._coupling, self._joints = stack, coupling, coupling._joints
-        self._prefix, self._options = prefix, dict(options or {})
+        self.prefix, self._options = prefix, dict(options or {})
         forms = [a] if P is None else [a, SortedForms.of(P, "P", 2)]
         self._assemblers = [MatrixAssembler(form, stack, coupling, **compiler) for form in forms]
-        self._condensers = [Condenser(stack.block_size) for _ in forms]
-        self._nodes = self._survey()
+        self.nodes = self._survey()
         self._default_sides: Ints | None = None
-        self._factorisation: str | None = None
-        self._direct = False
-        self.multigrid: Multigrid | None = None
         self.system: CondensedSystem | None = None
         self.floating: FloatingParts | None = None
 
@@ -86,36 +80,41 @@ class TiedOperator:
     @contextmanager
     def options(self) -> Iterator[None]:
         """Have the user's options in PETSc's database, behind those of the command line."""
-        with options_set(self._prefix, self._options, overwrite=False):
+        with options_set(self.prefix, self._options, overwrite=False):
             yield
 
-    def configure(self, solver: PETSc.KSP | PETSc.SNES, method: str) -> None:
+    def configure(
+        self, solver: PETSc.KSP | PETSc.SNES, method: str, coarse_meshes: Sequence[Domain] | None
+    ) -> None:
         """Set up a KSP, or a SNES and its KSP, for a method and then from the options."""
-        ksp = self._ksp = solver if isinstance(solver, PETSc.KSP) else solver.getKSP()
-        solver.setOptionsPrefix(self._prefix)
+        nodes, levels = self.nodes, None
+        if coarse_meshes is not None and (nodes is None or method not in ("multigrid", "block")):
+            raise ValueError(
+                '`coarse_meshes` serves the methods "multigrid" and "block", for one field.'
+            )
+        if coarse_meshes is not None:
+            levels = NestedMeshes.below(self.stack.spaces, coarse_meshes)
+        solver.setOptionsPrefix(self.prefix)
         with self.options():
-            chosen = options_under(self._prefix).get("pc_type")
-            if method == "direct" or self._nodes is None:
-                ksp.setType(
-                    PETSc.KSP.Type.PREONLY if chosen in (None, *FACTORISATIONS) else "gmres"
+            if method in ("multigrid", "direct"):
+                iterated = nodes if method == "multigrid" else None
+                self.method = OnCondensed(solver, self.stack, iterated, levels)
+            elif nodes is None:
+                raise ValueError(
+                    f'The method "{method}" serves problems with one field. Use method="direct".'
                 )
-                ksp.setTolerances(rtol=RELATIVE_TOLERANCE)
-                set_factorisation(ksp.getPC(), chosen if chosen in FACTORISATIONS else "lu")
-                self._direct = chosen is None
             else:
-                multigrid = attach_multigrid(ksp, self._nodes.fine_space())
-                self.multigrid = multigrid if chosen in (None, "mg") else None
-            if chosen in FACTORISATIONS:
-                set_factorisation(ksp.getPC(), chosen)
-                self._direct, self._factorisation = True, chosen
-            with options_set(self._prefix, {"pc_type": "python"} if self.multigrid else {}):
-                solver.setFromOptions()
-        if chosen == "fieldsplit":
-            split_fields(ksp.getPC(), self.stack)
-        ksp.setErrorIfNotConverged(False)  # A ConvergenceError says more.
+                self.method = (
+                    Block(solver, nodes, levels) if method == "block" else Subspace(solver)
+                )
+        self.method.ksp.setErrorIfNotConverged(False)  # A ConvergenceError says more.
+        sparse = self.method.needs_sparse
+        self._condensers = [
+            Condenser(self.stack.block_size, sparse=sparse) for _ in self._assemblers
+        ]
 
     def _check_diagonal(self, diagonal: Array, fixed: Bools) -> None:
-        comm, nodes = self.stack.comm, self._nodes
+        comm, nodes = self.stack.comm, self.nodes
         bad = ~np.isfinite(diagonal) | ((diagonal == 0) & ~fixed & (nodes is not None))
         if not global_any(comm, bad):
             return
@@ -132,10 +131,10 @@ class TiedOperator:
     def _constraints(self, fixed: Bools, *, keep_sides: bool) -> Constraints:
         joints, diagonal = self._coupling._joints, self._assemblers[0].part_diagonal
         if joints is not self._joints:
-            self._joints, self._nodes = joints, self._survey()
+            self._joints, self.nodes = joints, self._survey()
             self._default_sides = self.system = None
-            if self.multigrid is not None and self._nodes is not None:
-                self.multigrid._move(self._nodes.fine_space())
+            if self.method.multigrid is not None and self.nodes is not None:
+                self.method.multigrid._move(self.nodes.fine_space())
         if self._default_sides is None or not keep_sides:
             self._default_sides = joints.default_sides(self.stack, diagonal)
         sides = self._coupling._non_mortar(self._default_sides)
@@ -158,16 +157,19 @@ class TiedOperator:
         pairs = zip(self._condensers, matrices, strict=True)
         systems = [condense(A, constraints, added) for condense, A in pairs]
         self.system, self._preconditioning, self.floating = systems[0], systems[-1], None
-        self._ksp.setOperators(self.system.matrix, self._preconditioning.sparse)
+        self.method.ksp.setOperators(self.system.matrix, self._preconditioning.stand_in)
         return self.system
 
-    def _motions(self, nodes: StackNodes, system: CondensedSystem) -> RigidMotions:
-        forms, tied = self._assemblers[0].interface, system.constraints.non_mortar >= 0
+    def _bodies(self, with_ties: bool) -> RigidMotions:
+        assert self.system is not None and self.nodes is not None
+        forms, tied = self._assemblers[0].interface, self.system.constraints.non_mortar >= 0
         links = [
-            i.parts for k, i in enumerate(self._coupling.interfaces) if tied[k] or forms.acts_on(i)
+            interface.parts
+            for k, interface in enumerate(self._coupling.interfaces)
+            if (tied[k] and with_ties) or forms.acts_on(interface)
         ]
         count = int(self._coupling._meshes.part_offsets[-1])
-        return RigidMotions(nodes, count, np.array(links, dtype=np.int64).reshape(-1, 2))
+        return RigidMotions(self.nodes, count, np.array(links, dtype=np.int64).reshape(-1, 2))
 
     @timed("check supports")
     def check_supports(self, *, allow_floating: bool | None = None) -> None:
@@ -175,14 +177,14 @@ class TiedOperator:
 
         `allow_floating` is none for a problem that does not offer the choice.
         """
-        system, nodes = self.system, self._nodes
+        system, nodes = self.system, self.nodes
         assert system is not None
         if nodes is None:
             if allow_floating:
                 raise ValueError("`allow_floating` serves problems with one field, not mixed ones.")
             return
-        motions = self._motions(nodes, system)
-        if free := motions.unresisted(system.sparse, system.diagonal, system.constraints.free):
+        motions = self._bodies(True)
+        if free := motions.unresisted(system.stand_in, system.diagonal, system.constraints.free):
             if not allow_floating:
                 hint = "; or, if the load is in balance, give `allow_floating=True`"
                 motions.refuse(free[0], hint * (allow_floating is not None))
@@ -201,17 +203,11 @@ class TiedOperator:
 
     def set_up(self) -> None:
         """Build the preconditioner for the system last assembled."""
-        pc, system = self._ksp.getPC(), self._preconditioning
+        assert self.system is not None
         with self.options():
-            direct = self._direct and pc.getType() in (*FACTORISATIONS, PETSc.PC.Type.PYTHON)
-            if direct and not system.constraints.explicit:
-                pc.setType(PETSc.PC.Type.PYTHON)
-                pc.setPythonContext(SaddlePointInverse(system, self._prefix, self._factorisation))
-            elif direct:
-                factorise(pc, self._factorisation)
-            elif pc.getType() == PETSc.PC.Type.GAMG and self._nodes is not None:
-                self._motions(self._nodes, system).attach(system.sparse)
-            pc.setUp()
+            self.method.set_up(
+                Operands(self.system, self._preconditioning, self.nodes, self._bodies)
+            )
 
     def multipliers(self, forces: Array) -> Multipliers:
         """The multipliers that balance the untied residual `A u - b`."""

@@ -1,0 +1,95 @@
+# # The cascade on a curved interface
+#
+# A copper wire heats up inside its insulation. The two are meshed separately and very coarsely,
+# and then refined, with the new boundary nodes moved onto the circles. The cascade solves the
+# coarsest level directly and takes fewer and fewer steps of subspace CG on the finer ones. It ends
+# with the accuracy of the finest mesh after eight steps there.
+
+# +
+import argparse
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from petsc4py import PETSc
+from scipy.spatial import Delaunay
+
+import dolfinx_mortar as dm
+
+parser = argparse.ArgumentParser()
+parser.add_argument("--levels", type=int, default=6)
+comm = MPI.COMM_WORLD
+conductivities, heat = (400.0, 0.2), 1.0
+
+
+def rings(*circles: tuple[float, int]) -> mesh.Mesh:
+    """Triangles between circles, each given by its radius and its number of nodes."""
+    nodes = np.concatenate([r * np.exp(2j * np.pi * np.arange(n) / n) for r, n in circles])
+    points = np.column_stack([nodes.real, nodes.imag])
+    cells = Delaunay(points).simplices
+    cells = cells[(cells >= circles[0][1]).any(axis=1)] if comm.rank == 0 else cells[:0]
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+    return mesh.create_mesh(comm, cells=cells, e=element, x=points[: None if comm.rank == 0 else 0])
+
+
+def onto_circles(x: np.ndarray) -> np.ndarray:
+    """The nearest points at the radius 1 or 2."""
+    radius = np.linalg.norm(x, axis=0)
+    return x * np.round(radius) / radius
+
+
+levels = [[rings((0, 1), (0.5, 6), (1, 11)), rings((1, 16), (1.5, 20), (2, 24))]]
+for _ in range(parser.parse_args().levels - 1):
+    levels.append(dm.refine(levels[-1], onto=onto_circles))
+# -
+
+# ## The same problem on each level
+
+
+# +
+def wire(meshes: list[mesh.Mesh]) -> dm.LinearProblem:
+    """Conduction, with the heat made in the copper and the outside held at zero."""
+    spaces = [fem.functionspace(part, ("Lagrange", 1)) for part in meshes]
+    a = [
+        k * ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+        for k, V in zip(conductivities, spaces, strict=True)
+    ]
+    L = [ufl.inner(heat, ufl.TestFunction(spaces[0])) * ufl.dx, None]
+    outside = fem.locate_dofs_geometrical(spaces[1], lambda x: np.hypot(x[0], x[1]) > 2 - 1e-9)
+    bcs = [fem.dirichletbc(fem.Function(spaces[1]), outside)]
+    return dm.LinearProblem(
+        a, L, dm.Coupling(spaces), bcs=bcs, method="subspace_cg", petsc_options_prefix="wire_"
+    )
+
+
+problems = [wire(meshes) for meshes in levels]
+PETSc.Sys.Print(dm.solve_cascade(problems))
+# -
+
+# ## The error of the flux in the insulation
+#
+# On its own, `solve()` runs subspace CG to a residual of 1e-8. That takes far more steps, and is no
+# closer to the true solution.
+
+
+# +
+def error(problem: dm.LinearProblem) -> float:
+    """In the energy norm."""
+    u = problem.u[1]
+    x, k = ufl.SpatialCoordinate(u.function_space.mesh), conductivities[1]
+    defect = ufl.grad(u) + heat / (2 * k) * x / ufl.dot(x, x)
+    squared = fem.assemble_scalar(fem.form(k * ufl.inner(defect, defect) * ufl.dx(degree=2)))
+    return np.sqrt(comm.allreduce(squared).real)
+
+
+errors = [error(problem) for problem in problems]
+PETSc.Sys.Print(f"Order of the cascade: {np.log2(errors[-2] / errors[-1]):.2f}")
+problems[-1].solve()
+PETSc.Sys.Print(
+    f"Error of the cascade: {errors[-1]:.4e}\n"
+    f"Error when converged: {error(problems[-1]):.4e}, after {problems[-1].solver.its} steps"
+)
+# -

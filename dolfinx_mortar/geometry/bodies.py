@@ -1,0 +1,69 @@
+"""Nodes in groups that can move as rigid bodies."""
+
+from itertools import combinations
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, max_by, sum_by
+from dolfinx_mortar.parallel.routing import global_max, global_sum
+
+
+class Bodies:
+    """Groups of nodes, of which every rank knows the number. Collective throughout.
+
+    Fields are arrays by owned node and component. They hold a motion for each group at once.
+
+    Args:
+        comm: The ranks.
+        points: The owned nodes.
+        group: The group of each.
+        count: The number of groups.
+
+    Attributes:
+        radius: How far each group reaches from its centre, along any axis.
+    """
+
+    def __init__(self, comm: MPI.Comm, points: Floats, group: Ints, count: int) -> None:
+        self.comm, self.group, self.count = comm, group, count
+        sums = self.sum(np.column_stack([points, np.ones(len(points))]))
+        arms = points - (sums[:, :-1] / sums[:, -1:])[group]
+        self.radius = self.largest(arms)
+        self._arms = arms / self.radius[group, None]
+
+    def sum(self, values: Array) -> Array:
+        """For each group, the sum of its nodes' rows."""
+        return global_sum(self.comm, sum_by(self.group, values, self.count))
+
+    def largest(self, field: Array) -> Floats:
+        """For each group, the largest magnitude in a field."""
+        return global_max(self.comm, max_by(self.group, np.abs(field).max(axis=1), self.count))
+
+    def motions(self, free: Bools) -> Floats:
+        """Constants and, for displacements, rotations; zero at the dofs that are not free."""
+        bs, arms = free.shape[1], self._arms
+        planes = list(combinations(range(bs), 2)) if bs == arms.shape[1] else []
+        modes = np.zeros((bs + len(planes), *free.shape))
+        for c in range(bs):
+            modes[c, :, c] = 1
+        for k, (a, b) in enumerate(planes, start=bs):
+            modes[k, :, a], modes[k, :, b] = -arms[:, b], arms[:, a]
+        return modes * free
+
+    def gram(self, left: Array, right: Array) -> Floats:
+        """For each group, the real parts of the products of some fields, which are symmetric."""
+        gram = np.zeros((self.count, len(left), len(left)))
+        for a, b in zip(*np.triu_indices(len(left)), strict=True):
+            products = np.einsum("nc,nc->n", left[a].conj(), right[b]).real
+            gram[:, a, b] = gram[:, b, a] = np.bincount(self.group, products, self.count)
+        return global_sum(self.comm, gram)
+
+
+def weakest_first(size: Floats, resistance: Floats) -> tuple[Floats, Floats]:
+    """The eigenpairs of one Gram matrix relative to another, which may be singular."""
+    lengths, axes = np.linalg.eigh(size)
+    present = lengths > 1e-10 * lengths[-1]  # Conditions may wipe out whole modes.
+    basis = axes[:, present] / np.sqrt(lengths[present])
+    values, vectors = np.linalg.eigh(basis.T @ resistance @ basis)
+    return values, basis @ vectors

@@ -1,0 +1,1 @@
+"""Meshes with their tags, and how they are refined and moved between ranks."""

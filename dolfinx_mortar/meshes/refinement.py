@@ -1,0 +1,139 @@
+"""Refining each part by itself, with DOLFINx."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import dolfinx.mesh
+import numpy as np
+import numpy.typing as npt
+from dolfinx.mesh import CellType, GhostMode, Mesh
+
+from dolfinx_mortar.arrays import Ints
+from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap, uniform_refine
+from dolfinx_mortar.errors import shared_errors
+from dolfinx_mortar.meshes.assembly import Assembly, Domain, for_each, is_list, members, mesh_of
+from dolfinx_mortar.meshes.descent import Descent, carry_tags, cell_layout, match_corners, record
+from dolfinx_mortar.meshes.snapping import Boundary, check_boundary, snap
+from dolfinx_mortar.parallel.routing import Access, Layout, global_any
+from dolfinx_mortar.timing import timed
+
+_SIMPLICES = (CellType.triangle, CellType.tetrahedron)
+_SKEW = np.eye(3) + 1e-6 * np.sqrt([[2, 3, 5], [0, 7, 11], [0, 0, 13]])
+
+
+def has_ghosts(mesh: Mesh) -> bool:
+    """Whether any rank has ghost cells. Collective."""
+    return global_any(mesh.comm, mesh.topology.index_map(mesh.topology.dim).num_ghosts > 0)
+
+
+@contextmanager
+def _without_equal_edges(mesh: Mesh) -> Iterator[None]:
+    """Skew a mesh slightly: between equally long edges DOLFINx would decide by the partition."""
+    x = mesh.geometry.x
+    saved = x.copy()
+    x[:] = sum(saved[:, k, None] * _SKEW[k] for k in range(3))
+    try:
+        yield
+    finally:
+        x[:] = saved
+
+
+def _split_evenly(mesh: Mesh) -> tuple[Mesh, Descent]:
+    topology, partitioner = mesh.topology, None
+    for dim in range(1, topology.dim):
+        topology.create_entities(dim)
+    if has_ghosts(mesh):
+        partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
+    child = uniform_refine(mesh, partitioner)
+    cells = np.asarray(child.topology.original_cell_index) // 2**topology.dim
+    return child, record(child, mesh, cells, match_corners(child, mesh, cells))
+
+
+def _bisect(mesh: Mesh, edges: Ints | None) -> tuple[Mesh, Descent]:
+    mesh.topology.create_entities(1)
+    with _without_equal_edges(mesh):
+        # Without a partitioner there are no ghosts; with the default there always are.
+        keywords = {} if has_ghosts(mesh) else {"partitioner": None}
+        child, parents, _ = dolfinx.mesh.refine(mesh, edges, **keywords)
+        made = Access(
+            Layout.from_count(mesh.comm, len(parents)), child.topology.original_cell_index
+        )
+        cells = made.read(np.asarray(parents, dtype=np.int64) + cell_layout(mesh).start)
+        descent = record(child, mesh, cells, match_corners(child, mesh, cells))
+    _place_nodes(child, mesh, descent)
+    return child, descent
+
+
+def _place_nodes(child: Mesh, parent: Mesh, descent: Descent) -> None:
+    """Put each node of a simplex mesh exactly on its vertex or in the middle of its edge."""
+    nodes = geometry_dofmap(child)
+    slot = np.empty(len(child.geometry.x), dtype=np.int64)
+    slot[nodes.ravel()] = np.arange(nodes.size)
+    cells, ends = slot // nodes.shape[1], descent.corners.ravel()[slot]
+    bits = ends[:, None] >> np.arange(nodes.shape[1]) & 1
+    x = descent.fetch(parent, parent.geometry.x[geometry_dofmap(parent)], cells)
+    child.geometry.x[:] = np.einsum("nv,nvk->nk", bits / bits.sum(axis=1, keepdims=True), x)
+
+
+def _checked_edges(mesh: Mesh, edges: npt.ArrayLike) -> Ints:
+    if mesh.topology.cell_type not in _SIMPLICES:
+        raise ValueError(
+            f"Only triangles and tetrahedra can be refined locally, not {mesh.topology.cell_name()}"
+            " cells."
+        )
+    mesh.topology.create_entities(1)
+    index_map, given = mesh.topology.index_map(1), np.ravel(edges)
+    count = index_map.size_local + index_map.num_ghosts
+    with shared_errors(mesh.comm):
+        if len(given) and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= count):
+            raise ValueError(f"`edges` must hold local edge numbers, here from 0 to {count - 1}.")
+    return np.unique(given).astype(np.int32)
+
+
+@timed("refine")
+def refine(
+    meshes: Domain,
+    edges: npt.ArrayLike | Sequence[npt.ArrayLike] | None = None,
+    *,
+    onto: Boundary | None = None,
+) -> Any:
+    """Refine each part, with no regard to its neighbours. Collective.
+
+    Tags, groups and the numbers of the parts are carried along. The result remembers where its
+    cells came from, which the solvers on nested meshes need.
+
+    Args:
+        meshes: A mesh of straight cells, an `Assembly`, or a list of them.
+        edges: The local edges to split, or a list with those of each mesh. By default all are.
+        onto: A function that takes new boundary nodes, of shape `(3, n)`, onto the true boundary;
+            or a dictionary of such functions by the name or tag value of a group of facets.
+
+    Returns:
+        The finer meshes, in the form in which they were given.
+    """
+    given = members(meshes)
+    check_boundary(onto, given)
+    marked: Any = [None] * len(given) if edges is None else edges if is_list(meshes) else [edges]
+    if len(marked) != len(given):
+        raise ValueError(f"`edges` must have one array for each of the {len(given)} meshes.")
+
+    def refined(k: int, member: Mesh | Assembly) -> Mesh | Assembly:
+        mesh = mesh_of(member)
+        if coordinate_basis(mesh).degree > 1:
+            raise ValueError(
+                "DOLFINx cannot refine curved cells. Give a mesh of degree 1, and `onto` to move"
+                " the new nodes onto the boundary."
+            )
+        if marked[k] is not None:
+            child, descent = _bisect(mesh, _checked_edges(mesh, marked[k]))
+        elif mesh.topology.cell_type == CellType.tetrahedron:  # Even splits would flatten them.
+            child, descent = _bisect(mesh, None)
+        else:
+            child, descent = _split_evenly(mesh)
+        result = carry_tags(member, child, descent)
+        if onto is not None:
+            snap(result, descent, onto)
+        return result
+
+    return for_each(meshes, refined)

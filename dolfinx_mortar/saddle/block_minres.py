@@ -1,0 +1,74 @@
+"""A Krylov method on the saddle-point system, as the solver of the condensed one."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_mortar.parallel.petsc_garbage import hold_while_cleaning
+from dolfinx_mortar.parallel.residuals import ResidualTest
+from dolfinx_mortar.saddle.block_preconditioner import BlockPreconditioner
+
+# Once the recurrence claims this reduction, only a fresh start can lower the true residual.
+_EXHAUSTED = 1e-13
+_STARTS = 4
+
+
+class BlockMinres:
+    """Context of a Python KSP for the condensed system. Collective throughout.
+
+    MINRES minimises the residual in the preconditioner's norm, but is stopped by the Euclidean norm
+    of the condensed residual, like every other method.
+
+    Attributes:
+        inner: The solver of the saddle-point system. It takes its tolerances from the outer one.
+        free: Which dofs are neither fixed nor eliminated.
+    """
+
+    def __init__(self, inner: PETSc.KSP, blocks: BlockPreconditioner) -> None:
+        self.inner, self._blocks, self.free = inner, blocks, np.zeros(0, dtype=bool)
+
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Correct `x` until the residual is small."""
+        inner, free, reasons = self.inner, self.free, PETSc.KSP.ConvergedReason
+        rtol, atol, divtol, limit = ksp.getTolerances()
+        test, trial = ResidualTest(ksp.getOperators()[0], b, rtol, atol), x.duplicate()
+        right, correction = inner.getOperators()[0].createVecs()
+        scratch, claimed = right.duplicate(), [0.0]
+
+        def converged(solver: PETSc.KSP, iteration: int, norm: float) -> int:
+            claimed[0] = claimed[0] if iteration else norm
+            if not np.isfinite(norm):
+                return int(reasons.DIVERGED_NANORINF)
+            if iteration == 0:
+                return int(reasons.CONVERGED_ITERATING)
+            trial.array[:] = x.array_r + solver.buildSolution(scratch).array_r[: len(free)] * free
+            done = test(trial) or norm <= _EXHAUSTED * claimed[0]
+            return int(reasons.CONVERGED_RTOL if done else reasons.CONVERGED_ITERATING)
+
+        # SNES has rows for the other dofs too.
+        x.array[:] = np.where(free, x.array_r, b.array_r / test.diagonal.array_r)
+        steps, reason = 0, reasons.CONVERGED_RTOL
+        inner.setConvergenceTest(converged)
+        try:
+            for _ in range(_STARTS):
+                if reason < 0 or test(x):
+                    break
+                right.array[: len(free)] = self._blocks.balanced(test.residual.array_r * free)
+                correction.zeroEntries()
+                inner.setTolerances(rtol, atol, divtol, max(limit - steps, 1))
+                inner.solve(right, correction)
+                x.array[:] += correction.array_r[: len(free)] * free
+                steps, reason = steps + inner.getIterationNumber(), inner.getConvergedReason()
+        finally:
+            inner.setConvergenceTest(None)
+            inner.setTolerances(max_it=limit)
+        for solver in (inner, ksp):
+            solver.setIterationNumber(steps)
+            solver.setConvergedReason(reason)
+
+    def view(self, _: PETSc.KSP, viewer: PETSc.Viewer) -> None:
+        """Describe the inner solver."""
+        self.inner.view(viewer)
+
+    def destroy(self, _: PETSc.KSP) -> None:
+        """Let go of the inner solver at a safe moment."""
+        hold_while_cleaning(self)

@@ -1,0 +1,90 @@
+"""Prolongations to a refined mesh, which follow the cells' descent and not the nodes' positions."""
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_mortar.arrays import Floats, Ints
+from dolfinx_mortar.compat import coordinate_basis
+from dolfinx_mortar.geometry.cell_shapes import tabulate
+from dolfinx_mortar.geometry.parts import global_indices
+from dolfinx_mortar.meshes.descent import Descent, cell_layout, centres, descent_of
+from dolfinx_mortar.parallel.routing import Layout
+from dolfinx_mortar.parallel.sparse import RowMatrix
+
+_NEGLIGIBLE = 1e-10
+
+
+def checked_descent(child: Mesh, parent: Mesh) -> Descent:
+    """How one mesh came from another, or an error that says that it must."""
+    descent = descent_of(child, parent)
+    if descent is None:
+        cells = (mesh.topology.index_map(mesh.topology.dim).size_global for mesh in (child, parent))
+        raise ValueError(
+            "The mesh with {} cells was not made from the one with {}. Nested levels must be listed"
+            " coarsest first, each made from the one before by dolfinx_mortar.refine.".format(
+                *cells
+            )
+        )
+    return descent
+
+
+def _nodes(V: fem.FunctionSpace) -> Layout:
+    return Layout.from_count(V.mesh.comm, V.dofmap.index_map.size_local)
+
+
+def _cell_nodes(V: fem.FunctionSpace) -> Ints:
+    return global_indices(V.dofmap.index_map)[V.dofmap.list]
+
+
+def _homes(V: fem.FunctionSpace) -> tuple[Ints, Ints]:
+    """For each owned node, a local cell and the node's number in it."""
+    index_map, nodes = V.dofmap.index_map, V.dofmap.list
+    slot = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
+    slot[nodes.ravel()] = np.arange(nodes.size)
+    return np.divmod(slot[: index_map.size_local], nodes.shape[1])
+
+
+def _values(V: fem.FunctionSpace, points: Floats) -> Floats:
+    return tabulate(V.element.basix_element, points)[0, :, :, 0]
+
+
+def _rows(rows: Layout, columns: Layout, nodes: Ints, values: Floats) -> RowMatrix:
+    indptr = np.arange(len(nodes) + 1) * nodes.shape[1]
+    return RowMatrix(rows, columns, indptr, nodes.ravel(), values.ravel()).without_small(
+        _NEGLIGIBLE
+    )
+
+
+def nested_interpolation(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> RowMatrix:
+    """The values of the continuous coarse nodal functions at the fine nodes. Collective."""
+    descent, (cells, local) = checked_descent(fine.mesh, coarse.mesh), _homes(fine)
+    shapes = tabulate(coordinate_basis(fine.mesh), fine.element.basix_element.points)[0, :, :, 0]
+    corners = centres(fine.mesh.basix_cell())[descent.corners[cells]]
+    values = _values(coarse, np.einsum("nv,nvk->nk", shapes[local], corners))
+    nodes = descent.fetch(coarse.mesh, _cell_nodes(coarse), cells)
+    return _rows(_nodes(fine), _nodes(coarse), nodes, values)
+
+
+def vertex_averages(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> list[RowMatrix]:
+    """The factors `[E, M]` of the prolongation between Crouzeix-Raviart spaces. Collective.
+
+    `M` gives each fine vertex the mean of the values that the coarse function has there in the fine
+    cells around it. `E` evaluates that continuous function at the fine nodes.
+    """
+    descent = checked_descent(fine.mesh, coarse.mesh)
+    linear, owned = (
+        fem.functionspace(fine.mesh, ("Lagrange", 1)),
+        slice(cell_layout(fine.mesh).owned),
+    )
+    vertices = _cell_nodes(linear)
+    values = _values(coarse, centres(fine.mesh.basix_cell()))[descent.corners[owned]]
+    nodes = descent.fetch(coarse.mesh, _cell_nodes(coarse), owned)
+    entries = np.broadcast_arrays(vertices[owned, :, None], nodes[:, None], values)
+    sums = RowMatrix.from_entries(_nodes(linear), _nodes(coarse), *(a.ravel() for a in entries))
+    cells, local = _homes(fine)
+    shapes = _values(linear, fine.element.basix_element.points)
+    return [
+        _rows(_nodes(fine), sums.rows, vertices[cells], shapes[local]),
+        sums.scale_rows(1 / sums.row_sums()).without_small(_NEGLIGIBLE),
+    ]
