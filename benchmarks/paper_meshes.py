@@ -51,13 +51,13 @@ def levels(coarsest: Mesh | dm.Assembly, refinements: int) -> list:
 def nested_cubes(dim: int, matching: bool = False) -> list[Part]:
     """The frame, the soft ring and the core of the jump problem."""
 
-    def shell(inner: float, outer: float, offsets: list[float]) -> Part:
+    def shell(inner: float, offsets: list[float]) -> Part:
         axis = 0.5 + np.unique([*offsets, *np.negative(offsets)]) / 8
         return grid(*[axis] * dim, keep=lambda x: inner < 8 * abs(x - 0.5).max(axis=0))
 
     if matching:
-        return [shell(0, 4, [0, 1, 2, 3, 4])]
-    return [shell(2, 4, [2 / 3, 2, 4]), shell(1, 2, [0, 1, 2]), shell(0, 1, [1])]
+        return [shell(-1, [0, 1, 2, 3, 4])]
+    return [shell(2, [2 / 3, 2, 4]), shell(1, [0, 1, 2]), shell(-1, [1 / 3, 1])]
 
 
 def checkerboard(per_side: int, dim: int = 2) -> list[Part]:

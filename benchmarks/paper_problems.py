@@ -20,8 +20,8 @@ def _cellwise(mesh: Mesh, values: Any) -> fem.Function:
     return coefficient
 
 
-def on_unit_cube(V: fem.FunctionSpace) -> fem.DirichletBC:
-    """Zero on the boundary of the unit square or cube."""
+def on_unit_cube(V: fem.FunctionSpace, values: Any = None) -> fem.DirichletBC:
+    """A function, or zero, on the boundary of the unit square or cube."""
     dim = V.mesh.topology.dim
     facets = [
         locate_entities_boundary(V.mesh, dim - 1, lambda x, k=k, end=end: abs(x[k] - end) < 1e-12)
@@ -29,7 +29,10 @@ def on_unit_cube(V: fem.FunctionSpace) -> fem.DirichletBC:
         for end in (0, 1)
     ]
     dofs = fem.locate_dofs_topological(V, dim - 1, np.unique(np.concatenate(facets)))
-    return fem.dirichletbc(fem.Function(V), dofs)
+    g = fem.Function(V)
+    if values is not None:
+        g.interpolate(values)
+    return fem.dirichletbc(g, dofs)
 
 
 def diffusion(V: fem.FunctionSpace, conductivity: Any, reaction: float) -> ufl.Form:
@@ -39,17 +42,18 @@ def diffusion(V: fem.FunctionSpace, conductivity: Any, reaction: float) -> ufl.F
     return (stiffness + _constant(mesh, reaction) * ufl.inner(u, v)) * ufl.dx
 
 
-def _uniform_load(V: fem.FunctionSpace, value: Any) -> ufl.Form:
+def uniform_load(V: fem.FunctionSpace, value: Any) -> ufl.Form:
+    """The form of a constant source."""
     return ufl.inner(_constant(V.mesh, value), ufl.TestFunction(V)) * ufl.dx
 
 
-def jump_form(V: fem.FunctionSpace, contrast: float) -> ufl.Form:
+def jump_form(V: fem.FunctionSpace, contrast: float, reaction: float = 1e-4) -> ufl.Form:
     """The bilinear form of the jump problem."""
     dim = V.mesh.topology.dim
     return diffusion(
         V,
         lambda x: np.where(abs(abs(x[:dim] - 0.5).max(axis=0) - 3 / 16) < 1 / 16, 1, contrast),
-        1e-4,
+        reaction,
     )
 
 
@@ -64,7 +68,7 @@ def jump_problem(
     """Problem (6.1) of Braess, Deuflhard and Lipnikov: a soft ring between a frame and a core."""
     V = fem.functionspace(mesh, ("Lagrange", degree))
     coupling = dm.Coupling(V, multiplier=multiplier, interfaces=[dm.Tie(required=False)])
-    a, L, bcs = jump_form(V, contrast), _uniform_load(V, 100), [on_unit_cube(V)]
+    a, L, bcs = jump_form(V, contrast), uniform_load(V, 100), [on_unit_cube(V)]
     return dm.LinearProblem(a, L, coupling, bcs=bcs, petsc_options_prefix="jump_", **keywords)
 
 
@@ -93,7 +97,7 @@ def checkerboard_problem(
     a = diffusion(V, lambda x: contrast ** (np.floor(per_side * x[:dim]).sum(axis=0) % 2), reaction)
     coupling, bcs = dm.Coupling(V, multiplier=multiplier), [on_unit_cube(V)]
     return dm.LinearProblem(
-        a, _uniform_load(V, 1), coupling, bcs=bcs, petsc_options_prefix="board_", **keywords
+        a, uniform_load(V, 1), coupling, bcs=bcs, petsc_options_prefix="board_", **keywords
     )
 
 
@@ -103,7 +107,7 @@ def elastic_problem(mesh: Mesh, **keywords: Any) -> dm.LinearProblem:
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     stress = 2 * ufl.sym(ufl.grad(u)) + 1.5 * ufl.div(u) * ufl.Identity(3)
     held = fem.dirichletbc(fem.Function(V), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-12))
-    a, L = ufl.inner(stress, ufl.grad(v)) * ufl.dx, _uniform_load(V, [0, 0, -1])
+    a, L = ufl.inner(stress, ufl.grad(v)) * ufl.dx, uniform_load(V, [0, 0, -1])
     return dm.LinearProblem(
         a, L, dm.Coupling(V), bcs=[held], petsc_options_prefix="cube_", **keywords
     )

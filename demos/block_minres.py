@@ -54,7 +54,7 @@ def sag(problem: dm.LinearProblem) -> float:
 
 # -
 
-# The options `-wall_block_parts bpx` and `-wall_block_interfaces multilevel` choose the other
+# The options `-wall_block_parts bpx` and `-wall_block_interfaces factored` choose the other
 # variants of the preconditioner, and `-wall_ksp_view` shows the Chebyshev steps that were chosen.
 
 # +

@@ -4,6 +4,9 @@ from dolfinx_mortar import _requirements
 
 _requirements.check()
 
+from dolfinx_mortar.adapt.balancing import assign_parts, rebalance
+from dolfinx_mortar.adapt.estimate import ErrorEstimate, estimate_error
+from dolfinx_mortar.adapt.loop import AdaptiveSolution, solve_adaptively
 from dolfinx_mortar.errors import (
     ConvergenceError,
     CouplingError,
@@ -11,6 +14,7 @@ from dolfinx_mortar.errors import (
     MeshFileError,
     NearMissWarning,
     OutsideError,
+    RefinementLimitError,
 )
 from dolfinx_mortar.io.assembly import read_assembly
 from dolfinx_mortar.meshes.assembly import Assembly
@@ -32,10 +36,12 @@ from dolfinx_mortar.transfer.operator import Transfer
 __version__ = "0.1.0"
 
 __all__ = [
+    "AdaptiveSolution",
     "Assembly",
     "ConvergenceError",
     "Coupling",
     "CouplingError",
+    "ErrorEstimate",
     "FloatingPartError",
     "Hierarchy",
     "History",
@@ -47,13 +53,18 @@ __all__ = [
     "NearMissWarning",
     "NonlinearProblem",
     "OutsideError",
+    "RefinementLimitError",
     "Step",
     "Tie",
     "TieMatrices",
     "Transfer",
+    "assign_parts",
+    "estimate_error",
     "read_assembly",
+    "rebalance",
     "refine",
     "setup_multigrid",
     "setup_nested_multigrid",
+    "solve_adaptively",
     "solve_cascade",
 ]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import basix
+import dolfinx.graph
 import dolfinx.mesh
 import numpy as np
 import ufl
@@ -55,3 +56,9 @@ def uniform_refine(mesh: Mesh, partitioner: Callable[..., Any] | None) -> Mesh:
     new = dolfinx.mesh.create_geometry(old.index_map(), old.dofmaps[0], old.cmaps[0], x, numbers)
     flat = type(fine._cpp_object)(mesh.comm, fine.topology._cpp_object, new._cpp_object)
     return Mesh(flat, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
+
+
+def partitioner_to(ranks: Ints) -> Callable[..., Any]:
+    """A partitioner that sends the cells which this rank gives to the given ranks."""
+    destinations = dolfinx.graph.adjacencylist(ranks.astype(np.int32).reshape(-1, 1))
+    return lambda *_: destinations._cpp_object

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
@@ -28,6 +29,18 @@ class NearMissWarning(UserWarning):
 
 class ConvergenceError(RuntimeError):
     """A solver stopped short of its tolerance."""
+
+
+class RefinementLimitError(ConvergenceError):
+    """An adaptive solve met a limit before its tolerance.
+
+    Attributes:
+        result: The last level that was solved, as an `AdaptiveSolution`, if any was.
+    """
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
 
 
 def raise_on_all(comm: MPI.Comm, error: Exception | None) -> None:

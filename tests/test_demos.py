@@ -90,3 +90,19 @@ def test_nonconforming_w_cycle():
     output = run_demo("nonconforming_w_cycle.py", "--levels", "5")
     assert "is too coarse for this problem" in output
     assert figure(output, "cycles with gauss_seidel") < figure(output, "with richardson") < 30
+
+
+def test_adaptive_airfoil(folder):
+    output = run_demo("adaptive_airfoil.py", "--tolerance", "0.07", "--output", folder, ranks=2)
+    assert figure(output, "Lift coefficient") == pytest.approx(
+        figure(output, "panel method"), rel=0.03
+    )
+    assert figure(output, "after reassignment") >= 0.9
+    assert (folder / "adaptive_airfoil.png").exists()
+
+
+def test_adaptive_ring(folder):
+    output = run_demo("adaptive_ring.py", "--output", folder)
+    whole, stiff, soft = (figure(output, f"setting {name}:") for name in ("I", "II", "III"))
+    assert 2 * soft < min(whole, stiff)
+    assert (folder / "adaptive_ring.png").exists()

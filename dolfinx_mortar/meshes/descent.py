@@ -63,6 +63,14 @@ def record(child: Mesh, parent: Mesh, cells: Ints, corners: Ints) -> Descent:
     return descent
 
 
+def skip_parent(copy: Mesh, original: Mesh) -> None:
+    """Let a copy descend from what its original does. Collective."""
+    if (older := _descents.get(original)) is not None:
+        own = _descents[copy]
+        cells, corners = (own.fetch(original, rows) for rows in (older.cells, older.corners))
+        _descents[copy] = Descent(older.parent, cells, corners)
+
+
 @cache
 def centres(cell: basix.CellType) -> Floats:
     """For each set of a reference cell's vertices, its centre."""

@@ -76,12 +76,21 @@ def _place_nodes(child: Mesh, parent: Mesh, descent: Descent) -> None:
     child.geometry.x[:] = np.einsum("nv,nvk->nk", bits / bits.sum(axis=1, keepdims=True), x)
 
 
-def _checked_edges(mesh: Mesh, edges: npt.ArrayLike) -> Ints:
-    if mesh.topology.cell_type not in _SIMPLICES:
+def check_refinable(mesh: Mesh, *, locally: bool) -> None:
+    """Raise a `ValueError` unless DOLFINx can refine such cells."""
+    if coordinate_basis(mesh).degree > 1:
+        raise ValueError(
+            "DOLFINx cannot refine curved cells. Give a mesh of degree 1, and `onto` to move the"
+            " new nodes onto the boundary."
+        )
+    if locally and mesh.topology.cell_type not in _SIMPLICES:
         raise ValueError(
             f"Only triangles and tetrahedra can be refined locally, not {mesh.topology.cell_name()}"
             " cells."
         )
+
+
+def _checked_edges(mesh: Mesh, edges: npt.ArrayLike) -> Ints:
     mesh.topology.create_entities(1)
     index_map, given = mesh.topology.index_map(1), np.ravel(edges)
     count = index_map.size_local + index_map.num_ghosts
@@ -120,11 +129,7 @@ def refine(
 
     def refined(k: int, member: Mesh | Assembly) -> Mesh | Assembly:
         mesh = mesh_of(member)
-        if coordinate_basis(mesh).degree > 1:
-            raise ValueError(
-                "DOLFINx cannot refine curved cells. Give a mesh of degree 1, and `onto` to move"
-                " the new nodes onto the boundary."
-            )
+        check_refinable(mesh, locally=marked[k] is not None)
         if marked[k] is not None:
             child, descent = _bisect(mesh, _checked_edges(mesh, marked[k]))
         elif mesh.topology.cell_type == CellType.tetrahedron:  # Even splits would flatten them.

@@ -82,7 +82,8 @@ class LinearProblem(TiedProblem):
             u = [fem.Function(V, name="u", dtype=PETSc.ScalarType) for V in stack.spaces]
         functions = u if isinstance(u, Sequence) else [u]
         super().__init__(operator, functions, bcs, listed=isinstance(a, Sequence))
-        self._load = VectorAssembler(SortedForms.of(L, "L", 1), stack, coupling, **compiler)
+        self._forms, self._compiler = (forms, SortedForms.of(L, "L", 1)), compiler
+        self._load = VectorAssembler(self._forms[1], stack, coupling, **compiler)
         self._allow_floating = bool(allow_floating)
         operator.configure(PETSc.KSP().create(stack.comm), method, coarse_meshes)
 

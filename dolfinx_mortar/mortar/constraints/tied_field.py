@@ -51,6 +51,7 @@ class FieldConstraints:
 
     Attributes:
         eliminated: Which dofs are expressed through others.
+        transforms: For each interface, the matrix that takes the mortar side's values across.
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class FieldConstraints:
         self.space, comm, size = space, space.sheets.layout.comm, fixed.shape[1]
         on_first = (non_mortar == 0)[:, None, None]
         self._to_first = np.where(on_first, np.eye(size), -transforms.conj().swapaxes(1, 2))
-        transforms = np.where(on_first, np.linalg.inv(transforms), transforms)
+        self.transforms = transforms = np.where(on_first, np.linalg.inv(transforms), transforms)
         like = [
             next(k for k in range(c + 1) if k == c or not global_any(comm, fixed[:, k] != mask))
             for c, mask in enumerate(fixed.T)
@@ -109,6 +110,11 @@ class FieldConstraints:
         matrix = interleaved([group.exact.constraints for group in self._groups])
         kept = self._joined([group.dual.kept() for group in self._groups])
         return matrix.keep_entries(matrix.values != 0).only_rows(kept.ravel())
+
+    def on_non_mortar(self, tractions: Array) -> Array:
+        """The flux into the non-mortar side, from the coefficients that `tractions` gives."""
+        back = np.linalg.inv(self._to_first)[self.space.sheets.covering.interface]
+        return np.einsum("fab,fnb->fna", back, tractions)
 
     def tractions(self, forces: Array) -> tuple[Array, Array]:
         """The flux into side 0: its coefficients on each facet, and its integral over that.

@@ -1,0 +1,1 @@
+"""Error estimators, marking, the adaptive loop and load balancing."""

@@ -1,0 +1,218 @@
+"""The estimators that correct a solution of degree 1 by the bubbles of degree 2.
+
+With the diagonal `D` of the bubbles' stiffness matrix and their residual `r`, which includes the
+multiplier's action, Braess, Deuflhard and Lipnikov take the correction `û = D⁻¹ r`. Hoppe et al.
+also tie the correction, with one new multiplier `λ̂` for each bubble on a non-mortar side:
+
+    D û - B̂ᴴ λ̂ = r,    B̂ û = -∫ μ̂ [u].
+
+The estimate is `ûᴴ D û + Σ h / ρ ‖λ̂‖²`. Nothing in that depends on the dimension.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfinx_mortar.adapt.interface_samples import Samples, TiedFacets
+from dolfinx_mortar.adapt.solved_mesh import SolvedMesh, facet_nodes
+from dolfinx_mortar.adapt.substitution import substituted
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, sum_by
+from dolfinx_mortar.errors import ConvergenceError
+from dolfinx_mortar.geometry.parts import ghost_access
+from dolfinx_mortar.mortar.fields import Field
+from dolfinx_mortar.mortar.forms.assembly import InterfaceForm
+from dolfinx_mortar.mortar.joints import Joints
+from dolfinx_mortar.mortar.spaces import Block, SpaceStack
+from dolfinx_mortar.parallel.entries import Entries
+from dolfinx_mortar.parallel.routing import Access
+from dolfinx_mortar.parallel.sparse import RowMatrix
+
+# A bubble carries a multiplier if its square, over what is covered, is this share of its facet.
+_LEAST_COVERED = 0.02
+_SHIFT, _TOLERANCE = 1e-8, 1e-8
+
+#: The integrals of `a` and of `L` over interfaces.
+type InterfaceTerms = tuple[Sequence[ufl.Integral], Sequence[ufl.Integral]]
+
+
+def _quadratic(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    symmetry = V.ufl_element().is_symmetric or None
+    return fem.functionspace(V.mesh, ("Lagrange", 2, V.value_shape or None, symmetry))
+
+
+def _free_bubbles(part: SolvedMesh, W: fem.FunctionSpace) -> Bools:
+    """By owned node and component, the dofs that are neither at vertices nor on fixed facets."""
+    ghosts, (cells, local, held) = ghost_access(W.mesh.comm, W.dofmap.index_map), part.boundary
+    free = np.ones((ghosts.layout.owned + len(ghosts.indices), held.shape[1]), dtype=bool)
+    free[W.dofmap.list[:, : part.u.function_space.dofmap.list.shape[1]]] = False
+    np.logical_and.at(free, facet_nodes(W, cells, local), ~held[:, None])
+    return ghosts.update(free[: ghosts.layout.owned], free[ghosts.layout.owned :], np.logical_and)
+
+
+def _over_edges(part: SolvedMesh, W: fem.FunctionSpace, energies: Floats) -> Floats:
+    """By cell and edge, the owned nodes' energies shared out among their cells."""
+    ghosts, nodes = ghost_access(W.mesh.comm, W.dofmap.index_map), W.dofmap.list[: part.cells]
+    counts = np.bincount(nodes.ravel(), minlength=len(energies) + len(ghosts.indices))
+    counts = ghosts.update(counts[: len(energies)], counts[len(energies) :])
+    shares, on_edges = (
+        ghosts.extend(energies / counts)[nodes],
+        W.element.basix_element.entity_dofs[1],
+    )
+    table = shares[:, np.ravel(on_edges)]
+    return table + shares[:, np.max(on_edges) + 1 :].sum(axis=1, keepdims=True) / len(on_edges)
+
+
+class Bubbles:
+    """The residual and the diagonal of the bubbles of all meshes. Collective throughout."""
+
+    def __init__(
+        self, solved: Sequence[SolvedMesh], tied: TiedFacets, joints: Joints, terms: InterfaceTerms
+    ) -> None:
+        self._solved, self._tied = solved, tied
+        self._spaces = [_quadratic(part.u.function_space) for part in solved]
+        self._stack, self._field = SpaceStack(self._spaces), Field(list(map(Block, self._spaces)))
+        self._nodes, self._numbers = tied.cell_nodes(self._field), joints.meshes.number
+        pairs, bs = list(zip(solved, self._spaces, strict=True)), self._field.size
+        forms = [
+            [substituted(integrals, self._raised, degrees=2) for integrals in (p.residual, p.a)]
+            for p in solved
+        ]
+        residuals = [p.assemble(W, f[0]).ravel() for (p, W), f in zip(pairs, forms, strict=True)]
+        diagonals = [
+            p.assemble(W, f[1], part="diagonal").ravel()
+            for (p, W), f in zip(pairs, forms, strict=True)
+        ]
+        self._residual, diagonal = self._stack.join(residuals), self._stack.join(diagonals)
+        if any(terms):
+            diagonal = diagonal + self._add_interface_terms(joints, terms)
+        free = np.concatenate([_free_bubbles(*pair) for pair in pairs]).ravel()
+        self._diagonal = np.abs(diagonal)
+        self._inverse = free / np.where(free, self._diagonal, 1)
+        self._dofs = self._nodes[:, :, None] * bs + np.arange(bs)
+
+    def _raised(self, v: ufl.Argument) -> tuple[ufl.Argument, None]:
+        k = self._numbers(v.ufl_function_space().mesh.ufl_domain())
+        assert k is not None
+        return ufl.Argument(self._spaces[k], v.number()), None
+
+    def _add_interface_terms(self, joints: Joints, terms: InterfaceTerms) -> Array:
+        """Add the integrals over interfaces to the residual, and return their diagonal."""
+        solutions = {id(part.mesh): part.u for part in self._solved}
+
+        def at_solution(v: ufl.Argument) -> tuple[ufl.core.expr.Expr, None]:
+            return (
+                (solutions[id(v.ufl_function_space().mesh)], None)
+                if v.number()
+                else self._raised(v)
+            )
+
+        a, L = (substituted(integrals, self._raised, degrees=2) for integrals in terms)
+        residual = L + substituted(terms[0], at_solution, -1, degrees=2)
+        self._residual += InterfaceForm(residual, joints, self._stack, 1).vector(joints)
+        A = InterfaceForm(a, joints, self._stack, 2).matrix(joints)
+        return A.keep_entries(A.indices == A.entry_rows + A.rows.start).row_sums()
+
+    def _traces(self, samples: Samples, side: int) -> Floats:
+        """The bubbles on the facets, and zeros for all other nodes of their cells."""
+        views = self._field.views
+        index = np.arange(self._nodes.shape[1])
+        kept = np.array(
+            [(index >= view.corners) & (index < view.on_facet) for view in views.distinct]
+        )
+        traces = samples.shapes(views, side) * kept[views.of_mesh[samples.mesh[side]], None]
+        return traces[:, :, self._span]
+
+    @property
+    def _span(self) -> slice:
+        views = self._field.views.distinct
+        return slice(min(view.corners for view in views), max(view.on_facet for view in views))
+
+    def _collect(self, values: Array) -> Array:
+        """The sums at the owned dofs, of values by row, bubble and component."""
+        dofs, total = self._dofs[:, self._span], np.zeros(self._stack.layout.owned, values.dtype)
+        return Access(self._stack.layout, dofs[dofs >= 0]).update(total, values[dofs >= 0])
+
+    def estimate(self, *, tie: bool) -> list[Floats]:
+        """For each mesh, the squared indicators by cell and edge."""
+        tied, dofs = self._tied, self._dofs[:, self._span]
+        loads, gaps = np.zeros((2, *dofs.shape), dtype=PETSc.ScalarType)
+        mass, entries = (
+            np.zeros((len(dofs), dofs.shape[1], dofs.shape[1])),
+            Entries(PETSc.ScalarType),
+        )
+        for samples in tied.samples(4 if tie else 3):
+            traces = [self._traces(samples, side) for side in (0, 1)]
+            for side, rows in enumerate(samples.rows):
+                np.add.at(loads, rows, traces[side].swapaxes(1, 2) @ samples.load(side))
+            if tie:
+                tests = (traces[0] * samples.weights[:, :, None]).swapaxes(1, 2)
+                np.add.at(gaps, samples.rows[0], tests @ samples.jump)
+                np.add.at(mass, samples.rows[0], tests @ traces[0])
+                _add_blocks(entries, dofs[samples.rows], tests @ traces[1], -samples.transform)
+        residual, extra = self._residual + self._collect(loads), np.zeros(tied.owned)
+        if tie:
+            forces, extra = self._tie(residual, self._collect(gaps), mass, entries)
+            residual += forces
+        energies = (np.abs(residual) ** 2 * self._inverse).reshape(-1, self._field.size).sum(axis=1)
+        by_mesh = np.split(energies, self._stack.numbering.offsets[1:-1] // self._field.size)
+        tables = map(_over_edges, self._solved, self._spaces, by_mesh)
+        return [a + b for a, b in zip(tables, tied.over_edges(extra), strict=True)]
+
+    def _tie(
+        self, residual: Array, gaps: Array, mass: Floats, entries: Entries
+    ) -> tuple[Array, Floats]:
+        """The forces `B̂ᴴ λ̂`, and the squared norm of `λ̂` on each owned facet."""
+        layout, tied, bs = self._stack.layout, self._tied, self._field.size
+        dofs = self._dofs[:, self._span]
+        _add_blocks(
+            entries, np.array([dofs, dofs]), mass, np.broadcast_to(np.eye(bs), (len(dofs), bs, bs))
+        )
+        shares = np.einsum("rii->ri", mass) / tied.surface.area[:, None]
+        covered = self._collect(np.repeat(shares[:, :, None], bs, axis=2))
+        carriers = (covered > _LEAST_COVERED) & (self._inverse > 0)
+        B = entries.matrix(layout, layout).only_rows(carriers)
+        multipliers = np.zeros(layout.owned, dtype=PETSc.ScalarType)
+        right = -gaps[carriers] - B.apply(self._inverse * residual)
+        multipliers[carriers] = _solve(B, self._inverse, right)
+        nodes = self._nodes[: tied.owned, self._span]
+        nodal = tied.read(self._field, nodes, multipliers.reshape(-1, bs))
+        squares = np.einsum("ric,rij,rjc->r", nodal.conj(), mass[: tied.owned], nodal).real
+        return B.apply_adjoint(multipliers[carriers]), squares / tied.conductance()[: tied.owned]
+
+
+def _add_blocks(entries: Entries, dofs: Ints, products: Floats, transform: Array) -> None:
+    """Add the Kronecker products of two stacks of matrices, at dofs by axis, node and component."""
+    for c, k in zip(*np.nonzero(transform.any(axis=0)), strict=True):
+        values = products * transform[:, c, k, None, None]
+        item, i, j = np.nonzero(values)
+        entries.add(dofs[0, item, i, c], dofs[1, item, j, k], values[item, i, j])
+
+
+def _solve(B: RowMatrix, inverse: Floats, right: Array) -> Array:
+    """Solve with `B D⁻¹ Bᴴ`, which is as well conditioned as a mass matrix."""
+    if B.rows.size == 0:
+        return right
+    scale = 1 / np.sqrt(
+        sum_by(B.entry_rows, np.abs(B.values) ** 2 * B.at_columns(inverse), len(right))
+    )
+    B = B.scale_rows(scale)
+    S = (B @ RowMatrix.diagonal(B.columns, inverse) @ B.adjoint()).to_petsc()
+    S.shift(_SHIFT)
+    (x, b), ksp = S.createVecs(), PETSc.KSP().create(S.comm)
+    b.array[:] = scale * right
+    ksp.setOperators(S)
+    ksp.setType(PETSc.KSP.Type.CG)
+    ksp.getPC().setType(PETSc.PC.Type.NONE)
+    ksp.setTolerances(rtol=_TOLERANCE)
+    ksp.solve(b, x)
+    reason, solution = ksp.getConvergedReason(), scale * x.array_r
+    for each in (ksp, S, x, b):
+        each.destroy()
+    if reason < 0:
+        raise ConvergenceError(
+            'The interface problem of the hierarchical estimator was not solved. Try "residual".'
+        )
+    return solution

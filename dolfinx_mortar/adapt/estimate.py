@@ -1,0 +1,156 @@
+"""Estimating the discretisation error of a solved problem."""
+
+from dataclasses import dataclass, field
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_mortar.adapt.bubbles import Bubbles
+from dolfinx_mortar.adapt.interface_samples import TiedFacets
+from dolfinx_mortar.adapt.residuals import residual_indicators
+from dolfinx_mortar.adapt.solved_mesh import SolvedMesh
+from dolfinx_mortar.adapt.substitution import of_type
+from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.errors import check_choice
+from dolfinx_mortar.geometry.parts import ghost_access
+from dolfinx_mortar.parallel.petsc_garbage import clean_up_after
+from dolfinx_mortar.parallel.petsc_matrix import multiply
+from dolfinx_mortar.problems.linear import LinearProblem
+from dolfinx_mortar.timing import timed
+
+#: The names of the estimators.
+ESTIMATORS = ("hierarchical", "bubble", "residual")
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorEstimate:
+    """The error of a solution in the energy norm, as `estimate_error` finds it.
+
+    Attributes:
+        total: The estimate; the same on every rank.
+        norm: The energy norm of the solution.
+        indicators: A function that is constant on each cell, whose values' squares add up to the
+            square of `total`; a list with one for each space if the problem's forms are lists.
+        method: The estimator.
+    """
+
+    total: float
+    norm: float
+    indicators: fem.Function | list[fem.Function] = field(repr=False)
+    method: str
+    _solved: list[SolvedMesh] = field(repr=False)
+    _by_edge: list[Floats] = field(repr=False)
+    _tied: TiedFacets = field(repr=False)
+
+    @property
+    def relative(self) -> float:
+        """`total` as a share of `norm`."""
+        return self.total / self.norm if self.norm else np.inf if self.total else 0.0
+
+    @property
+    def sensitivity(self) -> fem.Function | list[fem.Function]:
+        """Like `indicators`, with `∫ |λ| |[u]|` over each cell's tied facets. Collective."""
+        tables = self._tied.sensitivity()
+        meshes = [f.function_space.mesh for f in _as_list(self.indicators)]
+        by_mesh = {
+            id(p.mesh): _on_cells(p, t.sum(axis=1), "sensitivity")
+            for p, t in zip(self._solved, tables, strict=True)
+        }
+        functions = [by_mesh[id(mesh)] for mesh in meshes]
+        return functions if isinstance(self.indicators, list) else functions[0]
+
+
+def _as_list(functions: fem.Function | list[fem.Function]) -> list[fem.Function]:
+    return functions if isinstance(functions, list) else [functions]
+
+
+def _on_cells(part: SolvedMesh, values: Floats, name: str) -> fem.Function:
+    function = fem.Function(part.constants, name=name)
+    function.x.array[part.constants.dofmap.list[: part.cells, 0]] = values
+    function.x.scatter_forward()
+    return function
+
+
+def _solved_meshes(problem: LinearProblem) -> list[SolvedMesh]:
+    """One for each mesh, in the order of the coupling."""
+    operator, (a, L) = problem._operator, problem._forms
+    assert operator.system is not None
+    fields, fixed = (
+        operator.system.constraints.fields,
+        problem._stack.split(operator.system.constraints.fixed),
+    )
+    field = fields[0].space.sheets.field
+    if operator.nodes is None or any(block.space.component() for block in field.blocks):
+        raise ValueError("The estimators serve problems with one field, all of which is tied.")
+    if any(i != j for i, j in a.blocks) or len(field.blocks[0].space.value_shape) > 1:
+        raise ValueError("The estimators serve scalars and vectors, with a form for each mesh.")
+    solved = []
+    for k in field.check_in(problem._stack):
+        u, load = problem._u[k], L.blocks.get((k,))
+        ghosts = ghost_access(problem._stack.comm, u.function_space.dofmap.index_map)
+        held = ghosts.extend(fixed[k].reshape(-1, field.size))
+        forms = a.blocks[k, k].integrals(), load.integrals() if load else ()
+        solved.append(SolvedMesh(u, held, *forms, problem._compiler))
+    return solved
+
+
+def _chosen(method: str | None, solved: list[SolvedMesh], *, other_integrals: bool) -> str:
+    elements = [part.u.function_space.ufl_element() for part in solved]
+    linear = all(e.element_family == basix.ElementFamily.P and e.degree == 1 for e in elements)
+    method = method or ("hierarchical" if linear else "residual")
+    check_choice("estimator", method, ESTIMATORS)
+    if method != "residual" and not linear:
+        raise ValueError(
+            f'The estimator "{method}" needs Lagrange elements of degree 1. Use "residual".'
+        )
+    if method == "residual" and other_integrals:
+        raise ValueError(
+            'The estimator "residual" knows no integrals over interior facets or interfaces. For'
+            ' Lagrange elements of degree 1, "hierarchical" does.'
+        )
+    return method
+
+
+@timed("estimate error")
+def estimate_error(problem: LinearProblem, method: str | None = None) -> ErrorEstimate:
+    """Estimate the error of a problem's last solution, from its forms. Collective.
+
+    The error of interpolating Dirichlet values, or of approximating a curved boundary, is not seen.
+
+    Args:
+        problem: A solved problem with one scalar or vector field.
+        method: `"hierarchical"`, the default for Lagrange elements of degree 1; `"bubble"`, which
+            leaves out the interface problems; or `"residual"`, the default for other elements.
+    """
+    if not isinstance(problem, LinearProblem):
+        raise TypeError(f"Expected a dolfinx_mortar.LinearProblem, not {type(problem).__name__}.")
+    if problem._multipliers is None:
+        raise RuntimeError("There is no solution to estimate the error of. Call solve() first.")
+    comm, operator = problem._stack.comm, problem._operator
+    solved, terms = _solved_meshes(problem), tuple(form.integrals for form in problem._forms)
+    interior = any(of_type(part.residual, "interior_facet") for part in solved)
+    method = _chosen(method, solved, other_integrals=interior or any(terms))
+    tied = TiedFacets(problem._multipliers, solved)
+    clean_up_after(tied, comm)
+    if method == "residual":
+        tables = residual_indicators(solved, tied)
+    else:
+        bubbles = Bubbles(solved, tied, operator._joints, (terms[0], terms[1]))
+        tables = bubbles.estimate(tie=method == "hierarchical")
+
+    assert operator.system is not None
+    values = problem._present_values()
+    energy = comm.allreduce(np.vdot(values, multiply(operator.system.untied, values)))
+    total = float(np.sqrt(comm.allreduce(sum(table.sum() for table in tables))))
+    if not np.isfinite(total):
+        raise ValueError("The estimate is not finite. Check the coefficients and the load.")
+    by_mesh = {
+        id(p.mesh): _on_cells(p, np.sqrt(t.sum(axis=1)), "error")
+        for p, t in zip(solved, tables, strict=True)
+    }
+    functions = [by_mesh[id(V.mesh)] for V in problem._stack.spaces]
+    indicators = functions if problem._listed else functions[0]
+    return ErrorEstimate(
+        total, float(np.sqrt(abs(energy))), indicators, method, solved, tables, tied
+    )

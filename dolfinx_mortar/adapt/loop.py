@@ -1,0 +1,193 @@
+"""The adaptive loop: solve, estimate, mark, refine and balance."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_mortar.adapt.balancing import PartLoads, rebalance
+from dolfinx_mortar.adapt.estimate import ESTIMATORS, ErrorEstimate, estimate_error
+from dolfinx_mortar.adapt.marking import checked_fraction, mark
+from dolfinx_mortar.adapt.measured_costs import seconds_per_cell
+from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.errors import RefinementLimitError, check_choice
+from dolfinx_mortar.meshes.assembly import Domain, is_list, members, mesh_of
+from dolfinx_mortar.meshes.refinement import check_refinable, refine
+from dolfinx_mortar.meshes.snapping import Boundary, check_boundary
+from dolfinx_mortar.problems.cascade import smooth, solve_coarsest, step_of
+from dolfinx_mortar.problems.history import History
+from dolfinx_mortar.problems.levels import carried_up, check_levels
+from dolfinx_mortar.problems.linear import LinearProblem
+from dolfinx_mortar.problems.saddle_methods import Subspace
+from dolfinx_mortar.saddle.cascade import Termination
+
+
+@dataclass(frozen=True)
+class AdaptiveSolution:
+    """The last level of an adaptive solve.
+
+    Attributes:
+        meshes: Its meshes, in the form in which the first were given.
+        problem: The solved problem on them.
+        estimate: Its error.
+        history: All levels so far.
+    """
+
+    meshes: Any
+    problem: LinearProblem
+    estimate: ErrorEstimate
+    history: History
+
+    @property
+    def u(self) -> fem.Function | list[fem.Function]:
+        """The solution."""
+        return self.problem.u
+
+
+def _bare(meshes: Domain) -> list[Mesh]:
+    return list(map(mesh_of, members(meshes)))
+
+
+def _built(build: Callable[[Any], LinearProblem], meshes: Domain) -> LinearProblem:
+    problem = build(meshes)
+    if not isinstance(problem, LinearProblem):
+        raise TypeError(
+            f"`build` must return a dolfinx_mortar.LinearProblem, not {type(problem).__name__}."
+        )
+    if {id(V.mesh) for V in problem._stack.spaces} != set(map(id, _bare(meshes))):
+        raise ValueError(
+            "`build` must pose the problem on the meshes that it is given, all of them."
+        )
+    return problem
+
+
+def _solve(
+    problem: LinearProblem, last: AdaptiveSolution | None, termination: Termination
+) -> tuple[int, int]:
+    """Solve from the last solution; return the numbers of outer and inner iterations."""
+    cascade, solver = isinstance(problem._operator.method, Subspace), problem.solver
+    if last is None and cascade:
+        solve_coarsest(problem)
+        return 0, 0
+    if last is not None:
+        check_levels([last.problem, problem], 2)
+        start = carried_up(last.problem._stack, problem._stack, last.problem._present_values())
+        if cascade:
+            growth = problem._stack.layout.size / last.history[-1].unknowns
+            gains, inner = smooth(
+                problem, start, termination.stop(last.estimate.total, last.estimate.norm, growth)
+            )
+            termination.record(gains)
+            return len(gains), inner
+        problem._stack.assign(start, problem._u)
+        solver.setInitialGuessNonzero(solver.getType() != "preonly")
+    problem.solve()
+    return solver.getIterationNumber() * (solver.getType() != "preonly"), 0
+
+
+def _costs(last: AdaptiveSolution, loads: PartLoads, balancing: str | None) -> Floats:
+    if balancing != "measured":
+        return loads.cells.astype(float)
+    by_mesh = {id(part.mesh): part for part in last.estimate._solved}
+    return loads.cells * seconds_per_cell([by_mesh[id(mesh)] for mesh in _bare(last.meshes)])
+
+
+def _limit_error(
+    last: AdaptiveSolution | None, tolerance: float, cause: str
+) -> RefinementLimitError:
+    if last is None:
+        return RefinementLimitError(f"Nothing was solved: {cause}.", None)
+    return RefinementLimitError(
+        f"The estimated error is {last.estimate.relative:.3g} with {last.history[-1].unknowns:,}"
+        f" unknowns, above the tolerance of {tolerance:g}, and {cause}. Raise the limit or the"
+        " tolerance. This exception's `result` holds the last solution.",
+        last,
+    )
+
+
+def solve_adaptively(
+    build: Callable[[Any], LinearProblem],
+    meshes: Domain,
+    tolerance: float,
+    *,
+    estimator: str | None = None,
+    marking: str = "bulk",
+    fraction: float | None = None,
+    onto: Boundary | None = None,
+    balancing: str | None = "estimated",
+    max_unknowns: int = 1_000_000,
+    max_levels: int = 60,
+    monitor: Callable[[AdaptiveSolution], None] | None = None,
+    progress: bool = True,
+) -> AdaptiveSolution:
+    """Refine the parts independently until the estimated error is small enough. Collective.
+
+    Each level starts from the solution before it. With `method="subspace_cg"` the levels form a
+    cascade, and each is solved only as well as the tolerance needs. Any other method solves fully.
+
+    Args:
+        build: Returns the problem on the meshes that it is given, which have the form of `meshes`.
+        meshes: A mesh of straight triangles or tetrahedra, an `Assembly`, or a list of them.
+        tolerance: The error in the energy norm, as a share of the solution's norm.
+        estimator: As the `method` of `estimate_error`.
+        marking: `"bulk"` splits the fewest edges that hold a `fraction` of the squared estimate,
+            0.5 by default. `"maximum"` splits those whose squared indicator is at least a
+            `fraction` of the largest, 0.25 by default. `"two_step"` adds to those the interface
+            edges whose sensitivity is within 5 % of the largest.
+        fraction: See `marking`.
+        onto: As in `refine`.
+        balancing: The cost by which `rebalance` deals the parts to the ranks after each refinement:
+            `"estimated"` from their cells, or `"measured"` by timing their assembly. With `None`,
+            cells stay on their ranks.
+        max_unknowns: No larger problem is solved.
+        max_levels: No more levels are solved.
+        monitor: Is called with each level's result.
+        progress: Whether rank 0 prints a line for each level.
+
+    Raises:
+        RefinementLimitError: If a limit comes first. Its `result` is the last level.
+    """
+    if not 0 < tolerance < 1:
+        raise ValueError(f"The tolerance is {tolerance}. It is relative, between 0 and 1.")
+    fraction, bare = checked_fraction(marking, fraction), _bare(meshes)
+    check_choice("estimator", ESTIMATORS[0] if estimator is None else estimator, ESTIMATORS)
+    check_choice(
+        "balancing", "estimated" if balancing is None else balancing, ["estimated", "measured"]
+    )
+    check_boundary(onto, members(meshes))
+    for mesh in bare:
+        check_refinable(mesh, locally=True)
+    comm, termination = bare[0].comm, Termination(tolerance, bare[0].topology.dim)
+    last: AdaptiveSolution | None = None
+    started, before = time.perf_counter(), PartLoads(bare).balance()
+    history, after = History(), before
+    while len(history) < max_levels:
+        problem = _built(build, meshes)
+        if (size := problem._stack.layout.size) > max_unknowns:
+            cause = f"the next level has {size:,} unknowns, more than max_unknowns={max_unknowns:,}"
+            raise _limit_error(last, tolerance, cause)
+        counts = _solve(problem, last, termination)
+        estimate = estimate_error(problem, estimator)
+        step = step_of(problem, *counts, started)
+        step = replace(step, estimate=estimate.relative, balance=after, balance_before=before)
+        history = History([*history, step])
+        last = AdaptiveSolution(meshes, problem, estimate, history)
+        if progress and comm.rank == 0:
+            print(*str(history).splitlines()[-1 if len(history) > 1 else 0 :], sep="\n", flush=True)
+        if monitor is not None:
+            monitor(last)
+        if estimate.relative <= tolerance:
+            return last
+
+        started, edges = time.perf_counter(), mark(estimate, _bare(meshes), marking, fraction)
+        meshes = refine(meshes, edges if is_list(meshes) else edges[0], onto=onto)
+        loads = PartLoads(_bare(meshes))
+        costs = _costs(last, loads, balancing if comm.size > 1 else None)
+        before = after = loads.balance(costs)
+        if balancing is not None and comm.size > 1:
+            meshes = rebalance(meshes, costs)
+            after = PartLoads(_bare(meshes)).balance(costs)
+    raise _limit_error(last, tolerance, f"max_levels={max_levels} is reached")

@@ -1,0 +1,136 @@
+"""The residual estimator, for any of the elements that can be tied.
+
+The residual is written as `∫ σ : ∇v + s · v dx + ∫ g · v ds`, and `σ`, `s` and `g` are projected
+onto polynomials of degree 1. With the degree `p` of the solution, a cell has
+
+    (h² / p² ‖s - div σ‖² + Σ h / p ‖J‖²) / (24 ρ),
+
+where `J` is all that acts on a facet: `σ n` from both sides, `g` and the multiplier. A jump of the
+solution, across a tie or between Crouzeix-Raviart cells, adds `ρ / h ‖[u]‖²` with the softer `ρ`.
+"""
+
+from collections.abc import Sequence
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfinx_mortar.adapt.facet_sums import FacetSums
+from dolfinx_mortar.adapt.interface_samples import TiedFacets
+from dolfinx_mortar.adapt.solved_mesh import SolvedMesh
+from dolfinx_mortar.adapt.substitution import Rule, of_type, substituted
+from dolfinx_mortar.arrays import Array, Floats
+from dolfinx_mortar.mortar.interfaces.meshes import Views
+
+# Kelly's constant, which is exact for linear elements in one dimension.
+_KELLY = 1 / 24
+
+
+def _linear(part: SolvedMesh, shape: tuple[int, ...]) -> fem.FunctionSpace:
+    return fem.functionspace(part.mesh, ("DG", 1, shape or None))
+
+
+def _projected(part: SolvedMesh, V: fem.FunctionSpace, rule: Rule) -> fem.Function:
+    """What multiplies `V`'s test function after a rule, projected on the reference cell."""
+    weight = 1 / abs(ufl.JacobianDeterminant(part.mesh))
+    moments = part.assemble(V, substituted(of_type(part.residual, "cell"), rule, weight, degrees=2))
+    element, result = V.element.basix_element, fem.Function(V, dtype=PETSc.ScalarType)
+    points, weights = basix.make_quadrature(element.cell_type, 2)
+    shapes = element.tabulate(0, points.astype(element.dtype))[0, :, :, 0]
+    inverse = np.linalg.inv(shapes.T * weights @ shapes)
+    result.x.array.reshape(moments.shape)[V.dofmap.list] = inverse @ moments[V.dofmap.list]
+    return result
+
+
+def _boundary_moments(part: SolvedMesh) -> Array:
+    """By cell, vertex, facet and component, the moments of `g`."""
+    shape, kind = part.u.ufl_shape, part.mesh.basix_cell()
+    normals, integrals = (
+        basix.cell.facet_outward_normals(kind),
+        of_type(part.residual, "exterior_facet"),
+    )
+    V = _linear(part, (len(normals), part.fixed.shape[1]))
+    here = [
+        ufl.conditional(
+            ufl.gt(ufl.dot(ufl.classes.ReferenceNormal(part.mesh), ufl.as_vector(n)), 0.99), 1, 0
+        )
+        for n in normals.tolist()
+    ]
+    tests = ufl.dot(ufl.as_vector(here), ufl.TestFunction(V))
+    gradient = ufl.zero((*shape, part.mesh.geometry.dim))
+    form = substituted(integrals, lambda _: (tests if shape else tests[0], gradient), degrees=2)
+    moments = part.assemble(V, form).reshape(-1, *V.value_shape)
+    return moments[V.dofmap.list[: part.cells]]
+
+
+def _on_mesh(part: SolvedMesh, tie_moments: tuple[Array, Array, Array]) -> Floats:
+    """The squared indicators of one mesh, without the jumps across ties."""
+    V, dim = part.u.function_space, part.mesh.geometry.dim
+    shape, degree = V.value_shape, V.ufl_element().degree
+    S, T = _linear(part, shape), _linear(part, (*shape, dim))
+    source = _projected(part, S, lambda _: (ufl.TestFunction(S), ufl.zero(T.value_shape)))
+    flux = _projected(part, T, lambda _: (ufl.zero(shape), ufl.TestFunction(T)))
+    defect = source - ufl.div(flux)
+    squares = ufl.inner(ufl.inner(defect, defect), ufl.TestFunction(part.constants)) * ufl.dx(
+        degree=2
+    )
+    scales, stiffness = part.sizes / degree, part.stiffness
+    total = _KELLY * scales**2 / stiffness * part.by_cell(list(squares.integrals()))
+
+    facets, bs = FacetSums(part.mesh, part.cells), part.fixed.shape[1]
+    moments = facets.moments(flux.x.array.reshape(-1, bs, dim)[T.dofmap.list[: part.cells]])
+    if of_type(part.residual, "exterior_facet"):
+        moments += facets.pick(_boundary_moments(part))
+    cells, local, values = tie_moments
+    np.add.at(moments, (cells, local), values[:, : moments.shape[2]])
+    cells, local, held = part.boundary
+    moments[cells, local] *= ~held[:, None]
+    sides = facets.total(np.ones(moments.shape[:2]))
+    mean = facets.total(np.repeat(stiffness[:, None], moments.shape[1], axis=1)) / sides
+    total += _KELLY * scales * (facets.squared_norms(moments) / mean * 2 / sides).sum(axis=1)
+
+    if V.ufl_element().element_family == basix.ElementFamily.CR:
+        element = V.element.basix_element
+        shapes = element.tabulate(0, basix.geometry(element.cell_type).astype(element.dtype))[
+            0, :, :, 0
+        ]
+        at_vertices = shapes @ part.u.x.array.reshape(-1, bs)[V.dofmap.list[: part.cells]]
+        jumps = facets.moments(
+            np.einsum("cvi,jk->cvijk", at_vertices, np.eye(dim)).reshape(
+                *at_vertices.shape[:2], bs * dim, dim
+            )
+        )
+        softer = 1 / facets.total(np.repeat(1 / stiffness[:, None], moments.shape[1], axis=1))
+        total += (facets.squared_norms(jumps) * softer * (sides > 1)).sum(axis=1) / part.sizes
+    return total
+
+
+def residual_indicators(solved: Sequence[SolvedMesh], tied: TiedFacets) -> list[Floats]:
+    """For each mesh, the squared indicators by cell and edge. Collective."""
+    elements = [
+        basix.create_element(basix.ElementFamily.P, part.mesh.basix_cell(), 1) for part in solved
+    ]
+    views, bs = Views(elements), solved[0].fixed.shape[1]
+    corners = max(view.corners for view in views.distinct)
+    moments = np.zeros((len(tied.surface), corners, bs), dtype=PETSc.ScalarType)
+    jumps, conductance = np.zeros(len(tied.surface)), tied.conductance()
+    for samples in tied.samples(4):
+        for side, rows in enumerate(samples.rows):
+            shapes = samples.shapes(views, side)[:, :, :corners]
+            np.add.at(moments, rows, shapes.swapaxes(1, 2) @ samples.load(side))
+        squares = samples.weights * np.linalg.norm(samples.jump, axis=2) ** 2
+        np.add.at(
+            jumps, samples.rows[0], squares.sum(axis=1) * conductance[samples.rows].min(axis=0)
+        )
+    moments, tables = (
+        tied.to_owners(moments),
+        tied.over_edges(jumps),
+    )
+    for k, part in enumerate(solved):
+        rows, cells, local = tied.on_mesh(k)
+        # A view lists the vertices of a facet in the order that the reference cell does.
+        tables[k] += _on_mesh(part, (cells, local, moments[rows]))[:, None] / tables[k].shape[1]
+    return tables
