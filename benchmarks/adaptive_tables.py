@@ -76,7 +76,7 @@ def table_6_1() -> None:
 
 def table_6_2() -> None:
     """The same in 3D."""
-    _beside("Table 6.2", adaptive_cascade(3, 0.045).history, TABLE_6_2)
+    _beside("Table 6.2", adaptive_cascade(3, 0.026).history, TABLE_6_2)
 
 
 def singular_levels(*, on_stiff: bool, count: int = 12) -> list[tuple[int, float, float]]:

@@ -1,7 +1,6 @@
 """Convergence of the block preconditioner, the cascade and the nonconforming W-cycle."""
 
 import argparse
-import time
 from collections.abc import Callable
 
 import paper_meshes as meshes
@@ -13,7 +12,7 @@ import dolfinx_mortar as dm
 VARIANTS = {
     "V-cycle, multilevel": {"block_interfaces": "multilevel"},
     "V-cycle, factored": {"block_interfaces": "factored"},
-    "BPX, factored": {"block_parts": "bpx", "block_interfaces": "factored"},
+    "BPX, multilevel": {"block_parts": "bpx"},
 }
 PUBLISHED = {2: {4: 77, 5: 71, 6: 70, 7: 66}, 3: {3: 39, 4: 43}}
 
@@ -26,15 +25,12 @@ def _minres(make: Callable[..., dm.LinearProblem], *given: object, **options: ob
 
 def decompositions() -> None:
     """Tables 6 and 7 of Hoppe et al."""
-    header("MINRES to 1e-6: its, s", "parts", "dofs", *VARIANTS, "published")
+    header("MINRES to 1e-6", "parts", "dofs", *VARIANTS, "published")
     for corners in (meshes.around_profile(), meshes.around_octahedron()):
         for refinements, published in PUBLISHED[corners.shape[2]].items():
-            mesh, runs = meshes.simplex_parts(corners, refinements)[-1], []
-            for options in VARIANTS.values():
-                start = time.perf_counter()
-                count = _minres(problems.flow_problem, mesh, **options)
-                runs.append(f"{count}, {time.perf_counter() - start:.1f}")
-            cells(len(corners), f"{mesh.geometry.index_map().size_global:,}", *runs, published)
+            mesh = meshes.simplex_parts(corners, refinements)[-1]
+            counts = [_minres(problems.flow_problem, mesh, **each) for each in VARIANTS.values()]
+            cells(len(corners), f"{mesh.geometry.index_map().size_global:,}", *counts, published)
 
 
 def robustness() -> None:
@@ -57,7 +53,7 @@ def robustness() -> None:
 
 def cascade() -> None:
     """The jump problem, with the default schedule."""
-    columns = "contrast", "levels", "dofs", "algebraic / discretisation error", "work", "µs per dof"
+    columns = "contrast", "levels", "dofs", "algebraic / discretisation error", "work"
     for dim, most in [(2, 7), (3, 4)]:
         header(f"The cascade in {dim}D", *columns)
         levels = meshes.levels(meshes.joined(meshes.nested_cubes(dim)), most)
@@ -67,15 +63,7 @@ def cascade() -> None:
                 history, ratio = errors.after(count)
                 size = history[-1].unknowns
                 work = sum(step.iterations * step.unknowns for step in history) / size
-                speed = 1e6 * sum(step.seconds for step in history) / size
-                cells(
-                    f"{contrast:g}",
-                    count,
-                    f"{size:,}",
-                    f"{ratio:.2f}",
-                    f"{work:.1f}",
-                    f"{speed:.1f}",
-                )
+                cells(f"{contrast:g}", count, f"{size:,}", f"{ratio:.2f}", f"{work:.1f}")
 
 
 def w_cycle() -> None:

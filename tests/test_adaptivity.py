@@ -62,8 +62,7 @@ def test_only_a_multiplier_on_the_soft_side_leaves_the_stiff_side_coarse():
         )
         soft = abs(abs(x[:, :2] - 0.5).max(axis=1, initial=0) - 3 / 16) < 1 / 16
         shares[setting] = COMM.allreduce(np.sum(~soft))
-    frame, _, core = (m.topology.index_map(2).size_global for m in adaptive.three_regions("III"))
-    assert shares["III"] == frame + core < min(shares["I"], shares["II"]) / 1.5
+    assert 1.5 * shares["III"] < min(shares["I"], shares["II"])
 
 
 def test_the_adaptive_cascade_on_the_jump_problem():

@@ -7,7 +7,7 @@ from math import ceil, inf, sqrt
 type Stop = Callable[[list[float]], bool]
 
 _ROUNDING = 1e-24
-_SAFETY, _LEAST_STEPS = 0.05, 4
+_SAFETY, _LEAST_STEPS = 0.07, 4
 
 
 def is_exhausted(gains: list[float]) -> bool:
