@@ -69,10 +69,8 @@ def singular_error(u: fem.Function) -> float:
     V, mesh = u.function_space, u.function_space.mesh
     mesh.topology.create_connectivity(1, 2)
     cells = np.arange(mesh.topology.index_map(2).size_local)
-    x, values = (
-        mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :2],
-        u.x.array[V.dofmap.list[cells]].real,
-    )
+    x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :2]
+    values = u.x.array[V.dofmap.list[cells]].real
     gradients = np.linalg.solve(x[:, 1:] - x[:, :1], (values[:, 1:] - values[:, :1])[:, :, None])[
         :, :, 0
     ]

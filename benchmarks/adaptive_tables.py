@@ -1,6 +1,5 @@
 """The papers' tables on adaptivity, with the published values in brackets."""
 
-import argparse
 import time
 from contextlib import suppress
 from functools import partial
@@ -13,7 +12,7 @@ import dolfinx.common
 import paper_meshes as meshes
 import paper_problems as problems
 from solvers import report
-from tables import cells, header
+from tables import cells, header, print_chosen
 
 import dolfinx_mortar as dm
 
@@ -47,10 +46,8 @@ def adaptive_cascade(dim: int, tolerance: float, **keywords: Any) -> dm.Adaptive
     build = partial(
         problems.jump_problem, method="subspace_cg", petsc_options={"interface_ksp_type": "cg"}
     )
-    mesh, options = (
-        meshes.joined(meshes.nested_cubes(dim)),
-        {"estimator": "bubble", "marking": "two_step"},
-    )
+    mesh = meshes.joined(meshes.nested_cubes(dim))
+    options = {"estimator": "bubble", "marking": "two_step"}
     return dm.solve_adaptively(build, mesh, tolerance, progress=False, **options | keywords)
 
 
@@ -174,10 +171,5 @@ def _conforming(dim: int, tolerance: float, name: str) -> dm.AdaptiveSolution:
     )
 
 
-TABLES = {table.__name__: table for table in (table_6_1, table_6_2, table_1, beside_conforming)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", choices=[*TABLES], help="by default, all")
-    for name in parser.parse_args().tables or TABLES:
-        TABLES[name]()
+    print_chosen(__doc__, table_6_1, table_6_2, table_1, beside_conforming)

@@ -1,11 +1,10 @@
 """Convergence of the block preconditioner, the cascade and the nonconforming W-cycle."""
 
-import argparse
 from collections.abc import Callable
 
 import paper_meshes as meshes
 import paper_problems as problems
-from tables import cells, header
+from tables import cells, header, print_chosen
 
 import dolfinx_mortar as dm
 
@@ -75,19 +74,12 @@ def w_cycle() -> None:
         for smoother in ("richardson", "gauss_seidel"):
             runs = []
             for count in range(2, 7):
-                problem, pc = (
-                    nested[count - 1],
-                    dm.setup_nested_multigrid(nested[:count], smoother=smoother),
-                )
+                problem = nested[count - 1]
+                pc = dm.setup_nested_multigrid(nested[:count], smoother=smoother)
                 problem.solve()
                 runs.append(f"{problems.cycle_rate(problem, pc):.2f}, {problem.solver.its}")
             cells(name, smoother, *runs)
 
 
-TABLES = {table.__name__: table for table in (decompositions, robustness, cascade, w_cycle)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", choices=[*TABLES], help="by default, all")
-    for name in parser.parse_args().tables or TABLES:
-        TABLES[name]()
+    print_chosen(__doc__, decompositions, robustness, cascade, w_cycle)

@@ -76,10 +76,8 @@ def flow_problem(mesh: Mesh, reaction: float = 1e-3, **keywords: Any) -> dm.Line
     """Problem (5.1) of Hoppe et al.: flow through `[-2, 2]ᵈ`, with a small reaction."""
     V, x = fem.functionspace(mesh, ("Lagrange", 1)), ufl.SpatialCoordinate(mesh)
     inflow = ufl.conditional(ufl.gt(abs(x[0]), 2 - 1e-9), x[0] / 2, 0)
-    a, L = (
-        diffusion(V, lambda x: 1 + 0 * x[0], reaction),
-        ufl.inner(inflow, ufl.TestFunction(V)) * ufl.ds,
-    )
+    a = diffusion(V, lambda x: 1 + 0 * x[0], reaction)
+    L = ufl.inner(inflow, ufl.TestFunction(V)) * ufl.ds
     coupling = dm.Coupling(V, multiplier="standard")
     return dm.LinearProblem(a, L, coupling, petsc_options_prefix="flow_", **keywords)
 
@@ -129,10 +127,8 @@ def convection_problem(
     """Problem (1) of Shi, Xu and Chen, with `wave` as its solution."""
     V, exact = fem.functionspace(mesh, (family, 1)), wave(mesh)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    b, c = (
-        _constant(mesh, convection / 2.0 ** np.arange(mesh.topology.dim)),
-        _constant(mesh, reaction),
-    )
+    b = _constant(mesh, convection / 2.0 ** np.arange(mesh.topology.dim))
+    c = _constant(mesh, reaction)
 
     def lower_order(u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         return ufl.dot(b, ufl.grad(u)) + c * u
@@ -180,10 +176,8 @@ class CascadeErrors:
         The square of the latter is taken as a third of the energy that the last refinement has
         added. That is exact for the order 1, and too little for the lower order at corners.
         """
-        history, exact = (
-            dm.solve_cascade(self._problems[: refinements + 1]),
-            self._exact[refinements],
-        )
+        history = dm.solve_cascade(self._problems[: refinements + 1])
+        exact = self._exact[refinements]
         error = exact.copy()
         error.x.array[:] -= self._problems[refinements].u.x.array
         gained = self._energies[refinements] - self._energies[refinements - 1]

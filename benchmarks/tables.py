@@ -1,8 +1,20 @@
 """Markdown tables of measured values beside published ones."""
 
-from collections.abc import Sequence
+import argparse
+from collections.abc import Callable, Sequence
 
 from solvers import report
+
+
+def print_chosen(description: str, *tables: Callable[[], None]) -> None:
+    """Print the tables that the command line names, or all."""
+    by_name, parser = (
+        {t.__name__: t for t in tables},
+        argparse.ArgumentParser(description=description),
+    )
+    parser.add_argument("tables", nargs="*", choices=[*by_name], help="by default, all")
+    for name in parser.parse_args().tables or by_name:
+        by_name[name]()
 
 
 def header(title: str, *columns: str) -> None:

@@ -19,6 +19,7 @@ from solving import on_left
 import dolfinx_mortar as dm
 from dolfinx_mortar.adapt.balancing import PartLoads
 from dolfinx_mortar.adapt.marking import bulk_threshold
+from dolfinx_mortar.adapt.measured_costs import seconds_per_cell
 
 quietly = partial(dm.solve_adaptively, progress=False)
 costs = st.lists(st.floats(1e-3, 1e3), min_size=1, max_size=40)
@@ -222,3 +223,15 @@ def test_rebalancing_keeps_the_problem_and_evens_the_loads(case):
     problems = held_problem(fine, method="direct"), held_problem(moved, coarse_meshes=[coarse])
     means = [integral(problem.solve()[0] * ufl.dx) for problem in problems]
     assert means[1] == pytest.approx(means[0], rel=1e-7)
+
+
+def test_measured_costs_cover_the_cells_of_each_subdomain():
+    mesh = to_mesh(two_blocks(2, (3, 4)))
+    data, V = dm.Assembly.from_mesh(mesh), space(mesh, "poisson")
+    dx = ufl.Measure("dx", mesh, subdomain_data=data.parts)
+    a, bcs = stiffness(V, 1, dx(0)) + stiffness(V, 2, dx((0, 1))), [clamp(V, on_left)]
+    problem = dm.LinearProblem(a, body_load(V), dm.Coupling(V), bcs=bcs, petsc_options_prefix="p_")
+    problem.solve()
+    seconds = seconds_per_cell(dm.estimate_error(problem)._solved)
+    assert seconds.shape == (2,)
+    assert (np.isfinite(seconds) & (seconds > 0)).all()

@@ -5,7 +5,7 @@ import pytest
 import ufl
 from blocks import t_junction, to_mesh, two_blocks
 from patch import Patch
-from physics import IS_COMPLEX, clamp, integral, space, stiffness
+from physics import IS_COMPLEX, clamp, integral, largest, space, stiffness
 from solving import on_left
 
 import dolfinx_mortar as dm
@@ -44,3 +44,29 @@ class TestEveryMultiplierAndMethod:
         assert problem.multipliers.resultants[0, 0] == pytest.approx(
             1j * k * np.exp(0.5j * k), rel=1e-4
         )
+
+
+def bloch_problem(mesh, **keywords):
+    """The problem for a plane wave that is tied to itself with its phase, and that wave."""
+    V, x = space(mesh, "poisson"), ufl.SpatialCoordinate(mesh)
+    wave = ufl.exp(2j * x[0]) * ufl.cos(ufl.pi * x[1])
+    L = ufl.inner((4 + ufl.pi**2) * wave, ufl.TestFunction(V)) * ufl.dx(degree=3)
+    coupling = dm.Coupling(V, interfaces=[dm.Tie(), dm.Tie(mapping=[1, 0], factor=np.exp(2j))])
+    return dm.LinearProblem(stiffness(V), L, coupling, petsc_options_prefix="b_", **keywords), wave
+
+
+def test_the_mortar_solvers_and_estimators_with_a_bloch_phase():
+    meshes = [to_mesh(two_blocks(2, (5, 7)))]
+    meshes.append(dm.refine(meshes[0]))
+    direct, wave = bloch_problem(meshes[1], method="direct")
+    error = ufl.grad(direct.solve() - wave)
+    true = abs(integral(ufl.inner(error, error) * ufl.dx(degree=4))) ** 0.5
+    for method in ("hierarchical", "residual"):
+        assert 0.6 < dm.estimate_error(direct, method).total / true < 1.4
+
+    nested = [bloch_problem(mesh)[0] for mesh in meshes]
+    dm.setup_nested_multigrid(nested)
+    low_rank = {"method": "subspace_cg", "petsc_options": {"subspace_low_rank": True}}
+    others = [{"method": "block"}, {"method": "subspace_cg"}, low_rank]
+    for problem in (nested[1], *(bloch_problem(meshes[1], **each)[0] for each in others)):
+        assert largest(problem.solve().x.array - direct.u.x.array) < 1e-6

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from blocks import COMM, facet_tags, partition_by, t_junction, to_mesh, two_blocks
+from blocks import COMM, facet_tags, partition_by, polar, ring, t_junction, to_mesh, two_blocks
 from paper_meshes import levels
 from physics import body_load, clamp, flux, integral, piecewise, space, stiffness
 from solving import at_ends, on_left
@@ -53,11 +53,12 @@ def manufactured(mesh, physics, degree=1, **keywords):
         (2, "poisson", "CR", False, "dual"),
         (2, "elasticity", 1, False, "dual"),
         (3, "poisson", 1, False, "dual"),
+        (3, "poisson", 1, True, "dual"),
         (3, "elasticity", 1, False, "dual"),
     ],
 )
 def test_estimates_fall_like_the_true_error(dim, physics, degree, boxes, multiplier):
-    parts = t_junction(2, boxes=boxes) if dim == 2 else two_blocks(3, (2, 3))
+    parts = t_junction(2, boxes=boxes) if dim == 2 else two_blocks(3, (2, 3), boxes=(boxes, boxes))
     methods, ratios = METHODS if degree == 1 else ["residual"], []
     for mesh in levels(to_mesh(parts), 5 - dim)[-2:]:
         problem, error = manufactured(mesh, physics, degree, multiplier=multiplier)
@@ -138,6 +139,24 @@ def test_a_periodic_tie_with_a_sign(method):
     error = ufl.grad(problem.solve() - exact)
     true = np.sqrt(integral(ufl.inner(error, error) * ufl.dx(degree=4)).real)
     assert 0.6 < dm.estimate_error(problem, method).total / true < 2
+
+
+def test_the_residual_estimate_on_curved_cells():
+    ratios = []
+    for n in (2, 4):
+        parts = [ring([1, 2], [n, 8 * n]), ring([2, 3], [n, 11 * n], 0.1)]
+        V = space(to_mesh(parts, degree=2, weld=polar), "poisson", 2)
+        x = ufl.SpatialCoordinate(V.mesh)
+        bc = clamp(
+            V, lambda x: abs(np.hypot(*x[:2]) - 2) > 0.999, lambda x: np.log(np.hypot(*x[:2]))
+        )
+        given = stiffness(V), body_load(V, 0.0), dm.Coupling(V)
+        problem = dm.LinearProblem(*given, bcs=[bc], petsc_options_prefix="p_")
+        error = ufl.grad(problem.solve()) - x / ufl.dot(x, x)
+        true = np.sqrt(integral(ufl.inner(error, error) * ufl.dx(degree=6)).real)
+        ratios.append(dm.estimate_error(problem).total / true)
+    assert 0.5 < ratios[1] < 3
+    assert ratios[1] == pytest.approx(ratios[0], rel=0.2)
 
 
 def test_an_interface_form_enters_the_hierarchical_estimate():

@@ -19,7 +19,7 @@ from petsc4py import PETSc
 from dolfinx_mortar.adapt.interface_samples import Samples, TiedFacets
 from dolfinx_mortar.adapt.solved_mesh import SolvedMesh, facet_nodes
 from dolfinx_mortar.adapt.substitution import substituted
-from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, sum_by
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints
 from dolfinx_mortar.errors import ConvergenceError
 from dolfinx_mortar.geometry.parts import ghost_access
 from dolfinx_mortar.mortar.fields import Field
@@ -29,6 +29,7 @@ from dolfinx_mortar.mortar.spaces import Block, SpaceStack
 from dolfinx_mortar.parallel.entries import Entries
 from dolfinx_mortar.parallel.routing import Access
 from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.saddle.coarse_problem import lumped
 
 # A bubble carries a multiplier if its square, over what is covered, is this share of its facet.
 _LEAST_COVERED = 0.02
@@ -39,8 +40,7 @@ type InterfaceTerms = tuple[Sequence[ufl.Integral], Sequence[ufl.Integral]]
 
 
 def _quadratic(V: fem.FunctionSpace) -> fem.FunctionSpace:
-    symmetry = V.ufl_element().is_symmetric or None
-    return fem.functionspace(V.mesh, ("Lagrange", 2, V.value_shape or None, symmetry))
+    return fem.functionspace(V.mesh, ("Lagrange", 2, V.value_shape or None))
 
 
 def _free_bubbles(part: SolvedMesh, W: fem.FunctionSpace) -> Bools:
@@ -57,10 +57,8 @@ def _over_edges(part: SolvedMesh, W: fem.FunctionSpace, energies: Floats) -> Flo
     ghosts, nodes = ghost_access(W.mesh.comm, W.dofmap.index_map), W.dofmap.list[: part.cells]
     counts = np.bincount(nodes.ravel(), minlength=len(energies) + len(ghosts.indices))
     counts = ghosts.update(counts[: len(energies)], counts[len(energies) :])
-    shares, on_edges = (
-        ghosts.extend(energies / counts)[nodes],
-        W.element.basix_element.entity_dofs[1],
-    )
+    shares = ghosts.extend(energies / counts)[nodes]
+    on_edges = W.element.basix_element.entity_dofs[1]
     table = shares[:, np.ravel(on_edges)]
     return table + shares[:, np.max(on_edges) + 1 :].sum(axis=1, keepdims=True) / len(on_edges)
 
@@ -89,8 +87,7 @@ class Bubbles:
         if any(terms):
             diagonal = diagonal + self._add_interface_terms(joints, terms)
         free = np.concatenate([_free_bubbles(*pair) for pair in pairs]).ravel()
-        self._diagonal = np.abs(diagonal)
-        self._inverse = free / np.where(free, self._diagonal, 1)
+        self._inverse = free / np.where(free, np.abs(diagonal), 1)
         self._dofs = self._nodes[:, :, None] * bs + np.arange(bs)
 
     def _raised(self, v: ufl.Argument) -> tuple[ufl.Argument, None]:
@@ -139,10 +136,8 @@ class Bubbles:
         """For each mesh, the squared indicators by cell and edge."""
         tied, dofs = self._tied, self._dofs[:, self._span]
         loads, gaps = np.zeros((2, *dofs.shape), dtype=PETSc.ScalarType)
-        mass, entries = (
-            np.zeros((len(dofs), dofs.shape[1], dofs.shape[1])),
-            Entries(PETSc.ScalarType),
-        )
+        mass = np.zeros((len(dofs), dofs.shape[1], dofs.shape[1]))
+        entries = Entries(PETSc.ScalarType)
         for samples in tied.samples(4 if tie else 3):
             traces = [self._traces(samples, side) for side in (0, 1)]
             for side, rows in enumerate(samples.rows):
@@ -195,9 +190,7 @@ def _solve(B: RowMatrix, inverse: Floats, right: Array) -> Array:
     """Solve with `B D⁻¹ Bᴴ`, which is as well conditioned as a mass matrix."""
     if B.rows.size == 0:
         return right
-    scale = 1 / np.sqrt(
-        sum_by(B.entry_rows, np.abs(B.values) ** 2 * B.at_columns(inverse), len(right))
-    )
+    scale = 1 / np.sqrt(lumped(B, inverse))
     B = B.scale_rows(scale)
     S = (B @ RowMatrix.diagonal(B.columns, inverse) @ B.adjoint()).to_petsc()
     S.shift(_SHIFT)

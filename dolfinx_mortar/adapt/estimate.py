@@ -39,6 +39,7 @@ class ErrorEstimate:
     norm: float
     indicators: fem.Function | list[fem.Function] = field(repr=False)
     method: str
+    _problem: LinearProblem = field(repr=False)
     _solved: list[SolvedMesh] = field(repr=False)
     _by_edge: list[Floats] = field(repr=False)
     _tied: TiedFacets = field(repr=False)
@@ -51,35 +52,29 @@ class ErrorEstimate:
     @property
     def sensitivity(self) -> fem.Function | list[fem.Function]:
         """Like `indicators`, with `∫ |λ| |[u]|` over each cell's tied facets. Collective."""
-        tables = self._tied.sensitivity()
-        meshes = [f.function_space.mesh for f in _as_list(self.indicators)]
-        by_mesh = {
-            id(p.mesh): _on_cells(p, t.sum(axis=1), "sensitivity")
-            for p, t in zip(self._solved, tables, strict=True)
-        }
-        functions = [by_mesh[id(mesh)] for mesh in meshes]
-        return functions if isinstance(self.indicators, list) else functions[0]
+        values = [table.sum(axis=1) for table in self._tied.sensitivity()]
+        return _functions(self._problem, self._solved, values, "sensitivity")
 
 
-def _as_list(functions: fem.Function | list[fem.Function]) -> list[fem.Function]:
-    return functions if isinstance(functions, list) else [functions]
-
-
-def _on_cells(part: SolvedMesh, values: Floats, name: str) -> fem.Function:
-    function = fem.Function(part.constants, name=name)
-    function.x.array[part.constants.dofmap.list[: part.cells, 0]] = values
-    function.x.scatter_forward()
-    return function
+def _functions(
+    problem: LinearProblem, solved: list[SolvedMesh], values: list[Floats], name: str
+) -> fem.Function | list[fem.Function]:
+    """Values by cell, in the form and the order of the problem's solution."""
+    by_mesh = {}
+    for part, own in zip(solved, values, strict=True):
+        function = by_mesh[id(part.mesh)] = fem.Function(part.constants, name=name)
+        function.x.array[part.constants.dofmap.list[: part.cells, 0]] = own
+        function.x.scatter_forward()
+    functions = [by_mesh[id(V.mesh)] for V in problem._stack.spaces]
+    return functions if problem._listed else functions[0]
 
 
 def _solved_meshes(problem: LinearProblem) -> list[SolvedMesh]:
     """One for each mesh, in the order of the coupling."""
     operator, (a, L) = problem._operator, problem._forms
     assert operator.system is not None
-    fields, fixed = (
-        operator.system.constraints.fields,
-        problem._stack.split(operator.system.constraints.fixed),
-    )
+    fields = operator.system.constraints.fields
+    fixed = problem._stack.split(operator.system.constraints.fixed)
     field = fields[0].space.sheets.field
     if operator.nodes is None or any(block.space.component() for block in field.blocks):
         raise ValueError("The estimators serve problems with one field, all of which is tied.")
@@ -145,12 +140,6 @@ def estimate_error(problem: LinearProblem, method: str | None = None) -> ErrorEs
     total = float(np.sqrt(comm.allreduce(sum(table.sum() for table in tables))))
     if not np.isfinite(total):
         raise ValueError("The estimate is not finite. Check the coefficients and the load.")
-    by_mesh = {
-        id(p.mesh): _on_cells(p, np.sqrt(t.sum(axis=1)), "error")
-        for p, t in zip(solved, tables, strict=True)
-    }
-    functions = [by_mesh[id(V.mesh)] for V in problem._stack.spaces]
-    indicators = functions if problem._listed else functions[0]
-    return ErrorEstimate(
-        total, float(np.sqrt(abs(energy))), indicators, method, solved, tables, tied
-    )
+    indicators = _functions(problem, solved, [np.sqrt(t.sum(axis=1)) for t in tables], "error")
+    norm = float(np.sqrt(abs(energy)))
+    return ErrorEstimate(total, norm, indicators, method, problem, solved, tables, tied)

@@ -23,6 +23,7 @@ from dolfinx_mortar.adapt.interface_samples import TiedFacets
 from dolfinx_mortar.adapt.solved_mesh import SolvedMesh
 from dolfinx_mortar.adapt.substitution import Rule, of_type, substituted
 from dolfinx_mortar.arrays import Array, Floats
+from dolfinx_mortar.geometry.cell_shapes import tabulate
 from dolfinx_mortar.mortar.interfaces.meshes import Views
 
 # Kelly's constant, which is exact for linear elements in one dimension.
@@ -39,7 +40,7 @@ def _projected(part: SolvedMesh, V: fem.FunctionSpace, rule: Rule) -> fem.Functi
     moments = part.assemble(V, substituted(of_type(part.residual, "cell"), rule, weight, degrees=2))
     element, result = V.element.basix_element, fem.Function(V, dtype=PETSc.ScalarType)
     points, weights = basix.make_quadrature(element.cell_type, 2)
-    shapes = element.tabulate(0, points.astype(element.dtype))[0, :, :, 0]
+    shapes = tabulate(element, points)[0, :, :, 0]
     inverse = np.linalg.inv(shapes.T * weights @ shapes)
     result.x.array.reshape(moments.shape)[V.dofmap.list] = inverse @ moments[V.dofmap.list]
     return result
@@ -48,10 +49,8 @@ def _projected(part: SolvedMesh, V: fem.FunctionSpace, rule: Rule) -> fem.Functi
 def _boundary_moments(part: SolvedMesh) -> Array:
     """By cell, vertex, facet and component, the moments of `g`."""
     shape, kind = part.u.ufl_shape, part.mesh.basix_cell()
-    normals, integrals = (
-        basix.cell.facet_outward_normals(kind),
-        of_type(part.residual, "exterior_facet"),
-    )
+    normals = basix.cell.facet_outward_normals(kind)
+    integrals = of_type(part.residual, "exterior_facet")
     V = _linear(part, (len(normals), part.fixed.shape[1]))
     here = [
         ufl.conditional(
@@ -66,6 +65,15 @@ def _boundary_moments(part: SolvedMesh) -> Array:
     return moments[V.dofmap.list[: part.cells]]
 
 
+def _jump_moments(part: SolvedMesh, facets: FacetSums) -> Array:
+    """Those of `u ⊗ n`, whose sum over both sides has the size of the jump."""
+    V, bs, dim = part.u.function_space, part.fixed.shape[1], part.mesh.geometry.dim
+    shapes = tabulate(V.element.basix_element, basix.geometry(part.mesh.basix_cell()))[0, :, :, 0]
+    at_vertices = shapes @ part.u.x.array.reshape(-1, bs)[V.dofmap.list[: part.cells]]
+    products = np.einsum("cvi,jk->cvijk", at_vertices, np.eye(dim))
+    return facets.moments(products.reshape(part.cells, len(shapes), bs * dim, dim))
+
+
 def _on_mesh(part: SolvedMesh, tie_moments: tuple[Array, Array, Array]) -> Floats:
     """The squared indicators of one mesh, without the jumps across ties."""
     V, dim = part.u.function_space, part.mesh.geometry.dim
@@ -74,9 +82,8 @@ def _on_mesh(part: SolvedMesh, tie_moments: tuple[Array, Array, Array]) -> Float
     source = _projected(part, S, lambda _: (ufl.TestFunction(S), ufl.zero(T.value_shape)))
     flux = _projected(part, T, lambda _: (ufl.zero(shape), ufl.TestFunction(T)))
     defect = source - ufl.div(flux)
-    squares = ufl.inner(ufl.inner(defect, defect), ufl.TestFunction(part.constants)) * ufl.dx(
-        degree=2
-    )
+    square = ufl.inner(ufl.inner(defect, defect), ufl.TestFunction(part.constants))
+    squares = square * ufl.dx(degree=2)
     scales, stiffness = part.sizes / degree, part.stiffness
     total = _KELLY * scales**2 / stiffness * part.by_cell(list(squares.integrals()))
 
@@ -93,16 +100,7 @@ def _on_mesh(part: SolvedMesh, tie_moments: tuple[Array, Array, Array]) -> Float
     total += _KELLY * scales * (facets.squared_norms(moments) / mean * 2 / sides).sum(axis=1)
 
     if V.ufl_element().element_family == basix.ElementFamily.CR:
-        element = V.element.basix_element
-        shapes = element.tabulate(0, basix.geometry(element.cell_type).astype(element.dtype))[
-            0, :, :, 0
-        ]
-        at_vertices = shapes @ part.u.x.array.reshape(-1, bs)[V.dofmap.list[: part.cells]]
-        jumps = facets.moments(
-            np.einsum("cvi,jk->cvijk", at_vertices, np.eye(dim)).reshape(
-                *at_vertices.shape[:2], bs * dim, dim
-            )
-        )
+        jumps = _jump_moments(part, facets)
         softer = 1 / facets.total(np.repeat(1 / stiffness[:, None], moments.shape[1], axis=1))
         total += (facets.squared_norms(jumps) * softer * (sides > 1)).sum(axis=1) / part.sizes
     return total
@@ -125,10 +123,8 @@ def residual_indicators(solved: Sequence[SolvedMesh], tied: TiedFacets) -> list[
         np.add.at(
             jumps, samples.rows[0], squares.sum(axis=1) * conductance[samples.rows].min(axis=0)
         )
-    moments, tables = (
-        tied.to_owners(moments),
-        tied.over_edges(jumps),
-    )
+    moments = tied.to_owners(moments)
+    tables = tied.over_edges(jumps)
     for k, part in enumerate(solved):
         rows, cells, local = tied.on_mesh(k)
         # A view lists the vertices of a facet in the order that the reference cell does.

@@ -52,11 +52,9 @@ class Eliminated:
     def __init__(
         self, system: SaddleSystem, inverse: Apply, interfaces: PETSc.KSP, *, dominates: bool
     ) -> None:
-        (self._B, self._adjoint), self._inverse, self._interfaces = (
-            system.blocks,
-            inverse,
-            interfaces,
-        )
+        self._B, self._adjoint = system.blocks
+        self._inverse = inverse
+        self._interfaces = interfaces
         self._load, self._gaps = self._B.createVecs()
         self.exact = interfaces.getType() == PETSc.KSP.Type.PREONLY
         self.dominates, self.inner_steps = dominates, 0

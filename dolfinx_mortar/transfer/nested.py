@@ -73,10 +73,8 @@ def vertex_averages(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> list[
     cells around it. `E` evaluates that continuous function at the fine nodes.
     """
     descent = checked_descent(fine.mesh, coarse.mesh)
-    linear, owned = (
-        fem.functionspace(fine.mesh, ("Lagrange", 1)),
-        slice(cell_layout(fine.mesh).owned),
-    )
+    linear = fem.functionspace(fine.mesh, ("Lagrange", 1))
+    owned = slice(cell_layout(fine.mesh).owned)
     vertices = _cell_nodes(linear)
     values = _values(coarse, centres(fine.mesh.basix_cell()))[descent.corners[owned]]
     nodes = descent.fetch(coarse.mesh, _cell_nodes(coarse), owned)
