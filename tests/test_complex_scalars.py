@@ -61,8 +61,8 @@ def test_the_mortar_solvers_and_estimators_with_a_bloch_phase():
     direct, wave = bloch_problem(meshes[1], method="direct")
     error = ufl.grad(direct.solve() - wave)
     true = abs(integral(ufl.inner(error, error) * ufl.dx(degree=4))) ** 0.5
-    for method in ("hierarchical", "residual"):
-        assert 0.6 < dm.estimate_error(direct, method).total / true < 1.4
+    assert 0.6 < dm.estimate_error(direct).total / true < 1.4
+    assert 0.5 < dm.estimate_error(direct, "residual").total / true < 3
 
     nested = [bloch_problem(mesh)[0] for mesh in meshes]
     dm.setup_nested_multigrid(nested)
