@@ -35,7 +35,7 @@ CASES: dict[str, tuple[Maker, list[meshes.Part], int]] = {
         meshes.checkerboard(16),
         3,
     ),
-    "elastic-3d": (problems.elastic_problem, meshes.checkerboard(2, 3), 3),
+    "elastic-3d": (problems.elastic_problem, meshes.checkerboard(3, 3), 2),
     "cr-indefinite": (
         partial(problems.convection_problem, convection=3, reaction=-30),
         meshes.checkerboard(2),

@@ -23,12 +23,15 @@ def _minres(make: Callable[..., dm.LinearProblem], *given: object, **options: ob
 
 
 def decompositions() -> None:
-    """Tables 6 and 7 of Hoppe et al."""
+    """Tables 6 and 7 of Hoppe et al. The largest meshes get only the default variant."""
     header("MINRES to 1e-6", "parts", "dofs", *VARIANTS, "published")
     for corners in (meshes.around_profile(), meshes.around_octahedron()):
         for refinements, published in PUBLISHED[corners.shape[2]].items():
             mesh = meshes.simplex_parts(corners, refinements)[-1]
-            counts = [_minres(problems.flow_problem, mesh, **each) for each in VARIANTS.values()]
+            largest = refinements == max(PUBLISHED[corners.shape[2]])
+            variants = [*VARIANTS.values()][: 1 if largest else None]
+            counts = [_minres(problems.flow_problem, mesh, **each) for each in variants]
+            counts += [""] * (len(VARIANTS) - len(counts))
             cells(len(corners), f"{mesh.geometry.index_map().size_global:,}", *counts, published)
 
 

@@ -228,8 +228,7 @@ def test_minres_on_the_published_decompositions(decomposition, refinements, vari
 @pytest.mark.parametrize(
     "series",
     [
-        [(2, 2, 1, 1), (2, 4, 1, 1)],
-        [(2, 4, 1, 1), (16, 1, 1, 1)],
+        [(2, 2, 1, 1), (2, 4, 1, 1), (16, 2, 1, 1)],
         [(4, 2, 1, 1), (4, 2, 1e6, 1), (4, 2, 1, 1e-6), (4, 2, 1, 0)],
     ],
 )

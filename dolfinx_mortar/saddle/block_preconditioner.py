@@ -33,7 +33,7 @@ from dolfinx_mortar.saddle.sparse_grid import factored_grid, multilevel_grid
 from dolfinx_mortar.saddle.system import SaddleSystem
 from dolfinx_mortar.timing import timed
 
-_SHIFT = 0.1
+_SHIFT = 0.02
 # With a large weight on the second block, the eigenvalues that floating parts add fall into the
 # clusters that are there anyway, and the condition number of that block counts only by its root.
 _WEIGHT = 200

@@ -9,9 +9,9 @@ from dolfinx_mortar.arrays import Array, Floats, sum_by
 from dolfinx_mortar.parallel.sparse import RowMatrix
 from dolfinx_mortar.saddle.part_modes import PartModes
 
-# The share of a neighbour's resistance that holds a floating part in the preconditioner. Any share
-# well below one serves; a tiny one makes the norm that MINRES minimises unlike the residual's.
-_SPRINGS = 0.01
+# The share of a neighbour's resistance that holds a floating part in the preconditioner. It widens
+# the preconditioned spectrum by about as much, and its inverse magnifies the rounding errors.
+_SPRINGS = 0.001
 
 
 class CoarseInverse:
