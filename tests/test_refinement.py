@@ -80,6 +80,16 @@ def test_equal_edges_are_split_alike_on_any_ranks():
     assert np.array_equal(*found)
 
 
+def test_cells_far_smaller_than_their_coordinates_keep_their_descent():
+    coarse = to_mesh(two_blocks(2), lambda x: 1 + 1e-12 * x)
+    fine = dm.refine(coarse, np.flatnonzero(midpoints(coarse, 1)[0] > 0))
+    V, W = (space(mesh, "poisson") for mesh in (coarse, fine))
+    start, end = (
+        (U.tabulate_dof_coordinates()[: U.dofmap.index_map.size_local] - 1) for U in (V, W)
+    )
+    assert largest(nested_interpolation(V, W).apply(start) - end) < 1e-14
+
+
 def onto_circle(radius):
     return lambda x: radius * x[:2] / np.linalg.norm(x[:2], axis=0)
 

@@ -30,9 +30,10 @@ def has_ghosts(mesh: Mesh) -> bool:
 @contextmanager
 def _without_equal_edges(mesh: Mesh) -> Iterator[None]:
     """Skew a mesh slightly: between equally long edges DOLFINx would decide by the partition."""
-    x = mesh.geometry.x
+    dim = mesh.geometry.dim
+    x = mesh.geometry.x[:, :dim]
     saved = x.copy()
-    x[:] = sum(saved[:, k, None] * _SKEW[k] for k in range(3))
+    x[:] = sum(saved[:, k, None] * _SKEW[k, :dim] for k in range(dim))
     try:
         yield
     finally:
