@@ -60,8 +60,17 @@ def wire(meshes: list[mesh.Mesh]) -> dm.LinearProblem:
     L = [ufl.inner(heat, ufl.TestFunction(spaces[0])) * ufl.dx, None]
     outside = fem.locate_dofs_geometrical(spaces[1], lambda x: np.hypot(x[0], x[1]) > 2 - 1e-9)
     bcs = [fem.dirichletbc(fem.Function(spaces[1]), outside)]
+    # Each refinement adds copper, and so shifts the temperature of the whole wire. A diagonal
+    # preconditioner is slow to move a stiff part that floats; the term of low rank does it at once.
+    options = {"subspace_low_rank": True}
     return dm.LinearProblem(
-        a, L, dm.Coupling(spaces), bcs=bcs, method="subspace_cg", petsc_options_prefix="wire_"
+        a,
+        L,
+        dm.Coupling(spaces),
+        bcs=bcs,
+        method="subspace_cg",
+        petsc_options=options,
+        petsc_options_prefix="wire_",
     )
 
 
