@@ -122,7 +122,7 @@ def beside_conforming() -> None:
         "case",
         "method",
         "levels",
-        "unknowns",
+        "dofs",
         "estimate",
         "s",
         "of which solving",

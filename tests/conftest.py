@@ -49,10 +49,10 @@ def pytest_collection_modifyitems(config, items):
     """On several ranks, leave out the tests that do no parallel work, and thin the others."""
     ranks, by_test = MPI.COMM_WORLD.size, defaultdict(list)
     if ranks > 1:
-        for item in items:
-            if not item.get_closest_marker("serial"):
-                by_test[item.function].append(item)
         whole = config.getoption("--all-cases")
+        for item in items:
+            if not any(map(item.get_closest_marker, ["serial"] if whole else ["serial", "long"])):
+                by_test[item.function].append(item)
         kept = {
             item
             for cases in by_test.values()

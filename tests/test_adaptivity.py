@@ -42,6 +42,7 @@ def test_no_rank_leads_by_more_than_its_cheapest_part(values, ranks):
     assert loads.max() - loads.min() <= min(np.array(values)[owners == loads.argmax()]) + 1e-9
 
 
+@pytest.mark.long
 def test_the_singular_problem():
     soft, stiff = (np.array(singular_levels(on_stiff=side)) for side in (False, True))
     assert len(soft) == 12
@@ -50,6 +51,7 @@ def test_the_singular_problem():
         assert np.interp(-error, -soft[:, 1], soft[:, 0], right=np.inf) < nodes
 
 
+@pytest.mark.long
 def test_only_a_multiplier_on_the_soft_side_leaves_the_stiff_side_coarse():
     shares = {}
     for setting in ("I", "II", "III"):
@@ -66,6 +68,7 @@ def test_only_a_multiplier_on_the_soft_side_leaves_the_stiff_side_coarse():
     assert 1.5 * shares["III"] < min(shares["I"], shares["II"])
 
 
+@pytest.mark.long
 def test_the_adaptive_cascade_on_the_jump_problem():
     result = adaptive_cascade(2, 0.02)
     last = result.history[-1]
@@ -118,6 +121,7 @@ def corner_error(u):
         ("CR", "subspace_cg", None, "bulk"),
     ],
 )
+@pytest.mark.long
 def test_the_l_shape_recovers_the_optimal_rate(degree, method, estimator, marking):
     rows, order = [], 1 if degree == 2 else 0.5
     result = quietly(

@@ -30,6 +30,7 @@ def boards():
 
 @pytest.mark.parametrize("contrast", [1, 1e3, 1e6])
 @pytest.mark.parametrize(("dim", "most"), [(2, 4), (3, 2)])
+@pytest.mark.long
 def test_the_cascade_ends_below_the_discretisation_error_with_bounded_work(dim, most, contrast):
     errors = CascadeErrors(levels(joined(nested_cubes(dim)), most), contrast)
     for count in range(2, most + 1):
@@ -134,6 +135,7 @@ def test_the_cascade_on_a_curved_interface():
 
 
 @pytest.mark.parametrize("character", CHARACTERS)
+@pytest.mark.long
 def test_crouzeix_raviart_converges_with_order_one_and_a_level_rate(character, boards):
     problems = [convection_problem(mesh, *CHARACTERS[character]) for mesh in boards]
     errors, rates = [], {"richardson": [], "gauss_seidel": []}
@@ -179,6 +181,7 @@ def test_a_cycle_with_richardson_steps_is_that_of_the_paper(boards):
     assert abs(np.concatenate(COMM.allgather(found.array_r)) - z).max() < 0.01 * abs(z).max()
 
 
+@pytest.mark.long
 def test_a_coarsest_mesh_that_is_too_coarse_is_named(boards):
     def solve(first, **options):
         problems = [convection_problem(m, 0, -250, petsc_options=options) for m in boards[first:5]]

@@ -200,6 +200,7 @@ def test_the_entry_is_a_richardson_step_projected_orthogonally_in_d():
 
 
 @pytest.mark.parametrize("variant", ["factored", "multilevel", "bpx"])
+@pytest.mark.long
 def test_the_block_preconditioner_is_symmetric_and_definite(variant):
     V = space(to_mesh(grid_of_blocks(2, 2, [5, 6, 4])), "poisson")
     solver = solve(
@@ -218,6 +219,7 @@ def minres_count(make, *given, **options):
 
 @pytest.mark.parametrize("variant", ["factored", "multilevel", "bpx"])
 @pytest.mark.parametrize(("decomposition", "refinements"), [("profile", 3), ("octahedron", 2)])
+@pytest.mark.long
 def test_minres_on_the_published_decompositions(decomposition, refinements, variant):
     corners = getattr(paper_meshes, f"around_{decomposition}")()
     assert len(corners) in (56, 115)
@@ -232,6 +234,7 @@ def test_minres_on_the_published_decompositions(decomposition, refinements, vari
         [(4, 2, 1, 1), (4, 2, 1e6, 1), (4, 2, 1, 1e-6), (4, 2, 1, 0)],
     ],
 )
+@pytest.mark.long
 def test_the_minres_count_stays_level(series):
     counts = []
     for per_side, refinements, *coefficients in series:
