@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_mortar.arrays import Array, Floats, Ints, offsets_of
 from dolfinx_mortar.geometry.parts import find_parts
-from dolfinx_mortar.meshes.assembly import Assembly, Domain, for_each, members, mesh_of
+from dolfinx_mortar.meshes.assembly import Assembly, Domain, bare_meshes, for_each
 from dolfinx_mortar.meshes.descent import cell_layout
 from dolfinx_mortar.meshes.redistribution import redistribute
 from dolfinx_mortar.parallel.routing import global_any, global_sum
@@ -84,12 +84,12 @@ def rebalance(meshes: Domain, costs: npt.ArrayLike | None = None) -> Any:
 
     Args:
         meshes: A mesh, an `Assembly`, or a list of them.
-        costs: One for each part, numbered as in `Coupling`; rank 0's count. By default, its cells.
+        costs: One for each part, mesh by mesh; those of rank 0 are used. By default, its cells.
 
     Returns:
         The meshes, in the form in which they were given.
     """
-    bare = list(map(mesh_of, members(meshes)))
+    bare = bare_meshes(meshes)
     comm, loads = bare[0].comm, PartLoads(bare)
     weights = loads.cells if costs is None else comm.bcast(np.asarray(costs, dtype=float))
     if weights.shape != loads.cells.shape:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from dolfinx_mortar.adapt.balancing import PartLoads, rebalance
 from dolfinx_mortar.adapt.estimate import ESTIMATORS, ErrorEstimate, estimate_error
@@ -14,7 +13,7 @@ from dolfinx_mortar.adapt.marking import checked_fraction, mark
 from dolfinx_mortar.adapt.measured_costs import seconds_per_cell
 from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.errors import RefinementLimitError, check_choice
-from dolfinx_mortar.meshes.assembly import Domain, is_list, members, mesh_of
+from dolfinx_mortar.meshes.assembly import Domain, bare_meshes, is_list, members
 from dolfinx_mortar.meshes.refinement import check_refinable, refine
 from dolfinx_mortar.meshes.snapping import Boundary, check_boundary
 from dolfinx_mortar.problems.cascade import smooth, solve_coarsest, step_of
@@ -47,17 +46,13 @@ class AdaptiveSolution:
         return self.problem.u
 
 
-def _bare(meshes: Domain) -> list[Mesh]:
-    return list(map(mesh_of, members(meshes)))
-
-
 def _built(build: Callable[[Any], LinearProblem], meshes: Domain) -> LinearProblem:
     problem = build(meshes)
     if not isinstance(problem, LinearProblem):
         raise TypeError(
             f"`build` must return a dolfinx_mortar.LinearProblem, not {type(problem).__name__}."
         )
-    if {id(V.mesh) for V in problem._stack.spaces} != set(map(id, _bare(meshes))):
+    if {id(V.mesh) for V in problem._stack.spaces} != set(map(id, bare_meshes(meshes))):
         raise ValueError(
             "`build` must pose the problem on the meshes that it is given, all of them."
         )
@@ -92,7 +87,7 @@ def _costs(last: AdaptiveSolution, loads: PartLoads, balancing: str | None) -> F
     if balancing != "measured":
         return loads.cells.astype(float)
     by_mesh = {id(part.mesh): part for part in last.estimate._solved}
-    return loads.cells * seconds_per_cell([by_mesh[id(mesh)] for mesh in _bare(last.meshes)])
+    return loads.cells * seconds_per_cell([by_mesh[id(mesh)] for mesh in bare_meshes(last.meshes)])
 
 
 def _limit_error(
@@ -152,7 +147,7 @@ def solve_adaptively(
     """
     if not 0 < tolerance < 1:
         raise ValueError(f"The tolerance is {tolerance}. It is relative, between 0 and 1.")
-    fraction, bare = checked_fraction(marking, fraction), _bare(meshes)
+    fraction, bare = checked_fraction(marking, fraction), bare_meshes(meshes)
     check_choice("estimator", ESTIMATORS[0] if estimator is None else estimator, ESTIMATORS)
     check_choice(
         "balancing", "estimated" if balancing is None else balancing, ["estimated", "measured"]
@@ -182,12 +177,12 @@ def solve_adaptively(
         if estimate.relative <= tolerance:
             return last
 
-        started, edges = time.perf_counter(), mark(estimate, _bare(meshes), marking, fraction)
+        started, edges = time.perf_counter(), mark(estimate, bare_meshes(meshes), marking, fraction)
         meshes = refine(meshes, edges if is_list(meshes) else edges[0], onto=onto)
-        loads = PartLoads(_bare(meshes))
+        loads = PartLoads(bare_meshes(meshes))
         costs = _costs(last, loads, balancing if comm.size > 1 else None)
         before = after = loads.balance(costs)
         if balancing is not None and comm.size > 1:
             meshes = rebalance(meshes, costs)
-            after = PartLoads(_bare(meshes)).balance(costs)
+            after = PartLoads(bare_meshes(meshes)).balance(costs)
     raise _limit_error(last, tolerance, f"max_levels={max_levels} is reached")

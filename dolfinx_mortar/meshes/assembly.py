@@ -98,6 +98,11 @@ def mesh_of(member: Mesh | Assembly) -> Mesh:
     return member.mesh if isinstance(member, Assembly) else member
 
 
+def bare_meshes(domain: Domain) -> list[Mesh]:
+    """The meshes of a domain, without their tags. Collective."""
+    return list(map(mesh_of, members(domain)))
+
+
 def for_each(domain: Domain, change: Callable[[int, Mesh | Assembly], Mesh | Assembly]) -> Any:
     """A domain of the same form, made from each member and its position."""
     changed = [change(k, member) for k, member in enumerate(members(domain))]

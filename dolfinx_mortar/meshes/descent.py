@@ -16,7 +16,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from dolfinx_mortar.arrays import Array, Floats, Ints, distinct, lean_kernel
 from dolfinx_mortar.compat import geometry_dofmap
-from dolfinx_mortar.geometry.parts import Parts, find_parts, inherit_parts
+from dolfinx_mortar.geometry.parts import Parts, find_parts, ghost_access, inherit_parts
 from dolfinx_mortar.meshes.assembly import TAG_NAMES, Assembly, part_tags
 from dolfinx_mortar.parallel.routing import Access, Layout
 
@@ -109,6 +109,13 @@ def match_corners(child: Mesh, parent: Mesh, cells: Ints) -> Ints:
     return sets[found]
 
 
+def home_cells(nodes: Ints, count: int) -> tuple[Ints, Ints]:
+    """For each of the first `count` nodes, a cell that has it and the node's number in that."""
+    slot = np.empty(nodes.max(initial=-1) + 1, dtype=np.int64)
+    slot[nodes.ravel()] = np.arange(nodes.size)
+    return np.divmod(slot[:count], nodes.shape[1])
+
+
 def cell_entities(mesh: Mesh, dim: int) -> Ints:
     """The local entities of one dimension in each local cell. Collective."""
     topology = mesh.topology
@@ -130,9 +137,7 @@ class _Heirs:
         self._cells, self._local = cells[first], within[cells, own][first]
         self._parent, self._descent, self._of_cell = parent, descent, cell_entities(parent, dim)
         # Tags are often given on owned entities only.
-        index_map = parent.topology.index_map(dim)
-        layout = Layout.from_count(parent.comm, index_map.size_local)
-        self._ghosts = Access(layout, np.asarray(index_map.ghosts))
+        self._ghosts = ghost_access(parent.comm, parent.topology.index_map(dim))
 
     def inherit(self, entities: Ints, values: Array) -> tuple[Ints, Array]:
         """The heirs of some of the parent's entities, and their values."""

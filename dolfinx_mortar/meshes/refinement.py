@@ -13,7 +13,14 @@ from dolfinx_mortar.arrays import Ints
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap, uniform_refine
 from dolfinx_mortar.errors import shared_errors
 from dolfinx_mortar.meshes.assembly import Assembly, Domain, for_each, is_list, members, mesh_of
-from dolfinx_mortar.meshes.descent import Descent, carry_tags, cell_layout, match_corners, record
+from dolfinx_mortar.meshes.descent import (
+    Descent,
+    carry_tags,
+    cell_layout,
+    home_cells,
+    match_corners,
+    record,
+)
 from dolfinx_mortar.meshes.snapping import Boundary, check_boundary, snap
 from dolfinx_mortar.parallel.routing import Access, Layout, global_any
 from dolfinx_mortar.timing import timed
@@ -69,10 +76,8 @@ def _bisect(mesh: Mesh, edges: Ints | None) -> tuple[Mesh, Descent]:
 def _place_nodes(child: Mesh, parent: Mesh, descent: Descent) -> None:
     """Put each node of a simplex mesh exactly on its vertex or in the middle of its edge."""
     nodes = geometry_dofmap(child)
-    slot = np.empty(len(child.geometry.x), dtype=np.int64)
-    slot[nodes.ravel()] = np.arange(nodes.size)
-    cells, ends = slot // nodes.shape[1], descent.corners.ravel()[slot]
-    bits = ends[:, None] >> np.arange(nodes.shape[1]) & 1
+    cells, local = home_cells(nodes, len(child.geometry.x))
+    bits = descent.corners[cells, local, None] >> np.arange(nodes.shape[1]) & 1
     x = descent.fetch(parent, parent.geometry.x[geometry_dofmap(parent)], cells)
     child.geometry.x[:] = np.einsum("nv,nvk->nk", bits / bits.sum(axis=1, keepdims=True), x)
 

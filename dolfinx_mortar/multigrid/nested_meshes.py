@@ -7,7 +7,7 @@ from typing import Self
 from dolfinx import fem
 
 from dolfinx_mortar.arrays import Bools
-from dolfinx_mortar.meshes.assembly import Domain, members, mesh_of
+from dolfinx_mortar.meshes.assembly import Domain, bare_meshes
 from dolfinx_mortar.multigrid.coarsening import CoarseLevel
 from dolfinx_mortar.multigrid.prolongation import Prolongation, reached
 from dolfinx_mortar.multigrid.split_matrix import SplitMatrix
@@ -35,7 +35,7 @@ class NestedMeshes:
             raise TypeError("`coarse_meshes` must be a list of one or more levels, coarsest first.")
         weights: list[RowMatrix] = []
         for level in reversed(levels):
-            coarse = [fem.functionspace(mesh_of(each), ("Lagrange", 1)) for each in members(level)]
+            coarse = [fem.functionspace(mesh, ("Lagrange", 1)) for mesh in bare_meshes(level)]
             if len(coarse) != len(spaces):
                 raise ValueError(
                     f"Each level of `coarse_meshes` must have {len(spaces)} meshes, in the order of"

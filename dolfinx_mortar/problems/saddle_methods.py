@@ -120,12 +120,13 @@ class Block(Method):
     def set_up(self, operands: Operands) -> None:
         """As in `Method`."""
         system, inner = operands.system.saddle(), self._context.inner
-        if inner.getType() == PETSc.KSP.Type.MINRES:
+        if minres := inner.getType() == PETSc.KSP.Type.MINRES:
             require_hermitian(system, "block", ", or give a symmetric `P` and `ksp_type` gmres")
         given = system
         if operands.preconditioning is not operands.system:
             given = system.with_parts(operands.preconditioning.saddle())
-        require_hermitian(given, "block", ", or give a symmetric `P`")
+        if given is not system or not minres:
+            require_hermitian(given, "block", ", or give a symmetric `P`")
         matrix = system.matrix(assembled=False)
         if inner.getOperators()[0].getType() is not None:
             inner.reset()  # The number of multipliers may have changed.

@@ -79,10 +79,10 @@ class BlockPreconditioner:
         self._loads = shifted.createVecLeft(), system.blocks[0].createVecLeft()
         self._results = shifted.createVecLeft(), system.blocks[0].createVecLeft()
 
-        held, energies = springs(modes, B, system.diagonal), modes.energies
+        prefix, diagonal = f"{self._prefix}interface_", lumped(B, modes.across / system.diagonal)
+        held, energies = springs(modes, diagonal), modes.energies
         C = held + diags_array(energies * (1 + energies / _SHIFT))  # X has a share of each mode.
         self._coarse, self.interfaces = CoarseInverse(modes, C, modes.Z), None
-        prefix, diagonal = f"{self._prefix}interface_", lumped(B, modes.across / system.diagonal)
         self._B, self._balancing = B, balancing(modes, C, diagonal)
         if B.rows.size:
             grid = self._grid(self.multigrid.hierarchy, B, prefix)

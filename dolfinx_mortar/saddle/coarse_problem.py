@@ -46,12 +46,13 @@ def _resistance(modes: PartModes, G: csr_array, diagonal: Floats) -> csr_array:
     return modes.total(G.conj().T @ diags_array(1 / diagonal) @ G)
 
 
-def springs(modes: PartModes, B: RowMatrix, diagonal: Floats) -> csr_array:
+def springs(modes: PartModes, diagonal: Floats) -> csr_array:
     """A lower bound for the energy of a tied function, in terms of its modes. Collective.
 
     A part that floats gets its neighbours' resistance to a jump, in place of a reaction of its own.
+    `diagonal` is the lumped form of `B A⁻¹ Bᴴ`.
     """
-    return _SPRINGS * _resistance(modes, modes.jumps, lumped(B, modes.across / diagonal))
+    return _SPRINGS * _resistance(modes, modes.jumps, diagonal)
 
 
 def balancing(modes: PartModes, C: csr_array, diagonal: Floats) -> CoarseInverse:

@@ -121,7 +121,8 @@ def with_diagonal(system: SaddleSystem, prefix: str) -> Eliminated:
 def with_low_rank(system: SaddleSystem, modes: PartModes, prefix: str) -> Eliminated:
     """`D⁻¹ = (I - Z Zᴴ M) D_A⁻¹ (I - M Z Zᴴ) + Z C⁻¹ Zᴴ`, for the dominant diagonal `D_A`."""
     weights, Z = 1 / dominant_diagonal(system), modes.Z
-    C = springs(modes, system.B, system.diagonal) + diags_array(modes.energies)
+    held = springs(modes, lumped(system.B, modes.across / system.diagonal))
+    C = held + diags_array(modes.energies)
     coarse = CoarseInverse(modes, C, Z)
 
     def along_modes(values: Array) -> Array:

@@ -8,7 +8,7 @@ from dolfinx_mortar.arrays import Floats, Ints
 from dolfinx_mortar.compat import coordinate_basis
 from dolfinx_mortar.geometry.cell_shapes import tabulate
 from dolfinx_mortar.geometry.parts import global_indices
-from dolfinx_mortar.meshes.descent import Descent, cell_layout, centres, descent_of
+from dolfinx_mortar.meshes.descent import Descent, cell_layout, centres, descent_of, home_cells
 from dolfinx_mortar.parallel.routing import Layout
 from dolfinx_mortar.parallel.sparse import RowMatrix
 
@@ -38,11 +38,7 @@ def _cell_nodes(V: fem.FunctionSpace) -> Ints:
 
 
 def _homes(V: fem.FunctionSpace) -> tuple[Ints, Ints]:
-    """For each owned node, a local cell and the node's number in it."""
-    index_map, nodes = V.dofmap.index_map, V.dofmap.list
-    slot = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
-    slot[nodes.ravel()] = np.arange(nodes.size)
-    return np.divmod(slot[: index_map.size_local], nodes.shape[1])
+    return home_cells(V.dofmap.list, V.dofmap.index_map.size_local)
 
 
 def _values(V: fem.FunctionSpace, points: Floats) -> Floats:
