@@ -11,6 +11,7 @@ from dolfinx_mortar.errors import (
     ConvergenceError,
     CouplingError,
     FloatingPartError,
+    InfeasibleError,
     MeshFileError,
     NearMissWarning,
     OutsideError,
@@ -18,19 +19,23 @@ from dolfinx_mortar.errors import (
 )
 from dolfinx_mortar.io.assembly import read_assembly
 from dolfinx_mortar.meshes.assembly import Assembly
+from dolfinx_mortar.meshes.parametric import parametrise
 from dolfinx_mortar.meshes.refinement import refine
 from dolfinx_mortar.mortar.constraints.matrices import TieMatrices
 from dolfinx_mortar.mortar.constraints.tractions import Multipliers
+from dolfinx_mortar.mortar.contact.definitions import ContactPair, RigidObstacle
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.interfaces.detection import Interface
 from dolfinx_mortar.mortar.interfaces.ties import Tie
 from dolfinx_mortar.multigrid.hierarchy import Hierarchy
 from dolfinx_mortar.multigrid.preconditioner import Multigrid, setup_multigrid
 from dolfinx_mortar.problems.cascade import solve_cascade
+from dolfinx_mortar.problems.contact import ContactProblem
 from dolfinx_mortar.problems.history import History, Step
 from dolfinx_mortar.problems.linear import LinearProblem
 from dolfinx_mortar.problems.nested_multigrid import setup_nested_multigrid
 from dolfinx_mortar.problems.nonlinear import NonlinearProblem
+from dolfinx_mortar.problems.obstacle import ObstacleProblem
 from dolfinx_mortar.transfer.operator import Transfer
 
 __version__ = "0.1.0"
@@ -38,6 +43,8 @@ __version__ = "0.1.0"
 __all__ = [
     "AdaptiveSolution",
     "Assembly",
+    "ContactPair",
+    "ContactProblem",
     "ConvergenceError",
     "Coupling",
     "CouplingError",
@@ -45,6 +52,7 @@ __all__ = [
     "FloatingPartError",
     "Hierarchy",
     "History",
+    "InfeasibleError",
     "Interface",
     "LinearProblem",
     "MeshFileError",
@@ -52,14 +60,17 @@ __all__ = [
     "Multipliers",
     "NearMissWarning",
     "NonlinearProblem",
+    "ObstacleProblem",
     "OutsideError",
     "RefinementLimitError",
+    "RigidObstacle",
     "Step",
     "Tie",
     "TieMatrices",
     "Transfer",
     "assign_parts",
     "estimate_error",
+    "parametrise",
     "read_assembly",
     "rebalance",
     "refine",

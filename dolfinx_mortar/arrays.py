@@ -42,6 +42,12 @@ def algebra_kernel[F: Callable[..., Any]](function: F) -> F:
     return cast(F, numba.njit(cache=True, error_model="numpy", fastmath={"contract"})(function))
 
 
+def lean_algebra_kernel[F: Callable[..., Any]](function: F) -> F:
+    """As `algebra_kernel`, for a function that creates no arrays."""
+    options = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+    return cast(F, numba.njit(cache=True, **options)(function))
+
+
 def inline_algebra_kernel[F: Callable[..., Any]](function: F) -> F:
     """As `algebra_kernel`, for a function that is pasted into its callers."""
     options = {"error_model": "numpy", "fastmath": {"contract"}, "inline": "always"}

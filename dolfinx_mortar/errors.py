@@ -1,10 +1,12 @@
 """Exceptions of the package, and ways to raise one on every rank."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
+
+from dolfinx_mortar.arrays import Floats
 
 
 class CouplingError(ValueError):
@@ -13,6 +15,10 @@ class CouplingError(ValueError):
 
 class FloatingPartError(ValueError):
     """Nothing holds a part in place, so the problem has no unique solution."""
+
+
+class InfeasibleError(ValueError):
+    """No function meets both the bounds or obstacles and the Dirichlet conditions."""
 
 
 class MeshFileError(ValueError):
@@ -66,6 +72,19 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
         raise_on_all(comm, error)
     finally:
         del error  # The traceback refers to this frame; a cycle would delay collective clean-up.
+
+
+def worst_of(comm: MPI.Comm, excess: Floats, describe: Callable[[int], str]) -> str | None:
+    """The description of the item with the largest excess on any rank, if that is positive."""
+    offer = (0.0, "")
+    if len(excess) and excess.max() > 0:
+        offer = (excess.max(), describe(int(excess.argmax())))
+    return max(comm.allgather(offer))[1] or None
+
+
+def place_of(point: Iterable[float]) -> str:
+    """Coordinates, for a message."""
+    return f"({', '.join(f'{value + 0.0:.6g}' for value in point)})"
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:

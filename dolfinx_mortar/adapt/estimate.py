@@ -131,7 +131,8 @@ def estimate_error(problem: LinearProblem, method: str | None = None) -> ErrorEs
     if method == "residual":
         tables = residual_indicators(solved, tied)
     else:
-        bubbles = Bubbles(solved, tied, operator._joints, (terms[0], terms[1]))
+        assert operator.joints is not None
+        bubbles = Bubbles(solved, tied, operator.joints, (terms[0], terms[1]))
         tables = bubbles.estimate(tie=method == "hierarchical")
 
     assert operator.system is not None

@@ -138,6 +138,46 @@ def _search(
     return len(queries), count
 
 
+@inline_kernel
+def _in_path(boxes: Floats, i: int, queries: Floats, directions: Floats, j: int) -> bool:
+    """Whether `queries[j]` meets `boxes[i]` as it moves along a line, forward or back."""
+    enter, leave = -np.inf, np.inf
+    for k in range(3):
+        near, far = boxes[i, 0, k] - queries[j, 1, k], boxes[i, 1, k] - queries[j, 0, k]
+        if near > far or (directions[j, k] == 0 and (near > 0 or far < 0)):
+            return False
+        if directions[j, k] != 0:
+            near, far = near / directions[j, k], far / directions[j, k]
+            enter, leave = max(enter, min(near, far)), min(leave, max(near, far))
+    return enter <= leave
+
+
+@kernel
+def _search_paths(
+    nodes: Floats, boxes: Floats, queries: Floats, directions: Floats, found: Ints
+) -> int:
+    """Count the pairs, and put as many in `found` as it has room for."""
+    leaves, count = len(nodes) // 2, 0
+    stack = np.empty(STACK_SIZE, dtype=np.int64)
+    for query in range(len(queries)):
+        stack[0], depth = 1, 1
+        while depth > 0:
+            depth -= 1
+            node = stack[depth]
+            if not _in_path(nodes, node, queries, directions, query):
+                continue
+            if node < leaves:
+                stack[depth], stack[depth + 1] = 2 * node + 1, 2 * node
+                depth += 2
+                continue
+            leaf = node - leaves
+            for i in range(leaf * len(boxes) // leaves, (leaf + 1) * len(boxes) // leaves):
+                if count < found.shape[1]:
+                    found[0, count], found[1, count] = query, i
+                count += _in_path(boxes, i, queries, directions, query)
+    return count
+
+
 class BoxTree:
     """Balanced bounding-box hierarchy on one rank.
 
@@ -167,6 +207,13 @@ class BoxTree:
         """Up to `most` boxes, a power of two, that together contain all."""
         width = min(most, len(self.nodes) // 2) if len(self.boxes) else 0
         return self.nodes[width : 2 * width]
+
+    def in_paths(self, queries: Floats, directions: Floats) -> tuple[Ints, Ints]:
+        """As `overlaps`, for boxes that slide any distance along a line each, either way."""
+        given = (self.nodes, self.boxes, np.ascontiguousarray(queries), padded(directions))
+        found = np.empty((2, _search_paths(*given, np.empty((2, 0), np.int64))), np.int64)
+        _search_paths(*given, found)
+        return found[0], self.order[found[1]]
 
     def overlaps(self, queries: Floats, skip: Ints | None = None) -> tuple[Ints, Ints]:
         """All overlapping pairs, as a query's number, ascending, and a box's number.

@@ -104,3 +104,8 @@ class CellShapes:
         return pull_back(
             self._cells._replace(x=x, nodes=numbers, affine=self.affine), cell, offsets
         )
+
+
+def vertex_shapes(cell: basix.CellType, points: Floats) -> Floats:
+    """By reference point and vertex, the shape functions of degree 1."""
+    return tabulate(basix.create_element(basix.ElementFamily.P, cell, 1), points)[0, :, :, 0]

@@ -24,6 +24,12 @@ class Regions:
     def overlapping(self, boxes: Floats, *, others: bool = False) -> tuple[Ints, Ints]:
         """Distinct pairs of a box's number and any, or any other, rank that it overlaps."""
         skip = np.full(len(boxes), self.comm.rank) if others else None
-        items, regions = self._tree.overlaps(boxes, skip)
+        return self._by_rank(*self._tree.overlaps(boxes, skip))
+
+    def in_paths(self, boxes: Floats, directions: Floats) -> tuple[Ints, Ints]:
+        """As `overlapping`, for any rank and for boxes that slide along a line each."""
+        return self._by_rank(*self._tree.in_paths(boxes, directions))
+
+    def _by_rank(self, items: Ints, regions: Ints) -> tuple[Ints, Ints]:
         pairs, _ = distinct(items * self.comm.size + self.ranks[regions])
         return np.divmod(pairs, self.comm.size)

@@ -121,6 +121,17 @@ def facet_shapes(x: Floats, groups: Groups) -> FacetShapes:
     return FacetShapes.stack([shapes for shapes, _ in parts]).take(order)
 
 
+def area_vectors(x: Floats, normal: Floats, view: FacetView, points: Floats) -> Floats:
+    """By facet and reference point, the outward normal times the ratio of measures.
+
+    `normal` is that of each facet's polygon.
+    """
+    dim, n = x.shape[2], view.on_facet
+    tangents = view.tabulate(points, 1)[1:dim, None, :, :n] @ (x[:, :n] - x[:, :1])
+    vectors = np.cross(*tangents) if dim == 3 else tangents[0, :, :, ::-1] * [1, -1]
+    return vectors * np.sign(np.einsum("fqk,fk->f", vectors, normal))[:, None, None]
+
+
 def facet_patches(shapes: FacetShapes, groups: Groups) -> Patches:
     """The facets as polynomials."""
     listed, (count, _, dim) = list(groups), shapes.x.shape

@@ -63,6 +63,15 @@ def record(child: Mesh, parent: Mesh, cells: Ints, corners: Ints) -> Descent:
     return descent
 
 
+def copy_descent(child: Mesh, image: Mesh, parent: Mesh, parent_image: Mesh) -> None:
+    """Let the image of a mesh, with the same cells, descend from the image of its parent."""
+    # After a move to other ranks, that is the parent's own parent.
+    source = (
+        weakref.ref(parent_image) if descent_of(child, parent) else _descents[parent_image].parent
+    )
+    _descents[image] = replace(_descents[child], parent=source)
+
+
 def skip_parent(copy: Mesh, original: Mesh) -> None:
     """Let a copy descend from what its original does. Collective."""
     if (older := _descents.get(original)) is not None:

@@ -11,6 +11,7 @@ from dolfinx_mortar.compat import geometry_dofmap, partitioner_to
 from dolfinx_mortar.geometry.parts import global_indices
 from dolfinx_mortar.meshes.assembly import Assembly, mesh_of
 from dolfinx_mortar.meshes.descent import carry_tags, cell_layout, record, skip_parent
+from dolfinx_mortar.meshes.parametric import through_reference
 
 
 def redistribute(member: Mesh | Assembly, ranks: Ints | None) -> Mesh | Assembly:
@@ -21,6 +22,10 @@ def redistribute(member: Mesh | Assembly, ranks: Ints | None) -> Mesh | Assembly
         ranks: The new rank of each owned cell, which must keep each part together. By default
             DOLFINx partitions the mesh's graph, with a layer of ghost cells.
     """
+    return through_reference(member, lambda plain: _moved(plain, ranks))
+
+
+def _moved(member: Mesh | Assembly, ranks: Ints | None) -> Mesh | Assembly:
     mesh = mesh_of(member)
     nodes, count = mesh.geometry.index_map(), cell_layout(mesh).owned
     moved = dolfinx.mesh.create_mesh(

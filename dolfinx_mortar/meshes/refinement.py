@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import dolfinx.mesh
@@ -21,6 +22,7 @@ from dolfinx_mortar.meshes.descent import (
     match_corners,
     record,
 )
+from dolfinx_mortar.meshes.parametric import is_parametric, through_reference
 from dolfinx_mortar.meshes.snapping import Boundary, check_boundary, snap
 from dolfinx_mortar.parallel.routing import Access, Layout, global_any
 from dolfinx_mortar.timing import timed
@@ -84,10 +86,10 @@ def _place_nodes(child: Mesh, parent: Mesh, descent: Descent) -> None:
 
 def check_refinable(mesh: Mesh, *, locally: bool) -> None:
     """Raise a `ValueError` unless DOLFINx can refine such cells."""
-    if coordinate_basis(mesh).degree > 1:
+    if coordinate_basis(mesh).degree > 1 and not is_parametric(mesh):
         raise ValueError(
             "DOLFINx cannot refine curved cells. Give a mesh of degree 1, and `onto` to move the"
-            " new nodes onto the boundary."
+            " new nodes onto the boundary; or make the mesh with `parametrise`."
         )
     if locally and mesh.topology.cell_type not in _SIMPLICES:
         raise ValueError(
@@ -119,7 +121,7 @@ def refine(
     cells came from, which the solvers on nested meshes need.
 
     Args:
-        meshes: A mesh of straight cells, an `Assembly`, or a list of them.
+        meshes: A mesh of straight cells or from `parametrise`, an `Assembly`, or a list of them.
         edges: The local edges to split, or a list with those of each mesh. By default all are.
         onto: A function that takes new boundary nodes, of shape `(3, n)`, onto the true boundary;
             or a dictionary of such functions by the name or tag value of a group of facets.
@@ -129,6 +131,8 @@ def refine(
     """
     given = members(meshes)
     check_boundary(onto, given)
+    if onto is not None and any(is_parametric(mesh_of(member)) for member in given):
+        raise ValueError("A parametric mesh follows its map, and takes no `onto`.")
     marked: Any = [None] * len(given) if edges is None else edges if is_list(meshes) else [edges]
     if len(marked) != len(given):
         raise ValueError(f"`edges` must have one array for each of the {len(given)} meshes.")
@@ -147,4 +151,4 @@ def refine(
             snap(result, descent, onto)
         return result
 
-    return for_each(meshes, refined)
+    return for_each(meshes, lambda k, member: through_reference(member, partial(refined, k)))

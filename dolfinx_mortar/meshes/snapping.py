@@ -58,18 +58,19 @@ def _new_nodes(mesh: Mesh, descent: Descent, facets: Ints) -> Bools:
     return ghosts.extend(ghosts.update(marked[:owned], marked[owned:], np.logical_or))
 
 
-def _jacobians(mesh: Mesh, cells: Ints) -> Floats:
-    """The Jacobian at each vertex of some cells."""
+def jacobians(mesh: Mesh, cells: Ints) -> Floats:
+    """The Jacobian at each node of some cells."""
     basis = coordinate_basis(mesh)
     gradients = basis.tabulate(1, basis.points)[1:, :, :, 0]
     return np.einsum("kpn,cng->cpgk", gradients, mesh.geometry.x[geometry_dofmap(mesh)[cells]])
 
 
-def _projected(projection: Projection, x: Floats, gdim: int) -> Floats:
+def moved_by(projection: Projection, x: Floats, gdim: int, name: str) -> Floats:
+    """The images of some points under the user's function called `name`."""
     moved = np.asarray(projection(x.T.copy())) if len(x) else x.T
     if moved.shape not in ((3, len(x)), (gdim, len(x))) or not np.isfinite(moved).all():
         raise ValueError(
-            f"`onto` must return finite coordinates of shape (3, n). For n = {len(x)} it gave"
+            f"`{name}` must return finite coordinates of shape (3, n). For n = {len(x)} it gave"
             f" the shape {moved.shape}, or a value that is not finite."
         )
     return moved[:gdim].T
@@ -90,10 +91,10 @@ def snap(member: Mesh | Assembly, descent: Descent, onto: Boundary) -> None:
             continue
         nodes = _new_nodes(mesh, descent, facets)
         cells = np.flatnonzero(nodes[geometry_dofmap(mesh)].any(axis=1))
-        before = _jacobians(mesh, cells)
+        before = jacobians(mesh, cells)
         with shared_errors(mesh.comm):
-            x[nodes, :gdim] = _projected(projection, x[nodes], gdim)
-            turned = np.linalg.det(before.swapaxes(2, 3) @ _jacobians(mesh, cells)) <= 0
+            x[nodes, :gdim] = moved_by(projection, x[nodes], gdim, "onto")
+            turned = np.linalg.det(before.swapaxes(2, 3) @ jacobians(mesh, cells)) <= 0
             if turned.any():
                 place = x[geometry_dofmap(mesh)[cells[turned.any(axis=1)][0]], :gdim].mean(axis=0)
                 raise ValueError(

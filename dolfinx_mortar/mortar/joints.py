@@ -73,14 +73,17 @@ class Joints:
 
     @cached_property
     def _finer(self) -> Ints:
-        return finer_sides(self.meshes, self.overlap, self.fields[0])
+        interfaces = self.overlap.interfaces
+        sizes = np.reshape([each.facet_size for each in interfaces], (-1, 2))
+        meshes = [self.meshes.mesh_of(part) for each in interfaces for part in each.parts]
+        return finer_sides(sizes, np.array(meshes, dtype=int).reshape(-1, 2), self.fields[0])
 
     def default_sides(self, stack: SpaceStack, diagonal: Array | None) -> Ints:
         """The softer side of each interface, by an operator's diagonal, or else the finer."""
         if diagonal is None or not self.overlap.interfaces:
             return self._finer
-        field = self.fields[0]
-        return softer_sides(self.overlap, field, diagonal[field.dofs_in(stack)], self._finer)
+        field, facets = self.fields[0], (self.overlap.surface, self.overlap.owned_facets)
+        return softer_sides(*facets, field, diagonal[field.dofs_in(stack)], self._finer)
 
     def constraints(
         self, stack: SpaceStack, non_mortar: Ints, fixed: Bools, last: Constraints | None = None

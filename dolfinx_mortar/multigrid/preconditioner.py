@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from dolfinx_mortar.errors import check_choice
+from dolfinx_mortar.multigrid.builder import HierarchyBuilder
 from dolfinx_mortar.multigrid.coarsening import Coarsening
 from dolfinx_mortar.multigrid.cycles import Cycle, CycleSettings
 from dolfinx_mortar.multigrid.fine_space import FineSpace
@@ -18,13 +19,11 @@ from dolfinx_mortar.multigrid.given_meshes import (
     box_meshes,
     checked_meshes,
 )
-from dolfinx_mortar.multigrid.hierarchy import GalerkinHierarchy, Hierarchy, Level
+from dolfinx_mortar.multigrid.hierarchy import Hierarchy
 from dolfinx_mortar.multigrid.krylov import complete_settings
 from dolfinx_mortar.multigrid.lattice import Lattice
-from dolfinx_mortar.multigrid.split_matrix import SplitMatrix, split_matrix
 from dolfinx_mortar.parallel.petsc_garbage import clean_up_after, hold_while_cleaning
 from dolfinx_mortar.parallel.petsc_matrix import is_symmetric
-from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed
 from dolfinx_mortar.transfer.operator import Transfer
 from dolfinx_mortar.transfer.pairing import METHODS
@@ -36,6 +35,9 @@ class Cycling:
     """Base of the contexts of Python PCs that run a PCMG."""
 
     built: tuple[Hierarchy, Cycle] | None = None
+
+    def move(self, fine: FineSpace) -> None:
+        """Build any generated levels anew at the next set-up, around nodes that have moved."""
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Run one cycle."""
@@ -57,24 +59,16 @@ class Cycling:
 class _Context(Cycling):
     """The Python PC that builds the hierarchy on its first set-up and refreshes it later."""
 
-    built: tuple[GalerkinHierarchy, Cycle] | None
-
     def __init__(
         self, fine: FineSpace, coarsening: Coarsening | None, settings: CycleSettings
     ) -> None:
-        self._fine, self._coarsening, self._settings = fine, coarsening, settings
+        self._builder, self._settings = HierarchyBuilder(fine, coarsening, settings), settings
         clean_up_after(self, fine.layout.comm)
-        self._symmetry: tuple[tuple[int, int], bool] | None = None
 
     def move(self, fine: FineSpace) -> None:
-        """Build the levels anew at the next set-up, around nodes that have moved."""
-        self._fine, self.built = fine, None
-
-    def _is_symmetric(self, A: PETSc.Mat) -> bool:
-        state = (A.id, A.stateGet())
-        if self._symmetry is None or self._symmetry[0] != state:
-            self._symmetry = state, is_symmetric(A)
-        return self._symmetry[1]
+        """As in `Cycling`."""
+        self._builder.move(fine)
+        self.built = None
 
     def suits_cg(self, A: PETSc.Mat) -> bool:
         """Whether the preconditioned operator is self-adjoint."""
@@ -82,47 +76,17 @@ class _Context(Cycling):
             return False
         if np.issubdtype(PETSc.ScalarType, np.complexfloating):
             return is_symmetric(A, hermitian=True)
-        return self._is_symmetric(A)
-
-    def _split(self, A: PETSc.Mat) -> SplitMatrix:
-        layout, bs = self._fine.layout, self._fine.dirichlet.shape[1]
-        if global_any(layout.comm, A.getLocalSize() != (layout.owned * bs,) * 2):
-            raise ValueError(
-                f"The matrix, of size {A.getSize()}, does not belong to the space given to"
-                f" setup_multigrid, which has {layout.size * bs} dofs, or is distributed otherwise."
-            )
-        with timed("split matrix"):
-            split = split_matrix(A, layout, bs, self._is_symmetric(A))
-        diagonal = split.diagonal[:, :: bs + 1]
-        if bad := layout.comm.allreduce(np.count_nonzero(~np.isfinite(diagonal) | (diagonal == 0))):
-            raise ValueError(
-                f"{bad} diagonal entries of the matrix are zero or not finite. Multigrid needs an"
-                " elliptic operator; check the coefficients, and that the form covers every cell."
-            )
-        return split
+        return self._builder.is_symmetric(A)
 
     @timed("multigrid set-up")
     def setUp(self, pc: PETSc.PC) -> None:
         """Build or refresh the levels for the PC's matrix."""
-        A, comm = pc.getOperators()[1], self._fine.layout.comm
-        fine, settings = Level(A, self._split(A)), self._settings
-        if self.built is not None:
-            hierarchy, cycle = self.built
-            if not global_any(comm, not hierarchy._levels[-1].split.same_structure(fine.split)):
-                hierarchy._refresh(fine)
-                cycle.update(hierarchy._levels)
-                return
-        self.built = None
-        PETSc.garbage_cleanup(comm)
-        hierarchy = GalerkinHierarchy(
-            fine,
-            fine.split.coupled & ~self._fine.dirichlet,
-            self._coarsening or Lattice.around(self._fine, 0.0, factorised=settings.factorised),
-            immediate=settings.immediate,
-            two_level=settings.cycle == "schwarz",
-        )
-        prefix = pc.getOptionsPrefix() or ""
-        self.built = hierarchy, Cycle(hierarchy._levels, hierarchy.prolongations, prefix, settings)
+        hierarchy, prefix = self._builder(pc.getOperators()[1]), pc.getOptionsPrefix() or ""
+        if self.built is not None and self.built[0] is hierarchy:
+            self.built[1].update(hierarchy._levels)
+        else:
+            cycle = Cycle(hierarchy._levels, hierarchy.prolongations, prefix, self._settings)
+            self.built = hierarchy, cycle
 
 
 class Multigrid:
@@ -132,8 +96,7 @@ class Multigrid:
         self._context = context
 
     def _move(self, fine: FineSpace) -> None:
-        if isinstance(self._context, _Context):
-            self._context.move(fine)
+        self._context.move(fine)
 
     def _built(self) -> tuple[Hierarchy, Cycle]:
         if self._context.built is None:

@@ -6,6 +6,9 @@ costs no further pass over the matrix.
 
 Across ranks the method is block Jacobi. A node that is coupled strongly to other ranks is damped
 just enough to keep the smoother convergent, and so the cycle positive definite.
+
+With bounds on the dofs, each node minimises the energy within them: projected block Gauss-Seidel.
+The same damping keeps the energy from rising.
 """
 
 import numpy as np
@@ -22,6 +25,7 @@ from dolfinx_mortar.arrays import (
     at,
     distinct,
     inline_algebra_kernel,
+    lean_algebra_kernel,
     offsets_of,
     prefetch,
     registers,
@@ -36,9 +40,43 @@ from dolfinx_mortar.multigrid.split_matrix import SplitMatrix
 # ranks. Damping starts where those reach this share of the diagonal.
 _UNDAMPED_COUPLING = 0.8
 _AHEAD = 256
+# A node with several bounds takes them in turn, at most this often.
+_PASSES = 100
+_NO_BOUNDS = np.zeros(0)
 
-# The pattern of L; then L, Uᵀ, D and the damped inverse of D, each flat.
-type _Arrays = tuple[Ints, Ints, Array, Array, Array, Array]
+# The pattern of L; then L, Uᵀ, D, the damped inverse of D and the pairs of bounds, each flat.
+type _Arrays = tuple[Ints, Ints, Array, Array, Array, Array, Floats]
+
+
+@inline_algebra_kernel
+def _project(
+    node: np.uint32, bounds: Floats, inverse: Array, new: Array, force: Array, block: Static
+) -> None:
+    """Move `new` to the nearest point within the node's bounds, in the norm of its block."""
+    bs, outside = len(block), False
+    for c in range(bs):
+        dof, force[c] = node * bs + c, 0.0
+        outside |= (new[c].real < bounds[at(2 * dof)]) | (new[c].real > bounds[at(2 * dof + 1)])
+    if not outside:
+        return
+    for _ in range(_PASSES):
+        moved = 0
+        for c in range(bs):
+            dof = node * bs + c
+            compliance = inverse[at(dof * bs + c)].real
+            free = new[c].real - compliance * force[c].real
+            short = min(max(free, bounds[at(2 * dof)]), bounds[at(2 * dof + 1)]) - free
+            needed = short / compliance if short != 0 else 0.0
+            change, force[c] = needed - force[c].real, needed
+            moved += abs(change) * compliance > 1e-14 * (abs(free) + abs(short))
+            for r in range(bs):
+                new[r] += inverse[at((node * bs + r) * bs + c)] * change
+        if bs == 1 or moved == 0:
+            break
+    for c in range(bs):
+        low, high = bounds[at(2 * (node * bs + c))], bounds[at(2 * (node * bs + c) + 1)]
+        within = min(max(new[c].real, low), high)
+        new[c] = low if force[c].real > 0 else high if force[c].real < 0 else within
 
 
 @inline_algebra_kernel
@@ -53,6 +91,7 @@ def _relax(
     upper: Array,
     diagonal: Array,
     inverse: Array,
+    bounds: Floats,
     b: Array,
     x: Array,
     product: Array,
@@ -89,6 +128,8 @@ def _relax(
         new[r] = x[at(node * bs + r)]
         for c in range(bs):
             new[r] += inverse[at((node * bs + r) * bs + c)] * work[c]
+    if len(bounds) > 0:
+        _project(node, bounds, inverse, new, work, block)
     for r in range(bs):
         x[at(node * bs + r)] = new[r]
         if forward:
@@ -108,10 +149,10 @@ def _relax(
             product[at(other * bs + c)] = work[c]
 
 
-@algebra_kernel
+@lean_algebra_kernel
 def _backward(A: _Arrays, b: Array, x: Array, product: Array, block: Static) -> None:
     """Relax the nodes from last to first; leave `U x` in `product`."""
-    indptr, columns, L, U, D, inverse = A
+    indptr, columns, L, U, D, inverse, bounds = A
     started = False
     for i in range(len(x)):
         product[i] = 0.0
@@ -128,6 +169,7 @@ def _backward(A: _Arrays, b: Array, x: Array, product: Array, block: Static) -> 
             U,
             D,
             inverse,
+            bounds,
             b,
             x,
             product,
@@ -135,13 +177,27 @@ def _backward(A: _Arrays, b: Array, x: Array, product: Array, block: Static) -> 
         )
 
 
-@algebra_kernel
+@lean_algebra_kernel
 def _forward(A: _Arrays, b: Array, x: Array, product: Array, block: Static, keep: bool) -> None:
     """Relax the nodes from first to last; if `keep`, turn `product` into `(L + D + U) x`."""
-    indptr, columns, L, U, D, inverse = A
+    indptr, columns, L, U, D, inverse, bounds = A
     for i in range(len(indptr) - 1):
         _relax(
-            np.uint32(i), True, True, keep, indptr, columns, L, U, D, inverse, b, x, product, block
+            np.uint32(i),
+            True,
+            True,
+            keep,
+            indptr,
+            columns,
+            L,
+            U,
+            D,
+            inverse,
+            bounds,
+            b,
+            x,
+            product,
+            block,
         )
 
 
@@ -164,10 +220,18 @@ def _invert_blocks(blocks: Array, bs: int) -> None:
 
 
 class GaussSeidel:
-    """Context of a Python KSP that sweeps `max_it` times, and of the Python Mat `A`. Collective."""
+    """Context of a Python KSP that sweeps `max_it` times, and of the Python Mat `A`. Collective.
 
-    def __init__(self, A: SplitMatrix, smoothed: Bools | None = None) -> None:
-        self._A, bs = A, A.block_size
+    Args:
+        A: The matrix.
+        smoothed: Which owned nodes to relax, if not all.
+        bounds: A row with the lower and the upper bound of each owned dof, if there are any.
+    """
+
+    def __init__(
+        self, A: SplitMatrix, smoothed: Bools | None = None, bounds: Floats = _NO_BOUNDS
+    ) -> None:
+        self._A, self._bounds, bs = A, bounds.ravel(), A.block_size
         self._before_correction, self._current = True, False
         rows = segment_ids(A.halo.indptr.astype(np.int64))
         border, row = distinct(rows)
@@ -205,44 +269,51 @@ class GaussSeidel:
         self._load[self._border] = b[self._border] - self._from_other_ranks(x)
         return self._load
 
-    def _arrays(self, inverse: Array) -> _Arrays:
+    def _arrays(self, inverse: Array, bounds: Floats) -> _Arrays:
         A = self._A
         values = (A.lower.blocks.ravel(), A.upper.blocks.ravel(), A.diagonal.ravel())
-        return (A.lower.indptr, A.lower.columns, *values, inverse.ravel())
+        return (A.lower.indptr, A.lower.columns, *values, inverse.ravel(), bounds)
+
+    def sweep(self, b: Array, x: Array, sweeps: int, *, keep: bool = True) -> None:
+        """Smooth the owned values `x` in place; if `keep`, have `A x` ready for `multiply`."""
+        matrix, block = self._arrays(self._inverse, self._bounds), static(self._A.block_size)
+        if self._A.layout.comm.size > 1:
+            self._load[:] = b
+        for left in reversed(range(sweeps)):
+            _backward(matrix, self._local_load(b, x), x, self._product, block)
+            _forward(matrix, self._local_load(b, x), x, self._product, block, keep and not left)
+        self._current = keep and sweeps > 0
+        if self._current:
+            self._factor[:] = x
+
+    def multiply(self, x: Array, product: Array) -> Array:
+        """Set `product` to `A x`, which is at hand if `x` is what was smoothed last; return it."""
+        if not (self._current and np.array_equal(x, self._factor)):
+            self._factor[:], self._product[:], self._current = x, 0, True
+            still = self._arrays(np.zeros_like(self._inverse), _NO_BOUNDS)
+            _forward(
+                still, self._load, self._factor, self._product, static(self._A.block_size), True
+            )
+        product[:] = self._product
+        if self._A.layout.comm.size > 1:
+            product[self._border] += self._from_other_ranks(x)
+        return product
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Smooth `x`."""
-        sweeps, matrix = ksp.getTolerances()[3], self._arrays(self._inverse)
-        block, product = static(self._A.block_size), self._product
+        sweeps = ksp.getTolerances()[3]
         # No residual follows the smoothing that comes after a residual.
         keep, self._before_correction = self._before_correction, True
-        load = b.array_r
-        if self._A.layout.comm.size > 1:
-            self._load[:] = load
         with x as values:
-            for left in reversed(range(sweeps)):
-                _backward(matrix, self._local_load(load, values), values, product, block)
-                last = keep and not left
-                _forward(matrix, self._local_load(load, values), values, product, block, last)
-            self._current = keep and sweeps > 0
-            if self._current:
-                self._factor[:] = values
+            self.sweep(b.array_r, values, sweeps, keep=keep)
         ksp.setIterationNumber(sweeps)
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set `y = A x`, which is at hand if `x` is what was smoothed last."""
-        values, self._before_correction = x.array_r, False
-        if not (self._current and np.array_equal(values, self._factor)):
-            self._factor[:], self._product[:], self._current = values, 0, True
-            still = self._arrays(np.zeros_like(self._inverse))
-            _forward(
-                still, self._load, self._factor, self._product, static(self._A.block_size), True
-            )
+        """Set `y = A x`."""
+        self._before_correction = False
         with y as product:
-            product[:] = self._product
-            if self._A.layout.comm.size > 1:
-                product[self._border] += self._from_other_ranks(values)
+            self.multiply(x.array_r, product)
 
     def view(self, _: PETSc.Object, viewer: PETSc.Viewer) -> None:
         """Describe the method."""

@@ -10,6 +10,11 @@ ROUNDING = 32 * np.finfo(PETSc.RealType).eps
 _WORST_ROUNDING = 1e-3
 
 
+def attainable(forces: float, load: float) -> float:
+    """The residual that rounding leaves, given the norms of `diag(A) x` and of `b`."""
+    return float(min(ROUNDING * forces, _WORST_ROUNDING * load))
+
+
 class ResidualTest:
     """Whether `‖b - A x‖` meets the tolerances or is at the level of rounding. Collective.
 
@@ -28,8 +33,7 @@ class ResidualTest:
     def limit(self, x: PETSc.Vec) -> float:
         """The largest norm that passes at `x`. This overwrites `residual`."""
         self.residual.pointwiseMult(self.diagonal, x)
-        rounding = min(ROUNDING * self.residual.norm(), _WORST_ROUNDING * self.size)
-        return float(max(self._tolerance, rounding))
+        return float(max(self._tolerance, attainable(self.residual.norm(), self.size)))
 
     def __call__(self, x: PETSc.Vec) -> bool:
         """Whether `x` passes."""

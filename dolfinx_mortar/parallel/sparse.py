@@ -228,6 +228,23 @@ class RowMatrix:
     def __neg__(self) -> Self:
         return replace(self, values=-self.values)
 
+    def with_whole_blocks(self, block_size: int) -> "RowMatrix":
+        """The same matrix, with zeros stored to fill each square block that has an entry."""
+        rows = self.entry_rows + self.rows.start
+        blocks, _ = distinct_rows(rows // block_size, self.indices // block_size)
+        within = np.divmod(np.arange(block_size**2), block_size)
+        i, j = ((blocks[:, k, None] * block_size + within[k]).ravel() for k in range(2))
+        values = np.pad(self.values, (0, len(i)))
+        i, j = np.concatenate([rows, i]), np.concatenate([self.indices, j])
+        return RowMatrix.from_entries(self.rows, self.columns, i, j, values)
+
+    def plus_in_pattern(self, other: "RowMatrix") -> "RowMatrix":
+        """The sum, which unlike that of `+` stores every entry that either term does."""
+        terms = [(m.entry_rows + m.rows.start, m.indices, m.values) for m in (self, other)]
+        return RowMatrix.from_entries(
+            self.rows, self.columns, *map(np.concatenate, zip(*terms, strict=True))
+        )
+
     def by_component(self) -> "RowMatrix":
         """From entries that hold a value for each component, the matrix over all dofs.
 
@@ -268,6 +285,18 @@ def block_diagonal(matrices: Sequence[RowMatrix]) -> RowMatrix:
         columns.layout,
         offsets_of(counts),
         np.concatenate([columns.renumber(k, each.indices) for k, each in enumerate(matrices)]),
+        np.concatenate([matrix.values for matrix in matrices]),
+    )
+
+
+def one_below_another(matrices: Sequence[RowMatrix]) -> RowMatrix:
+    """On each rank, the rows of one matrix after those of the one before. Collective."""
+    counts = np.concatenate([np.diff(matrix.indptr) for matrix in matrices])
+    return RowMatrix(
+        Layout.from_count(matrices[0].rows.comm, len(counts)),
+        matrices[0].columns,
+        offsets_of(counts),
+        np.concatenate([matrix.indices for matrix in matrices]),
         np.concatenate([matrix.values for matrix in matrices]),
     )
 

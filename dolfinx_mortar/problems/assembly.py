@@ -20,7 +20,12 @@ from dolfinx_mortar.timing import timed
 
 class _Assembler:
     def __init__(
-        self, forms: SortedForms, rank: int, stack: SpaceStack, coupling: Coupling, **compiler: Any
+        self,
+        forms: SortedForms,
+        rank: int,
+        stack: SpaceStack,
+        coupling: Coupling | None,
+        **compiler: Any,
     ) -> None:
         forms.check(stack.spaces)
         self._stack, self._coupling = stack, coupling
@@ -29,14 +34,18 @@ class _Assembler:
             for place, form in forms.blocks.items()
         }
         compiler.pop("entity_maps", None)
-        self.interface = InterfaceForm(forms.integrals, coupling._joints, stack, rank, **compiler)
+        self.interface = InterfaceForm(forms.integrals, self._joints, stack, rank, **compiler)
+
+    @property
+    def _joints(self) -> Joints | None:
+        return None if self._coupling is None else self._coupling._joints
 
 
 class VectorAssembler(_Assembler):
     """Assembles a linear form, ignoring ties and conditions. Collective throughout."""
 
     def __init__(
-        self, forms: SortedForms, stack: SpaceStack, coupling: Coupling, **compiler: Any
+        self, forms: SortedForms, stack: SpaceStack, coupling: Coupling | None, **compiler: Any
     ) -> None:
         super().__init__(forms, 1, stack, coupling, **compiler)
 
@@ -48,7 +57,8 @@ class VectorAssembler(_Assembler):
             fem.assemble_vector(vectors[k].array, form)
             vectors[k].scatter_reverse(la.InsertMode.add)
         values = self._stack.join([vector.array for vector in vectors])
-        return values + self.interface.vector(self._coupling._joints) if self.interface else values
+        joints = self._joints if self.interface else None
+        return values if joints is None else values + self.interface.vector(joints)
 
 
 class MatrixAssembler(_Assembler):
@@ -59,7 +69,7 @@ class MatrixAssembler(_Assembler):
     """
 
     def __init__(
-        self, forms: SortedForms, stack: SpaceStack, coupling: Coupling, **compiler: Any
+        self, forms: SortedForms, stack: SpaceStack, coupling: Coupling | None, **compiler: Any
     ) -> None:
         super().__init__(forms, 2, stack, coupling, **compiler)
         self._matrices = {p: dolfinx.fem.petsc.create_matrix(f) for p, f in self.blocks.items()}
@@ -90,7 +100,7 @@ class MatrixAssembler(_Assembler):
             block.assemble()
             diagonals[i] = diagonal_of(block) if i == j else diagonals[i]
         self.part_diagonal = self._stack.join(diagonals)
-        joints = self._coupling._joints if self.interface else None
+        joints = self._joints if self.interface else None
         if joints is None and len(self._stack.spaces) == 1:
             return self._matrices[0, 0]
         rows = self._stacked(joints)

@@ -57,6 +57,8 @@ class TiedProblem:
     @property
     def multipliers(self) -> Multipliers:
         """After a solve, the flux or traction on each interface, as a sequence of functions."""
+        if self._operator.coupling is None:
+            raise RuntimeError("There are no multipliers, since the problem has no coupling.")
         if self._multipliers is None:
             raise RuntimeError("There are no multipliers yet. Call solve() first.")
         return self._multipliers

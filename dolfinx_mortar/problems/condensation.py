@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array
@@ -91,6 +92,14 @@ class Condenser:
         self._block_size, self._sparse = block_size, sparse
         self._last: tuple[CondensedSystem, PETSc.Mat] | None = None
 
+    def _cut(self, A: PETSc.Mat, constraints: Constraints, added: Array) -> PETSc.Mat:
+        """Without ties, it is enough to clear the rows and columns of the fixed dofs."""
+        matrix, start = A.copy(), A.getOwnershipRange()[0]
+        matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        matrix.zeroRowsColumns((np.flatnonzero(constraints.fixed) + start).astype(PETSc.IntType), 0)
+        add_to_diagonal(matrix, added)
+        return matrix
+
     @timed("condense")
     def __call__(
         self, A: PETSc.Mat, constraints: Constraints, added: Array | None = None
@@ -104,6 +113,10 @@ class Condenser:
         added = diagonal * ~constraints.free if added is None else added
         if not self._sparse:
             return CondensedSystem(constraints, A, diagonal, added, None)
+        if not constraints.fields:
+            return CondensedSystem(
+                constraints, A, diagonal, added, self._cut(A, constraints, added)
+            )
         if self._last is None or self._last[0].constraints is not constraints:
             K, result = constraints.dual_prolongation().to_petsc(self._block_size), None
         else:

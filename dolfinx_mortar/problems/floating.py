@@ -12,8 +12,8 @@ from dolfinx_mortar.problems.condensation import CondensedSystem
 from dolfinx_mortar.problems.nodes import StackNodes
 from dolfinx_mortar.problems.rigid_motions import RigidMotions
 
-# The springs may carry this share of the sum of all loads, to leave room for the solver's error.
-_IMBALANCE = 1e-6
+#: The springs may carry this share of the sum of all loads, to leave room for the solver's error.
+IMBALANCE = 1e-6
 
 
 class FloatingParts:
@@ -57,7 +57,7 @@ class FloatingParts:
             self._motions.sum(np.abs(forces).reshape(self._shape).sum(axis=1))
             for forces in (self.springs * solution, load)
         )
-        for group in np.flatnonzero(carried > max(_IMBALANCE, 100 * tolerance) * total).tolist():
+        for group in np.flatnonzero(carried > max(IMBALANCE, 100 * tolerance) * total).tolist():
             raise FloatingPartError(
                 f"Nothing holds {self._motions.name(group)}, and the load there is not in balance:"
                 f" it would take a force of {carried[group]:.3g} to hold it."

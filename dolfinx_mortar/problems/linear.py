@@ -9,18 +9,14 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
-from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.parallel.petsc_matrix import multiply
-from dolfinx_mortar.parallel.routing import global_any
-from dolfinx_mortar.problems.assembly import VectorAssembler
-from dolfinx_mortar.problems.base import TiedProblem
 from dolfinx_mortar.problems.condensation import CondensedSystem
-from dolfinx_mortar.problems.forms import Forms, SortedForms
-from dolfinx_mortar.problems.operator import TiedOperator, check_arguments
+from dolfinx_mortar.problems.forms import Forms
+from dolfinx_mortar.problems.loaded import LoadedProblem
+from dolfinx_mortar.problems.operator import check_arguments
 from dolfinx_mortar.timing import timed
 
 
-class LinearProblem(TiedProblem):
+class LinearProblem(LoadedProblem):
     """Finds the tied `u` with `a(u, v) = L(v)` for all tied `v`. Collective.
 
     The multipliers are eliminated, which leaves a system as symmetric and as definite as `a`.
@@ -68,34 +64,27 @@ class LinearProblem(TiedProblem):
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         check_arguments(coupling, petsc_options_prefix, method)
-        compiler = {
-            "form_compiler_options": form_compiler_options,
-            "jit_options": jit_options,
-            "entity_maps": entity_maps,
-        }
-        forms = SortedForms.of(a, "a", 2)
-        stack = SpaceStack(forms.spaces())
-        operator = TiedOperator(
-            forms, P, coupling, stack, petsc_options_prefix, petsc_options, **compiler
+        if coupling is None:
+            raise TypeError("`coupling` must be a Coupling, not None.")
+        super().__init__(
+            a,
+            L,
+            coupling,
+            prefix=petsc_options_prefix,
+            bcs=bcs,
+            u=u,
+            P=P,
+            allow_floating=allow_floating,
+            options=petsc_options,
+            form_compiler_options=form_compiler_options,
+            jit_options=jit_options,
+            entity_maps=entity_maps,
         )
-        if u is None:
-            u = [fem.Function(V, name="u", dtype=PETSc.ScalarType) for V in stack.spaces]
-        functions = u if isinstance(u, Sequence) else [u]
-        super().__init__(operator, functions, bcs, listed=isinstance(a, Sequence))
-        self._forms, self._compiler = (forms, SortedForms.of(L, "L", 1)), compiler
-        self._load = VectorAssembler(self._forms[1], stack, coupling, **compiler)
-        self._allow_floating = bool(allow_floating)
-        operator.configure(PETSc.KSP().create(stack.comm), method, coarse_meshes)
+        self._operator.configure(PETSc.KSP().create(self._stack.comm), method, coarse_meshes)
 
     def _assemble(self) -> CondensedSystem:
-        (fixed, values), load = self._conditions(), self._load()
-        if global_any(self._stack.comm, ~np.isfinite(load)):
-            raise ValueError("The load is not finite.")
-        system = self._operator.assemble(fixed)
+        system = super()._assemble()
         self._operator.check_supports(allow_floating=self._allow_floating)
-        lifting = system.constraints.prolong(values)
-        self._b.array[:] = system.constraints.restrict(load - multiply(system.untied, lifting))
-        self._forces, self._lifting = load, lifting
         return system
 
     def assemble(self) -> None:
@@ -115,9 +104,7 @@ class LinearProblem(TiedProblem):
             FloatingPartError: If nothing holds some parts in place.
             ConvergenceError: If the tolerance is not reached. Then `u` is left as it was.
         """
-        system = self._assemble()
-        if self.solver.getInitialGuessNonzero():
-            self._x.array[:] = self._present_values() * system.constraints.free
+        self._guess(self._assemble())
         self._operator.set_up()
         with self._operator.options(), timed("iterations"):
             self._operator.method.solve(self._b, self._x)
@@ -129,22 +116,3 @@ class LinearProblem(TiedProblem):
         if (floating := self._operator.floating) is not None:
             loads = np.abs(self._forces) + np.abs(self._b.array_r)
             floating.check_balance(self._x.array_r, loads, tolerance)
-
-    def _accept(self) -> None:
-        """Make `x` the solution."""
-        system, floating = self._operator.system, self._operator.floating
-        assert system is not None
-        values = (
-            system.constraints.prolong(self._x.array_r * system.constraints.free) + self._lifting
-        )
-        if floating is not None:
-            values = floating.without_motions(values)
-        self._multipliers = self._operator.multipliers(
-            multiply(system.untied, values) - self._forces
-        )
-        self._stack.assign(values, self._u)
-
-    @property
-    def solver(self) -> PETSc.KSP:
-        """The solver of the condensed system, or for `"block"` that of the saddle-point system."""
-        return self._operator.method.shown

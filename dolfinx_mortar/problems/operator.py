@@ -13,6 +13,8 @@ from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.mortar.constraints.tractions import Multipliers
 from dolfinx_mortar.mortar.coupling import Coupling
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.mortar.joints import Joints
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.multigrid.nested_meshes import NestedMeshes
 from dolfinx_mortar.parallel.petsc_garbage import clean_up_after
@@ -28,11 +30,15 @@ from dolfinx_mortar.problems.rigid_motions import RigidMotions
 from dolfinx_mortar.problems.saddle_methods import Block, Subspace
 from dolfinx_mortar.timing import timed
 
+_METHODS = ("multigrid", "direct", "block", "subspace_cg")
 
-def check_arguments(coupling: Coupling, prefix: str, method: str) -> None:
+
+def check_arguments(
+    coupling: Coupling | None, prefix: str, method: str, methods: Sequence[str] = _METHODS
+) -> None:
     """Check what every problem is given."""
-    check_choice("method", method, ["multigrid", "direct", "block", "subspace_cg"])
-    if not isinstance(coupling, Coupling):
+    check_choice("method", method, methods)
+    if not isinstance(coupling, Coupling | None):
         raise TypeError(f"`coupling` must be a Coupling, not {type(coupling).__name__}.")
     if not prefix:
         raise ValueError("The PETSc options prefix cannot be empty.")
@@ -43,6 +49,9 @@ class TiedOperator:
 
     Attributes:
         stack: The spaces of the unknowns.
+        coupling: Their ties, if there are any.
+        joints: Those ties' geometry, as of the last assembly.
+        meshes: The meshes.
         nodes: Their nodes, if there is just one field.
         method: After `configure`, the solver.
         system: The condensed system, once it has been assembled.
@@ -50,21 +59,26 @@ class TiedOperator:
     """
 
     method: Method
+    joints: Joints | None
 
     def __init__(
         self,
         a: SortedForms,
         P: Forms | None,
-        coupling: Coupling,
+        coupling: Coupling | None,
         stack: SpaceStack,
         prefix: str,
         options: Mapping[str, Any] | None,
         **compiler: Any,
     ) -> None:
-        for field in coupling._fields:
-            field.check_in(stack)
+        self.stack, self.coupling, self.joints = stack, coupling, None
+        if coupling is None:
+            self.meshes = MeshStack(list({id(V.mesh): V.mesh for V in stack.spaces}.values()))
+        else:
+            for field in coupling._fields:
+                field.check_in(stack)
+            self.meshes, self.joints = coupling._meshes, coupling._joints
         clean_up_after(self, stack.comm)
-        self.stack, self._coupling, self._joints = stack, coupling, coupling._joints
         self.prefix, self._options = prefix, dict(options or {})
         forms = [a] if P is None else [a, SortedForms.of(P, "P", 2)]
         self._assemblers = [MatrixAssembler(form, stack, coupling, **compiler) for form in forms]
@@ -74,8 +88,8 @@ class TiedOperator:
         self.floating: FloatingParts | None = None
 
     def _survey(self) -> StackNodes | None:
-        meshes = self._coupling._meshes
-        return StackNodes(self.stack, meshes) if has_one_field(self.stack, meshes) else None
+        stack, meshes = self.stack, self.meshes
+        return StackNodes(stack, meshes) if has_one_field(stack, meshes) else None
 
     @contextmanager
     def options(self) -> Iterator[None]:
@@ -98,19 +112,20 @@ class TiedOperator:
         with self.options():
             if method in ("multigrid", "direct"):
                 iterated = nodes if method == "multigrid" else None
-                self.method = OnCondensed(solver, self.stack, iterated, levels)
+                self.use(OnCondensed(solver, self.stack, iterated, levels))
             elif nodes is None:
                 raise ValueError(
                     f'The method "{method}" serves problems with one field. Use method="direct".'
                 )
             else:
-                self.method = (
-                    Block(solver, nodes, levels) if method == "block" else Subspace(solver)
-                )
-        self.method.ksp.setErrorIfNotConverged(False)  # A ConvergenceError says more.
-        sparse = self.method.needs_sparse
+                self.use(Block(solver, nodes, levels) if method == "block" else Subspace(solver))
+
+    def use(self, method: Method) -> None:
+        """Solve by a method that is configured."""
+        self.method = method
+        method.ksp.setErrorIfNotConverged(False)  # A ConvergenceError says more.
         self._condensers = [
-            Condenser(self.stack.block_size, sparse=sparse) for _ in self._assemblers
+            Condenser(self.stack.block_size, sparse=method.needs_sparse) for _ in self._assemblers
         ]
 
     def _check_diagonal(self, diagonal: Array, fixed: Bools) -> None:
@@ -129,17 +144,21 @@ class TiedOperator:
         )
 
     def _constraints(self, fixed: Bools, *, keep_sides: bool) -> Constraints:
-        joints, diagonal = self._coupling._joints, self._assemblers[0].part_diagonal
-        if joints is not self._joints:
-            self._joints, self.nodes = joints, self._survey()
+        if self.coupling is None:
+            return Constraints.without_ties(self.stack, fixed, self._last_constraints())
+        joints, diagonal = self.coupling._joints, self._assemblers[0].part_diagonal
+        if joints is not self.joints:
+            self.joints, self.nodes = joints, self._survey()
             self._default_sides = self.system = None
             if self.method.multigrid is not None and self.nodes is not None:
                 self.method.multigrid._move(self.nodes.fine_space())
         if self._default_sides is None or not keep_sides:
             self._default_sides = joints.default_sides(self.stack, diagonal)
-        sides = self._coupling._non_mortar(self._default_sides)
-        last = None if self.system is None else self.system.constraints
-        return joints.constraints(self.stack, sides, fixed, last)
+        sides = self.coupling._non_mortar(self._default_sides)
+        return joints.constraints(self.stack, sides, fixed, self._last_constraints())
+
+    def _last_constraints(self) -> Constraints | None:
+        return None if self.system is None else self.system.constraints
 
     def assemble(self, fixed: Bools, *, keep_sides: bool = False) -> CondensedSystem:
         """Assemble and condense with the present coefficients, and give the KSP the result."""
@@ -160,15 +179,16 @@ class TiedOperator:
         self.method.ksp.setOperators(self.system.matrix, self._preconditioning.stand_in)
         return self.system
 
-    def _bodies(self, with_ties: bool) -> RigidMotions:
+    def bodies(self, with_ties: bool) -> RigidMotions:
+        """The groups of parts that act on each other, through forms and perhaps through ties."""
         assert self.system is not None and self.nodes is not None
         forms, tied = self._assemblers[0].interface, self.system.constraints.non_mortar >= 0
         links = [
             interface.parts
-            for k, interface in enumerate(self._coupling.interfaces)
+            for k, interface in enumerate(self.coupling.interfaces if self.coupling else [])
             if (tied[k] and with_ties) or forms.acts_on(interface)
         ]
-        count = int(self._coupling._meshes.part_offsets[-1])
+        count = int(self.meshes.part_offsets[-1])
         return RigidMotions(self.nodes, count, np.array(links, dtype=np.int64).reshape(-1, 2))
 
     @timed("check supports")
@@ -183,7 +203,7 @@ class TiedOperator:
             if allow_floating:
                 raise ValueError("`allow_floating` serves problems with one field, not mixed ones.")
             return
-        motions = self._bodies(True)
+        motions = self.bodies(True)
         if free := motions.unresisted(system.stand_in, system.diagonal, system.constraints.free):
             if not allow_floating:
                 hint = "; or, if the load is in balance, give `allow_floating=True`"
@@ -206,11 +226,12 @@ class TiedOperator:
         assert self.system is not None
         with self.options():
             self.method.set_up(
-                Operands(self.system, self._preconditioning, self.nodes, self._bodies)
+                Operands(self.system, self._preconditioning, self.nodes, self.bodies)
             )
 
-    def multipliers(self, forces: Array) -> Multipliers:
-        """The multipliers that balance the untied residual `A u - b`."""
+    def multipliers(self, forces: Array) -> Multipliers | None:
+        """The multipliers that balance the untied residual `A u - b`, if there is a coupling."""
         assert self.system is not None
-        joints = self._joints
+        if (joints := self.joints) is None:
+            return None
         return Multipliers(joints.meshes, joints.overlap, self.system.constraints, forces)

@@ -5,8 +5,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_mortar.arrays import Floats, Ints
-from dolfinx_mortar.compat import coordinate_basis
-from dolfinx_mortar.geometry.cell_shapes import tabulate
+from dolfinx_mortar.geometry.cell_shapes import tabulate, vertex_shapes
 from dolfinx_mortar.geometry.parts import global_indices
 from dolfinx_mortar.meshes.descent import Descent, cell_layout, centres, descent_of, home_cells
 from dolfinx_mortar.parallel.routing import Layout
@@ -55,11 +54,17 @@ def _rows(rows: Layout, columns: Layout, nodes: Ints, values: Floats) -> RowMatr
 def nested_interpolation(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> RowMatrix:
     """The values of the continuous coarse nodal functions at the fine nodes. Collective."""
     descent, (cells, local) = checked_descent(fine.mesh, coarse.mesh), _homes(fine)
-    shapes = tabulate(coordinate_basis(fine.mesh), fine.element.basix_element.points)[0, :, :, 0]
+    shapes = vertex_shapes(fine.mesh.basix_cell(), fine.element.basix_element.points)
     corners = centres(fine.mesh.basix_cell())[descent.corners[cells]]
     values = _values(coarse, np.einsum("nv,nvk->nk", shapes[local], corners))
     nodes = descent.fetch(coarse.mesh, _cell_nodes(coarse), cells)
     return _rows(_nodes(fine), _nodes(coarse), nodes, values)
+
+
+def embedding(lower: fem.FunctionSpace, V: fem.FunctionSpace) -> RowMatrix:
+    """The values of one space's nodal functions at the nodes of another on its mesh. Collective."""
+    (cells, local), shapes = _homes(V), _values(lower, V.element.basix_element.points)
+    return _rows(_nodes(V), _nodes(lower), _cell_nodes(lower)[cells], shapes[local])
 
 
 def vertex_averages(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> list[RowMatrix]:
@@ -76,9 +81,7 @@ def vertex_averages(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> list[
     nodes = descent.fetch(coarse.mesh, _cell_nodes(coarse), owned)
     entries = np.broadcast_arrays(vertices[owned, :, None], nodes[:, None], values)
     sums = RowMatrix.from_entries(_nodes(linear), _nodes(coarse), *(a.ravel() for a in entries))
-    cells, local = _homes(fine)
-    shapes = _values(linear, fine.element.basix_element.points)
     return [
-        _rows(_nodes(fine), sums.rows, vertices[cells], shapes[local]),
+        embedding(linear, fine),
         sums.scale_rows(1 / sums.row_sums()).without_small(_NEGLIGIBLE),
     ]

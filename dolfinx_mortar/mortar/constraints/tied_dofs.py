@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,8 +11,8 @@ from dolfinx_mortar.arrays import Array, Bools, Ints, offsets_of
 from dolfinx_mortar.mortar.constraints.tied_field import FieldConstraints
 from dolfinx_mortar.mortar.multipliers.space import MultiplierSpace
 from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.parallel.routing import Layout, global_any
-from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.parallel.routing import global_any
+from dolfinx_mortar.parallel.sparse import RowMatrix, one_below_another
 from dolfinx_mortar.timing import timed
 
 
@@ -57,6 +58,13 @@ class Constraints:
         for field, dofs in zip(self.fields, self._dofs, strict=True):
             self.free[dofs[field.eliminated]] = False
         self.explicit = all(space.is_dual for space in spaces)
+
+    @classmethod
+    def without_ties(cls, stack: SpaceStack, fixed: Bools, last: Self | None = None) -> Self:
+        """Dirichlet conditions alone, or an earlier result that still holds."""
+        sides = np.zeros(0, dtype=np.int64)
+        kept = last is not None and last.matches(sides, [], fixed)
+        return last if last is not None and kept else cls(stack, [], sides, [], fixed)
 
     def matches(self, non_mortar: Ints, transforms: Sequence[Array], fixed: Bools) -> bool:
         """Whether these arguments would give the same constraints on the same geometry."""
@@ -110,7 +118,7 @@ class Constraints:
             parts.append((X, rows))
         indptr = offsets_of(counts)
         indices = np.empty(indptr[-1], dtype=np.int64)
-        values = np.empty(indptr[-1], np.result_type(*(X.values for X, _ in parts)))
+        values = np.empty(indptr[-1], np.result_type(float, *(X.values for X, _ in parts)))
         indices[indptr[:-1]], values[indptr[:-1]] = layout.indices(), self.free
         for X, rows in parts:
             place = (indptr[rows] + 1 - X.indptr[:-1])[X.entry_rows] + np.arange(len(X.indices))
@@ -120,12 +128,4 @@ class Constraints:
     def matrix(self) -> RowMatrix:
         """`B`, with independent rows: on each rank, those of one field after another."""
         pairs = zip(self.fields, self._dofs, strict=True)
-        parts = [self._on_dofs(field.matrix(), dofs) for field, dofs in pairs]
-        counts = np.concatenate([np.diff(B.indptr) for B in parts])
-        return RowMatrix(
-            Layout.from_count(self._stack.comm, len(counts)),
-            self._stack.layout,
-            offsets_of(counts),
-            np.concatenate([B.indices for B in parts]),
-            np.concatenate([B.values for B in parts]),
-        )
+        return one_below_another([self._on_dofs(field.matrix(), dofs) for field, dofs in pairs])

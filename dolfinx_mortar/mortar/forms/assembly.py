@@ -125,12 +125,17 @@ class InterfaceForm:
     def __init__(
         self,
         integrals: Sequence[ufl.Integral],
-        joints: Joints,
+        joints: Joints | None,
         stack: SpaceStack,
         rank: int | None = None,
         **compiler: Any,
     ) -> None:
-        self._stack, self._integrals, meshes = stack, list[_Integral](), joints.meshes
+        self._stack, self._integrals, self.rank = stack, list[_Integral](), rank or 0
+        if joints is None:
+            if integrals:
+                raise ValueError("A form has integrals over interfaces, but no coupling is given.")
+            return
+        meshes = joints.meshes
         domains: dict[tuple[Any, str], list[ufl.Integral]] = {}
         for integral in integrals:
             if not is_on_interface(integral) or integral.subdomain_data() is not meshes:

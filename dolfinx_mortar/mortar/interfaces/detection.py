@@ -63,23 +63,41 @@ def _first_visits(interface: Ints, rows: Ints, order: Ints, owned: int) -> tuple
     return found[0, :count].copy(), found[1, :count].copy()
 
 
-class Overlap:
-    """Pairs of facets, in interfaces. Collective to create.
+class GroupedPairs:
+    """Pairs of facets, each with the number of its interface.
 
     Attributes:
-        pairs: The pairs of which this rank owns at least one facet.
+        pairs: The pairs.
         surface: Their facets.
         interface: Number of each pair's interface.
+    """
+
+    def __init__(self, pairs: Pairs, interface: Ints) -> None:
+        self.pairs, self.surface, self.interface = pairs, pairs.surface, interface
+
+    @cached_property
+    def owned_facets(self) -> list[tuple[Ints, Ints]]:
+        """For each side, the distinct pairs of an interface and an owned facet on that side."""
+        order = np.argsort(self.interface, kind="stable")  # Quick, since it comes in runs.
+        return [
+            _first_visits(self.interface, rows, order, self.pairs.owned) for rows in self.pairs.rows
+        ]
+
+
+class Overlap(GroupedPairs):
+    """The pairs of which this rank owns at least one facet, in interfaces. Collective to create.
+
+    Attributes:
         interfaces: All interfaces, by tie and parts; the same on every rank.
     """
 
     def __init__(self, pairs: Pairs) -> None:
-        self.pairs, self.surface, comm = pairs, pairs.surface, pairs.ghosts.layout.comm
-        side, part = self.surface.side, self.surface.part
+        comm = pairs.ghosts.layout.comm
+        side, part = pairs.surface.side, pairs.surface.part
         starts = pairs.runs(side, part)
         first, second = pairs.rows[:, starts]
         keys, number = number_everywhere(comm, side[first] // 2, part[first], part[second])
-        self.interface: Ints = np.repeat(number, np.diff(starts, append=len(pairs.area)))
+        super().__init__(pairs, np.repeat(number, np.diff(starts, append=len(pairs.area))))
         count, counted = len(keys), pairs.area * (pairs.rows[0] < pairs.owned)
         areas = global_sum(comm, sum_by(number, np.add.reduceat(counted, starts), count))
         gaps = global_max(comm, max_by(number, np.maximum.reduceat(pairs.gap, starts), count))
@@ -98,14 +116,6 @@ class Overlap:
                 tie=int(keys[k, 0]),
             )
             for k in range(count)
-        ]
-
-    @cached_property
-    def owned_facets(self) -> list[tuple[Ints, Ints]]:
-        """For each side, the distinct pairs of an interface and an owned facet on that side."""
-        order = np.argsort(self.interface, kind="stable")  # Quick, since it comes in runs.
-        return [
-            _first_visits(self.interface, rows, order, self.pairs.owned) for rows in self.pairs.rows
         ]
 
 

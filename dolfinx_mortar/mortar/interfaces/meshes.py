@@ -52,13 +52,7 @@ class Views:
 def _check(meshes: Sequence[Mesh]) -> None:
     first = meshes[0]
     for k, mesh in enumerate(meshes):
-        name, gdim = mesh.topology.cell_name(), mesh.geometry.dim
-        if name not in _CELL_TYPES or mesh.topology.dim != gdim:
-            raise CouplingError(
-                f"Space {k} is on {name} cells in {gdim}D. Only triangles and quadrilaterals in 2D,"
-                " and tetrahedra and hexahedra in 3D, can be tied."
-            )
-        if gdim != first.geometry.dim:
+        if (gdim := mesh.geometry.dim) != first.geometry.dim:
             raise CouplingError(f"Space {k} is in {gdim}D but space 0 is in {first.geometry.dim}D.")
         if MPI.Comm.Compare(mesh.comm, first.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise CouplingError(f"The meshes of spaces 0 and {k} are on different communicators.")
@@ -69,7 +63,6 @@ class MeshStack(Sequence[Mesh]):
 
     Attributes:
         dim: Their dimension.
-        geometry: The elements of their geometry.
         part_offsets: Mesh `k` has the parts from `part_offsets[k]` up to `part_offsets[k + 1]`.
     """
 
@@ -79,7 +72,6 @@ class MeshStack(Sequence[Mesh]):
         self._numbers = {mesh.ufl_domain().ufl_id(): k for k, mesh in enumerate(meshes)}
         self.comm: MPI.Comm = meshes[0].comm
         self.dim: int = meshes[0].geometry.dim
-        self.geometry = Views([coordinate_basis(mesh) for mesh in meshes])
         self._parts = [find_parts(mesh) for mesh in meshes]
         self.part_offsets = offsets_of([parts.count for parts in self._parts])
 
@@ -88,6 +80,19 @@ class MeshStack(Sequence[Mesh]):
 
     def __getitem__(self, k: Any) -> Any:
         return self._meshes[k]
+
+    @cached_property
+    def geometry(self) -> Views:
+        """The elements of their geometry, which must be of solid cells in 2D or 3D."""
+        for k, mesh in enumerate(self._meshes):
+            name = mesh.topology.cell_name()
+            if name not in _CELL_TYPES or mesh.topology.dim != self.dim:
+                raise CouplingError(
+                    f"Space {k} is on {name} cells in {self.dim}D. Only triangles and"
+                    " quadrilaterals in 2D, and tetrahedra and hexahedra in 3D, can be tied or"
+                    " be in contact."
+                )
+        return Views([coordinate_basis(mesh) for mesh in self._meshes])
 
     @cached_property
     def nodes(self) -> Stacking:

@@ -59,7 +59,8 @@ def _is_pair(value: object) -> bool:
     return isinstance(value, Sequence) and len(value) == 2
 
 
-def _is_side(side: object) -> bool:
+def is_side(side: object) -> bool:
+    """Whether something has the form of a `Side`."""
     return isinstance(side, Sequence) and len(side) == 2 and isinstance(side[0], MeshTags)
 
 
@@ -73,7 +74,7 @@ def as_ties(interfaces: Sequence[Tie | tuple[Side, Side]] | None) -> list[Tie]:
         tie
         for tie in given
         if isinstance(tie, Tie)
-        and (all(map(_is_side, (tie.first, tie.second))) or tie.first is tie.second is None)
+        and (all(map(is_side, (tie.first, tie.second))) or tie.first is tie.second is None)
     ]
     if not ties or len(ties) < len(given):
         raise CouplingError(
@@ -88,7 +89,7 @@ def as_ties(interfaces: Sequence[Tie | tuple[Side, Side]] | None) -> list[Tie]:
     return ties
 
 
-class _TaggedFacets:
+class TaggedFacets:
     """The rows of the boundary by their values in some facet tags. Collective to create."""
 
     def __init__(self, meshes: MeshStack, boundary: Surface, tags: MeshTags, name: str) -> None:
@@ -131,13 +132,13 @@ def side_rows(meshes: MeshStack, boundary: Surface, ties: Sequence[Tie]) -> tupl
 
     The automatic tie has just one side, on which the parts tell the facets apart.
     """
-    indexed: dict[int, _TaggedFacets] = {}
+    indexed: dict[int, TaggedFacets] = {}
     named, rows = np.zeros(len(boundary), dtype=bool), {}
     for number, side in enumerate(side for tie in ties for side in (tie.first, tie.second)):
         if side is not None:
             name = f"interface {number // 2}"
             if id(side[0]) not in indexed:
-                indexed[id(side[0])] = _TaggedFacets(meshes, boundary, side[0], name)
+                indexed[id(side[0])] = TaggedFacets(meshes, boundary, side[0], name)
             rows[number] = indexed[id(side[0])].find(side[1], name)
             named[rows[number]] = True
     for k, tie in enumerate(ties):

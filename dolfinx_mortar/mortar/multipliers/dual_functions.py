@@ -18,6 +18,9 @@ from dolfinx_mortar.arrays import Bools, Floats, Ints, kernel
 from dolfinx_mortar.geometry.facets import FacetView
 from dolfinx_mortar.mortar.interfaces.meshes import Views
 
+#: A node whose shape function is covered by less than this would be extrapolated from a sliver.
+LEAST_COVERED = 0.2
+
 _SINGULAR = 1e-8
 # Dual functions with a larger mean square than this would extrapolate from a sliver.
 _LARGEST_SQUARE = 30.0
@@ -84,8 +87,13 @@ def _solve(mass: Floats, sizes: Ints, rows: Floats, solved: Bools) -> None:
                 rows[f, row, a] /= factor[a, a]
 
 
-def dual_functions(views: Views, mesh: Ints, own: Floats, area: Floats) -> DualFunctions:
-    """The multipliers of facets with the given meshes, integrals `∫ φᵢ φⱼ`, and areas."""
+def dual_functions(
+    views: Views, mesh: Ints, own: Floats, area: Floats, *, plain: bool = False
+) -> DualFunctions:
+    """The multipliers of facets with the given meshes, integrals `∫ φᵢ φⱼ`, and areas.
+
+    If `plain`, they are `ψ` on quadratic triangles too.
+    """
     count, size = own.shape[:2]
     products, spill = np.empty((count, size, size)), None
     weights, whole = np.zeros((2, count, size))
@@ -93,6 +101,7 @@ def dual_functions(views: Views, mesh: Ints, own: Floats, area: Floats) -> DualF
     integrals = np.einsum("fij->fi", own)
     for view, rows in views.groups(mesh):
         S, offsets, means = _reference_matrices(view, size)
+        offsets *= not plain
         weights[rows], whole[rows] = integrals[rows] @ S.T, area[rows, None] * means
         parts = np.einsum("ik,kj->kij", np.eye(size) + offsets, np.linalg.inv(S).T)
         products[rows] = np.tensordot(weights[rows], parts, 1)

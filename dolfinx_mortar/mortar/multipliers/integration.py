@@ -16,7 +16,7 @@ from dolfinx_mortar.arrays import (
     stack_padded,
 )
 from dolfinx_mortar.geometry.facet_overlay import FacingPoints
-from dolfinx_mortar.mortar.interfaces.detection import Overlap
+from dolfinx_mortar.mortar.interfaces.detection import GroupedPairs
 from dolfinx_mortar.mortar.interfaces.intersections import quadrature_points
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack, Views
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
@@ -59,7 +59,7 @@ class Covering:
     partners: Ints
 
     @classmethod
-    def of(cls, overlap: Overlap, non_mortar: Ints) -> Self:
+    def of(cls, overlap: GroupedPairs, non_mortar: Ints) -> Self:
         """The facets on side `non_mortar[k]` of each interface `k`; none where that is -1."""
         pairs = overlap.pairs
         order = np.argsort(overlap.interface, kind="stable")

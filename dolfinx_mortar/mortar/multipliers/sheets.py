@@ -20,7 +20,7 @@ from dolfinx_mortar.arrays import (
     stack_padded,
 )
 from dolfinx_mortar.mortar.fields import Field
-from dolfinx_mortar.mortar.interfaces.detection import Overlap
+from dolfinx_mortar.mortar.interfaces.detection import GroupedPairs
 from dolfinx_mortar.mortar.interfaces.faces import across_rims
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
@@ -68,7 +68,9 @@ class Sheets:
         crossing: Whether its node is also on another sheet, or on a mortar side.
     """
 
-    def __init__(self, meshes: MeshStack, overlap: Overlap, field: Field, non_mortar: Ints) -> None:
+    def __init__(
+        self, meshes: MeshStack, overlap: GroupedPairs, field: Field, non_mortar: Ints
+    ) -> None:
         self._meshes, self.field, nodes = meshes, field, field.layout
         self.surface: PlacedSurface = overlap.surface
         self.covering = Covering.of(overlap, non_mortar)
@@ -114,7 +116,7 @@ class Sheets:
 
     def collect(self, values: Array, operation: np.ufunc = np.add) -> Array:
         """For each owned function, combine the values that its facets have for it, and zero."""
-        total = np.zeros(self.layout.owned, dtype=values.dtype)
+        total = np.zeros((self.layout.owned, *values.shape[2:]), dtype=values.dtype)
         return self._access.update(total, values[self._real], operation)
 
     def on_any_facet(self, marked: Bools) -> Bools:

@@ -18,7 +18,7 @@ from dolfinx_mortar.arrays import Bools, Floats, Ints, at, distinct, kernel
 from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.interfaces.detection import Overlap
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
-from dolfinx_mortar.mortar.multipliers.dual_functions import dual_functions
+from dolfinx_mortar.mortar.multipliers.dual_functions import LEAST_COVERED, dual_functions
 from dolfinx_mortar.mortar.multipliers.gap_correction import gap_correction, has_gap
 from dolfinx_mortar.mortar.multipliers.integration import FacetIntegrals, integrate
 from dolfinx_mortar.mortar.multipliers.linear_integration import integrate_linear
@@ -30,9 +30,6 @@ from dolfinx_mortar.timing import timed
 
 #: The kinds of multiplier.
 KINDS = ("dual", "standard", "constant")
-
-# A node whose shape function is covered by less than this would be extrapolated from a sliver.
-_LEAST_COVERED = 0.2
 
 
 @dataclass(frozen=True)
@@ -125,7 +122,7 @@ class MultiplierSpace:
         self._quadratic = sheets.on_any_facet(degree == 2)
         self._extrapolates = global_any(meshes.comm, degree == 2)
         self._weights = sheets.collect(dual.weights)
-        self._covered = self._weights >= _LEAST_COVERED * sheets.collect(dual.whole)
+        self._covered = self._weights >= LEAST_COVERED * sheets.collect(dual.whole)
         self.regular: Bools = self._covered & ~sheets.crossing & ~sheets.on_any_facet(~dual.usable)
         self.precedence: Ints = self.regular.astype(np.int64)
         if dual.spill is not None:

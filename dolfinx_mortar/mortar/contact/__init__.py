@@ -1,0 +1,1 @@
+"""Frictionless contact as bounds on the normal displacements of nodes."""

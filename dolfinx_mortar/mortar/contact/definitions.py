@@ -1,0 +1,91 @@
+"""What the user says may come into contact."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy.typing as npt
+
+from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.errors import CouplingError
+from dolfinx_mortar.mortar.interfaces.ties import Side, is_side
+
+#: A value, or a function of coordinates of shape `(3, n)`.
+type Given = Callable[[Floats], npt.ArrayLike] | npt.ArrayLike
+
+
+@dataclass(eq=False)
+class RigidObstacle:
+    """A rigid body that the nodes of a surface stay out of. It is read again at each solve.
+
+    Give either `distance` or `gap`.
+
+    Args:
+        side: Facet tags and one or several values in them. By default, the boundary that no tie
+            covers.
+        distance: The signed distance to the obstacle, positive outside it, as a function of
+            coordinates of shape `(3, n)`. Any smooth function with the same sign will do, since it
+            is divided by its gradient, which also gives the direction of contact.
+        gap: How far the surface may move along `direction`: a number, or such a function.
+        direction: With `gap`, a vector or a function that points at the obstacle. By default, the
+            surface's outward normal.
+    """
+
+    side: Side | None = None
+    _: KW_ONLY
+    distance: Callable[[Floats], npt.ArrayLike] | None = None
+    gap: Given | None = None
+    direction: Given | None = None
+
+
+@dataclass(eq=False)
+class ContactPair:
+    """Two surfaces that may press on each other and slide. Their meshes need not match.
+
+    Args:
+        first: Facet tags and one or several values in them.
+        second: Likewise, for the surface opposite.
+        gap: The initial gap, negative for an interference: a number, or a function of coordinates
+            of shape `(3, n)`. By default it is measured between the meshes.
+        non_mortar: The side that carries the pressure: 0 for the first, 1 for the second. By
+            default the softer does, and between equals the finer.
+    """
+
+    first: Side
+    second: Side
+    _: KW_ONLY
+    gap: Given | None = None
+    non_mortar: int | None = None
+
+
+type Contact = RigidObstacle | ContactPair
+
+
+def sides_of(contact: Contact) -> list[Side | None]:
+    """The one or two surfaces of a contact."""
+    return [contact.side] if isinstance(contact, RigidObstacle) else [contact.first, contact.second]
+
+
+def _fault(contact: Contact) -> str | None:
+    rigid = isinstance(contact, RigidObstacle)
+    if not all(is_side(side) or (rigid and side is None) for side in sides_of(contact)):
+        return "needs each side as facet tags and a value, such as `(facet_tags, 1)`"
+    if isinstance(contact, ContactPair):
+        return None if contact.non_mortar in (None, 0, 1) else "needs `non_mortar` to be 0 or 1"
+    if (contact.distance is None) == (contact.gap is None):
+        return "needs either `distance` or `gap`"
+    if contact.distance is not None and not callable(contact.distance):
+        return "needs `distance` to be a function of the coordinates"
+    if contact.distance is not None and contact.direction is not None:
+        return "takes its direction from `distance`; `direction` goes with `gap`"
+    return None
+
+
+def checked_contacts(contacts: Contact | Sequence[Contact]) -> list[Contact]:
+    """The `contacts` of a problem, as a list."""
+    listed = list(contacts) if isinstance(contacts, Sequence) else [contacts]
+    if not listed or not all(isinstance(each, RigidObstacle | ContactPair) for each in listed):
+        raise TypeError("`contacts` must list one or more RigidObstacle or ContactPair objects.")
+    for k, contact in enumerate(listed):
+        if fault := _fault(contact):
+            raise CouplingError(f"Contact {k} {fault}.")
+    return listed

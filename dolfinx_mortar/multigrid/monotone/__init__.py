@@ -1,0 +1,1 @@
+"""Multigrid for the minimum of a quadratic energy within bounds."""

@@ -1,0 +1,181 @@
+"""Elastic bodies in frictionless contact with rigid obstacles and with each other."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.meshes.assembly import Domain
+from dolfinx_mortar.mortar.contact.conditions import ContactConditions
+from dolfinx_mortar.mortar.contact.definitions import (
+    Contact,
+    ContactPair,
+    RigidObstacle,
+    checked_contacts,
+)
+from dolfinx_mortar.mortar.contact.gaps import Gaps, mortar_gaps, rigid_gaps
+from dolfinx_mortar.mortar.contact.surfaces import ContactSurfaces
+from dolfinx_mortar.mortar.coupling import Coupling
+from dolfinx_mortar.mortar.fields import Field
+from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
+from dolfinx_mortar.mortar.multipliers.sides import finer_sides, softer_sides
+from dolfinx_mortar.mortar.spaces import Block
+from dolfinx_mortar.multigrid.monotone.bounds import Bounds
+from dolfinx_mortar.parallel.routing import global_sum
+from dolfinx_mortar.problems.bounded import BoundedProblem
+from dolfinx_mortar.problems.condensation import CondensedSystem
+from dolfinx_mortar.problems.forms import Forms
+from dolfinx_mortar.timing import timed
+
+
+class ContactProblem(BoundedProblem):
+    """Minimises `½ a(u, u) - L(u)` over the displacements that penetrate nothing. Collective.
+
+    There is no friction, and strains and sliding are small: normals and opposite points are those
+    of the undeformed meshes. A body may rest on its contacts alone.
+
+    Args:
+        a: The symmetric bilinear form, on vector Lagrange elements of degree 1 or 2; or a list with
+            one for each space.
+        L: The linear form, or a list of them.
+        coupling: Any ties elsewhere, with dual multipliers.
+        petsc_options_prefix: Prefix of the solver's options.
+        contacts: The rigid obstacles and the pairs of surfaces.
+        bcs: Dirichlet conditions on any of the spaces or their components.
+        u: The function, or list of functions, to hold the solution; created if not given.
+        method: As in `ObstacleProblem`.
+        coarse_meshes: As in `LinearProblem`.
+        allow_floating: Whether bodies may be left free to slide. The load along such a motion must
+            then be in balance, and the solution has no mean sliding.
+        petsc_options: Options of the solver, without the prefix. Those on the command line win.
+        form_compiler_options: As in DOLFINx.
+        jit_options: As in DOLFINx.
+        entity_maps: As in DOLFINx.
+    """
+
+    def __init__(
+        self,
+        a: Forms,
+        L: Forms,
+        coupling: Coupling | None = None,
+        *,
+        petsc_options_prefix: str,
+        contacts: Contact | Sequence[Contact],
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
+        method: str = "multigrid",
+        coarse_meshes: Sequence[Domain] | None = None,
+        allow_floating: bool = False,
+        petsc_options: Mapping[str, Any] | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
+    ) -> None:
+        self._contacts = checked_contacts(contacts)
+        super().__init__(
+            a,
+            L,
+            coupling,
+            prefix=petsc_options_prefix,
+            bcs=bcs,
+            u=u,
+            method=method,
+            coarse_meshes=coarse_meshes,
+            allow_floating=allow_floating,
+            options=petsc_options,
+            form_compiler_options=form_compiler_options,
+            jit_options=jit_options,
+            entity_maps=entity_maps,
+        )
+        meshes, spaces = self._operator.meshes, {id(V.mesh): V for V in self._stack.spaces}
+        if any(
+            V.value_shape != (meshes.dim,) or V.ufl_element().degree > 2 for V in spaces.values()
+        ):
+            raise ValueError(
+                f"ContactProblem needs displacements of shape ({meshes.dim},) and degree 1 or 2."
+                " For a scalar, use ObstacleProblem."
+            )
+        with timed("survey boundary"):
+            self._surfaces = ContactSurfaces(meshes, self._contacts)
+            self._field = Field([Block(spaces[id(mesh)]) for mesh in meshes])
+        self._non_mortar: list[int] | None = None
+        self._resultants: Floats | None = None
+
+    def _side(self, pair: ContactPair, surface: PlacedSurface, system: CondensedSystem) -> int:
+        """The side that carries the multiplier."""
+        if pair.non_mortar is not None:
+            return int(pair.non_mortar)
+        sums = [
+            np.bincount(surface.side, each, 2) for each in (None, surface.diameter, surface.mesh)
+        ]
+        count, sizes, meshes = global_sum(self._stack.comm, np.array(sums, dtype=float))
+        finer = finer_sides(
+            (sizes / count)[None], np.rint(meshes / count).astype(int)[None], self._field
+        )
+        facets = [
+            (0 * rows, rows) for rows in (np.flatnonzero(surface.side == k) for k in range(2))
+        ]
+        diagonal = system.diagonal[self._field.dofs_in(self._stack)]
+        return int(softer_sides(surface, facets, self._field, diagonal, finer)[0])
+
+    def _gaps(self, k: int, system: CondensedSystem) -> tuple[Gaps, int]:
+        contact, given = self._contacts[k], (self._operator.meshes, self._field)
+        surface, name = self._surfaces.placed(k, self._operator.coupling), f"contact {k}"
+        if isinstance(contact, RigidObstacle):
+            return rigid_gaps(*given, surface, contact, name), 0
+        side = self._side(contact, surface, system)
+        return mortar_gaps(*given, replace(surface, side=surface.side ^ side), contact, name), side
+
+    def solve(self) -> fem.Function | list[fem.Function]:
+        """Assemble with the present coefficients, conditions, obstacles and meshes, and solve.
+
+        Returns:
+            The displacement `u`: a function, or a list of them if `a` is a list.
+
+        Raises:
+            InfeasibleError: If a Dirichlet value lies inside an obstacle or another body.
+            FloatingPartError: If nothing keeps a body from sliding, or the load pulls it away.
+            CouplingError: If the sides of a pair do not face each other, or are tied.
+            ConvergenceError: If the tolerance is not reached. Then `u` is left as it was.
+        """
+        count, system = len(checked_contacts(self._contacts)), self._assemble()
+        with timed("contact conditions"):
+            gaps, sides = zip(*(self._gaps(k, system) for k in range(count)), strict=True)
+            conditions = ContactConditions(gaps, self._stack, system.constraints, self._lifting)
+        bounds = Bounds(np.full(len(conditions.upper), -np.inf), conditions.upper)
+        y, residual = self._minimise(system, bounds, conditions.frames)
+        conditions.check(self._tied_values())
+        reactions, taken = conditions.reactions(y, bounds.reactions(y, residual))
+        active = np.any([each.active for each in reactions], axis=0).astype(float)
+        self._finish(-taken, active, [(each.forces, each.areas) for each in reactions])
+        self._non_mortar = list(sides)
+        self._resultants = np.array(
+            [r.resultant * (-1) ** s for r, s in zip(reactions, sides, strict=True)]
+        )
+        return self.u
+
+    @property
+    def active(self) -> fem.Function | list[fem.Function]:
+        """After a solve, 1 at the nodes that touch and 0 elsewhere; of a pair, on one side only."""
+        return self._shown("active")
+
+    @property
+    def pressure(self) -> fem.Function | list[fem.Function]:
+        """After a solve, the contact pressure, as a scalar function of degree 1.
+
+        It is zero except on the surfaces of contact, and of a pair on the `non_mortar` side.
+        """
+        return self._shown("pressure")
+
+    @property
+    def forces(self) -> Floats:
+        """After a solve, a row for each contact with the total force on its first side."""
+        return self._solved(self._resultants).copy()
+
+    @property
+    def non_mortar(self) -> list[int]:
+        """After a solve, the side of each contact that has the pressure: 0 for an obstacle's."""
+        return list(self._solved(self._non_mortar))

@@ -1,0 +1,205 @@
+"""Scalar problems with lower and upper bounds."""
+
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+
+from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.errors import InfeasibleError, place_of, shared_errors, worst_of
+from dolfinx_mortar.geometry.boxtree import padded
+from dolfinx_mortar.meshes.assembly import Domain
+from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
+from dolfinx_mortar.mortar.coupling import Coupling
+from dolfinx_mortar.multigrid.monotone.bounds import Bounds
+from dolfinx_mortar.parallel.routing import global_any, global_max
+from dolfinx_mortar.problems.bounded import BoundedProblem
+from dolfinx_mortar.problems.forms import Forms
+
+type Bound = float | ufl.core.expr.Expr | Callable[[Floats], npt.ArrayLike] | None
+
+# Bounds and Dirichlet values may cross by this share of the largest of them.
+_ROUNDED = 1e-12
+
+
+def _at_nodes(bound: Bound, V: fem.FunctionSpace, points: Floats, name: str) -> Floats:
+    """The values of a bound at the owned nodes. Collective."""
+    if isinstance(bound, ufl.core.expr.Expr) and bound.ufl_shape:
+        raise ValueError(f"`{name}` has the shape {bound.ufl_shape}, but must be a scalar.")
+    if isinstance(bound, Real | fem.Constant):
+        return np.full(len(points), float(bound))
+    if isinstance(bound, fem.Function) and bound.function_space == V:
+        return bound.x.array[: len(points)].copy()
+    if isinstance(bound, ufl.core.expr.Expr):
+        if any(domain != V.mesh.ufl_domain() for domain in ufl.domain.extract_domains(bound)):
+            raise ValueError(f"`{name}` is on another mesh. Bring it over with a Transfer.")
+        values = fem.Function(V)
+        values.interpolate(fem.Expression(bound, V.element.interpolation_points, comm=V.mesh.comm))
+        return values.x.array[: len(points)].copy()
+    if not callable(bound):
+        raise TypeError(
+            f"`{name}` must be a number, a Function, a UFL expression or a function of the"
+            f" coordinates, not {type(bound).__name__}."
+        )
+    with shared_errors(V.mesh.comm):
+        given = np.asarray(bound(padded(points).T), dtype=float)
+        if given.shape not in ((), (len(points),), (1, len(points))):
+            raise ValueError(f"`{name}` gave the shape {given.shape} for {len(points)} points.")
+    return np.broadcast_to(given.ravel(), len(points))
+
+
+class ObstacleProblem(BoundedProblem):
+    """Minimises `½ a(u, u) - L(u)` over the scalar `u` with `lower ≤ u ≤ upper`. Collective.
+
+    The bounds hold exactly at the nodes, except those that a tie expresses through others.
+
+    Args:
+        a: The symmetric bilinear form, or a list with one for each space.
+        L: The linear form, or a list of them.
+        coupling: Any ties, with dual multipliers.
+        petsc_options_prefix: Prefix of the solver's options.
+        lower: A number, a `Function`, a UFL expression, or a function of coordinates of shape
+            `(3, n)`; or a list with one for each space. It may be infinite in places.
+        upper: Likewise.
+        bcs: Dirichlet conditions.
+        u: The function, or list of functions, to hold the solution; created if not given.
+        method: `"multigrid"` for monotone multigrid accelerated by CG, `"monotone"` for its cycles
+            alone, or `"direct"` for a factorisation in place of the coarse levels.
+        coarse_meshes: As in `LinearProblem`.
+        allow_floating: As in `LinearProblem`, for parts that have no bound.
+        petsc_options: Options of the solver, without the prefix. Those on the command line win.
+        form_compiler_options: As in DOLFINx.
+        jit_options: As in DOLFINx.
+        entity_maps: As in DOLFINx.
+
+    Attributes:
+        lower: The lower bound, which is read anew at each solve.
+        upper: Likewise.
+    """
+
+    def __init__(
+        self,
+        a: Forms,
+        L: Forms,
+        coupling: Coupling | None = None,
+        *,
+        petsc_options_prefix: str,
+        lower: Bound | Sequence[Bound] = None,
+        upper: Bound | Sequence[Bound] = None,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
+        method: str = "multigrid",
+        coarse_meshes: Sequence[Domain] | None = None,
+        allow_floating: bool = False,
+        petsc_options: Mapping[str, Any] | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
+    ) -> None:
+        super().__init__(
+            a,
+            L,
+            coupling,
+            prefix=petsc_options_prefix,
+            bcs=bcs,
+            u=u,
+            method=method,
+            coarse_meshes=coarse_meshes,
+            allow_floating=allow_floating,
+            options=petsc_options,
+            form_compiler_options=form_compiler_options,
+            jit_options=jit_options,
+            entity_maps=entity_maps,
+        )
+        if any(V.value_shape for V in self._stack.spaces):
+            raise ValueError(
+                "ObstacleProblem needs a scalar space. For bodies, use ContactProblem."
+            )
+        self.lower, self.upper = lower, upper
+
+    def _evaluated(self, name: str, none: float) -> Floats:
+        given, spaces = getattr(self, name), self._stack.spaces
+        bounds = given if isinstance(given, list | tuple) else [given] * len(spaces)
+        if len(bounds) != len(spaces):
+            raise ValueError(f"`{name}` lists {len(bounds)} bounds for {len(spaces)} space(s).")
+        each = zip(bounds, spaces, self._stack.split(self._nodes.nodes.points), strict=True)
+        values = np.concatenate(
+            [_at_nodes(none if bound is None else bound, V, x, name) for bound, V, x in each]
+        )
+        if global_any(self._stack.comm, np.isnan(values) | (values == -none)):
+            raise ValueError(f"`{name}` is NaN or {-none} at some nodes.")
+        return values
+
+    def _check_order(self, below: Floats, above: Floats, words: str) -> None:
+        both, points = np.isfinite(below) & np.isfinite(above), self._nodes.nodes.points
+        size = global_max(self._stack.comm, np.abs([below[both], above[both]]).max(initial=0))
+
+        def describe(j: int) -> str:
+            return f"At {place_of(points[j])} {words.format(below[j], above[j])}."
+
+        if found := worst_of(self._stack.comm, below - above - _ROUNDED * size, describe):
+            raise InfeasibleError(f"{found} No function can meet both.")
+
+    def _bounds(self, ties: Constraints) -> Bounds:
+        lower, upper = self._evaluated("lower", -np.inf), self._evaluated("upper", np.inf)
+        self._check_order(lower, upper, "the lower bound, {:.6g}, is above the upper, {:.6g}")
+        fixed = self._lifting
+        self._check_order(
+            np.where(ties.fixed, lower, -np.inf),
+            fixed,
+            "the lower bound, {:.6g}, is above the Dirichlet value, {:.6g}",
+        )
+        self._check_order(
+            fixed,
+            np.where(ties.fixed, upper, np.inf),
+            "the Dirichlet value, {:.6g}, is above the upper bound, {:.6g}",
+        )
+        upper = np.maximum(lower, upper)
+        return Bounds(np.where(ties.free, lower, -np.inf), np.where(ties.free, upper, np.inf))
+
+    def _across_ties(self, ties: Constraints, forces: Floats) -> Floats:
+        """Give the eliminated nodes their share of the forces on the nodes opposite."""
+        volumes = self._nodes.volumes
+        gathered, eliminated = ties.restrict(volumes), ~ties.free & ~ties.fixed
+        shared = ties.free & (gathered != volumes) & (volumes > 0) & (gathered > volumes / 2)
+        density = np.divide(forces, gathered, np.zeros(len(forces)), where=shared)
+        return np.where(shared | eliminated, ties.prolong(density) * volumes, forces)
+
+    def solve(self) -> fem.Function | list[fem.Function]:
+        """Assemble with the present coefficients, bounds and conditions, and solve.
+
+        Returns:
+            The solution `u`: a function, or a list of them if `a` is a list.
+
+        Raises:
+            InfeasibleError: If the bounds contradict each other or a Dirichlet value.
+            FloatingPartError: If nothing holds a part, or the load drives it away from its bounds.
+            ConvergenceError: If the tolerance is not reached. Then `u` is left as it was.
+        """
+        system = self._assemble()
+        ties, bounds = system.constraints, self._bounds(system.constraints)
+        x, residual = self._minimise(system, bounds, None)
+        forces = self._across_ties(ties, -bounds.reactions(x, residual))
+        lower = (x == bounds.lower) & ((x < bounds.upper) | (residual <= 0))
+        active = np.where(lower, 1.0, -1.0) * bounds.reached(x)
+        active = np.clip(np.rint(ties.prolong(active)), -1, 1)
+        self._finish(forces, active, [(forces, self._nodes.volumes)])
+        return self.u
+
+    @property
+    def active(self) -> fem.Function | list[fem.Function]:
+        """After a solve, 1 at the nodes on the lower bound, -1 on the upper, and 0 elsewhere."""
+        return self._shown("active")
+
+    @property
+    def pressure(self) -> fem.Function | list[fem.Function]:
+        """After a solve, the bounds' reaction per unit volume, as a function of degree 1.
+
+        It is positive where the lower bound acts and negative where the upper does: for the
+        Laplacian, `-Δu - f`.
+        """
+        return self._shown("pressure")
