@@ -143,3 +143,20 @@ def tied_bracket(size: float) -> dm.Assembly:
         "pin": (0.75, pin),
     }
     return dm.read_assembly(*(_meshed(name, f * size, draw) for name, (f, draw) in parts.items()))
+
+
+def warped_cube(nodes: int, warp: float) -> Mesh:
+    """The cube `[-1, 1]³` with about so many nodes, its base raised by `warp (x² + y²)`."""
+    size = round(1 / max(np.roots([5.85, 19.5, 0, -nodes]).real), 4)
+    path = _meshed("cube", size, lambda: gmsh.model.occ.addBox(-1, -1, -1, 2, 2, 2))
+    mesh = dm.read_assembly(path).mesh
+    x = mesh.geometry.x
+    x[:, 2] += warp * (x[:, 0] ** 2 + x[:, 1] ** 2) * (1 - x[:, 2]) / 2
+    return mesh
+
+
+def unit_square(nodes: int) -> Mesh:
+    """The unit square, unstructured, with about that many nodes."""
+    size = round((1.155 / nodes) ** 0.5, 6)
+    path = _meshed("square", size, lambda: gmsh.model.occ.addRectangle(0, 0, 0, 1, 1))
+    return dm.read_assembly(path).mesh

@@ -106,3 +106,24 @@ def test_adaptive_ring(folder):
     whole, stiff, soft = (figure(output, f"setting {name}:") for name in ("I", "II", "III"))
     assert 2 * soft < min(whole, stiff)
     assert (folder / "adaptive_ring.png").exists()
+
+
+def test_obstacle(folder):
+    output = run_demo("obstacle.py", "--cells", "64", "--output", folder)
+    assert figure(output, "Order in the energy norm") == pytest.approx(1, abs=0.05)
+    assert figure(output, "Pressure at the centre") == pytest.approx(4, rel=1e-4)
+    assert (folder / "obstacle.png").exists()
+
+
+def test_hertz(folder):
+    output = run_demo("hertz.py", "--output", folder)
+    for name, cell in [("rigid plane", 0.01), ("on roller", 0.01), ("on block", 0.014)]:
+        assert figure(output, f"Peak over Hertz's, {name}") == pytest.approx(1, abs=0.03)
+        assert abs(figure(output, f"in mm, {name}")) < cell
+    assert (folder / "hertz.png").exists()
+
+
+def test_interference_fit(folder):
+    output = run_demo("interference_fit.py", "--output", folder)
+    assert figure(output, "error of the pressure") < 0.02
+    assert (folder / "interference_fit.png").exists()

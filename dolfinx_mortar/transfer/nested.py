@@ -63,6 +63,8 @@ def nested_interpolation(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> 
 
 def embedding(lower: fem.FunctionSpace, V: fem.FunctionSpace) -> RowMatrix:
     """The values of one space's nodal functions at the nodes of another on its mesh. Collective."""
+    if lower is V:
+        return RowMatrix.diagonal(_nodes(V), np.ones(V.dofmap.index_map.size_local))
     (cells, local), shapes = _homes(V), _values(lower, V.element.basix_element.points)
     return _rows(_nodes(V), _nodes(lower), _cell_nodes(lower)[cells], shapes[local])
 

@@ -1,0 +1,92 @@
+# # A membrane on an obstacle
+#
+# A membrane sags under its weight onto a dome. Where it rests, the dome carries the weight and the
+# pull of the membrane's curvature; beyond, the membrane hangs free. The edge between the two is
+# part of the solution. With a paraboloid for the dome, all of it is known exactly.
+
+# +
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
+import matplotlib.pyplot as plt
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from petsc4py import PETSc
+
+import dolfinx_mortar as dm
+
+parser = argparse.ArgumentParser(description="Solve an obstacle problem with a known solution.")
+parser.add_argument("--cells", type=int, default=128, help="cells a side on the finest mesh")
+parser.add_argument("--output", type=Path, default=Path("results"), help="folder for the picture")
+arguments = parser.parse_args()
+comm = MPI.COMM_WORLD
+weight, rim = 2.0, 0.5
+# -
+
+# ## The exact solution
+#
+# The dome is `-r² / 2`. Outside `rim`, `Δu` equals the weight, and `u` leaves the dome at its slope.
+
+
+# +
+def dome(x: np.ndarray) -> np.ndarray:
+    """The obstacle."""
+    return -(x[0] ** 2 + x[1] ** 2) / 2
+
+
+def exact(x: np.ndarray) -> np.ndarray:
+    """The membrane."""
+    outside = np.maximum(x[0] ** 2 + x[1] ** 2, rim**2)
+    lift = outside - rim**2 - rim**2 * np.log(outside / rim**2)
+    return dome(x) + (weight + 2) / 4 * lift
+
+
+# -
+
+# ## Solve on three meshes
+#
+# The problem takes the forms of the plain Poisson problem, and the bound.
+
+# +
+errors = []
+for n in (arguments.cells // 4, arguments.cells // 2, arguments.cells):
+    square = mesh.create_rectangle(comm, [(-1, -1), (1, 1)], (n, n))
+    V = fem.functionspace(square, ("Lagrange", 1))
+    u, v, edge = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    edge.interpolate(exact)
+    held = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.abs(x).max(axis=0), 1))
+    a, L = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, -weight * v * ufl.dx
+
+    problem = dm.ObstacleProblem(
+        a, L, lower=dome, bcs=[fem.dirichletbc(edge, held)], petsc_options_prefix="membrane_"
+    )
+    membrane = problem.solve()
+
+    reference = fem.Function(fem.functionspace(square, ("Lagrange", 3)))
+    reference.interpolate(exact)
+    squared = fem.assemble_scalar(fem.form(ufl.grad(membrane - reference) ** 2 * ufl.dx))
+    errors.append(np.sqrt(comm.allreduce(squared)))
+    PETSc.Sys.Print(f"{n} cells a side: {problem.iterations} steps, error {errors[-1]:.2e}")
+PETSc.Sys.Print(f"Order in the energy norm: {np.log2(errors[-2] / errors[-1]):.2f}")
+# -
+
+# ## The pressure along a diameter
+
+# +
+x = problem.pressure.function_space.tabulate_dof_coordinates()
+on_line = np.isclose(x[:, 1], 0, atol=1 / n)
+line = np.vstack(comm.allgather(np.column_stack([x[:, 0], problem.pressure.x.array])[on_line]))
+centre = line[np.abs(line[:, 0]).argmin(), 1]
+PETSc.Sys.Print(f"Pressure at the centre: {centre:.4f}, exactly {weight + 2}")
+if comm.rank == 0:
+    figure, axes = plt.subplots(figsize=(6, 3.5), layout="constrained")
+    axes.plot([-1, -rim, -rim, rim, rim, 1], (weight + 2) * np.array([0, 0, 1, 1, 0, 0]), "k")
+    axes.plot(*line.T, ".")
+    axes.set(xlabel="x", ylabel="pressure", title="A membrane on a dome")
+    axes.legend(["exact", "computed"])
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(arguments.output / "obstacle.png", dpi=150)
+# -
