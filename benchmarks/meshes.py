@@ -127,7 +127,7 @@ def refined_piston() -> Mesh:
     return refined(dm.read_assembly(folder / "piston_tet4.inp").mesh)
 
 
-def tied_bracket(size: float) -> dm.Assembly:
+def bracket_files(size: float) -> list[Path]:
     """A plate, a block on it and a pin through the block, with cell sizes as 1.3 : 1 : 0.75."""
     occ = gmsh.model.occ
 
@@ -142,7 +142,12 @@ def tied_bracket(size: float) -> dm.Assembly:
         ),
         "pin": (0.75, pin),
     }
-    return dm.read_assembly(*(_meshed(name, f * size, draw) for name, (f, draw) in parts.items()))
+    return [_meshed(name, f * size, draw) for name, (f, draw) in parts.items()]
+
+
+def tied_bracket(size: float) -> dm.Assembly:
+    """Those three parts."""
+    return dm.read_assembly(*bracket_files(size))
 
 
 def warped_cube(nodes: int, warp: float) -> Mesh:

@@ -106,8 +106,8 @@ def _timed(
     return run
 
 
-def peak_memory[T](solve: Callable[[], T]) -> tuple[T, float]:
-    """A run, and the most that it adds to the resident memory of all ranks, in MB. Linux only."""
+def rank_peak_memory[T](solve: Callable[[], T]) -> tuple[T, float]:
+    """A run, and the most that it adds to this rank's resident memory, in MB. Linux only."""
 
     def kilobytes(field: str) -> int:
         return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
@@ -117,7 +117,13 @@ def peak_memory[T](solve: Callable[[], T]) -> tuple[T, float]:
     Path("/proc/self/clear_refs").write_text("5")
     before = kilobytes("VmRSS")
     run = solve()
-    return run, MPI.COMM_WORLD.allreduce(kilobytes("VmHWM") - before) / 1024
+    return run, (kilobytes("VmHWM") - before) / 1024
+
+
+def peak_memory[T](solve: Callable[[], T]) -> tuple[T, float]:
+    """The same, summed over the ranks."""
+    run, megabytes = rank_peak_memory(solve)
+    return run, MPI.COMM_WORLD.allreduce(megabytes)
 
 
 def run_ours(system: System, tolerance: float = TOLERANCE) -> Run:

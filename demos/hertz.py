@@ -39,11 +39,19 @@ def meshed(with_block: bool) -> MeshData:
     gmsh.initialize()
     gmsh.option.setNumber("General.Terminal", 0)
     model, geo = gmsh.model, gmsh.model.geo
-    low, side, centre = (geo.addPoint(x, y, 0) for x, y in radius * np.array([(0, 0), (1, 1), (0, 1)]))
-    lines = [geo.addCircleArc(low, centre, side), geo.addLine(side, centre), geo.addLine(centre, low)]
+    low, side, centre = (
+        geo.addPoint(x, y, 0) for x, y in radius * np.array([(0, 0), (1, 1), (0, 1)])
+    )
+    lines = [
+        geo.addCircleArc(low, centre, side),
+        geo.addLine(side, centre),
+        geo.addLine(centre, low),
+    ]
     loops, groups = [lines], {ARC: lines[:1], TOP: lines[1:2], AXIS: lines[2:]}
     if with_block:
-        corners = [geo.addPoint(x, y, 0) for x, y in radius * np.array([(0, 0), (0, -1), (1, -1), (1, 0)])]
+        corners = [
+            geo.addPoint(x, y, 0) for x, y in radius * np.array([(0, 0), (0, -1), (1, -1), (1, 0)])
+        ]
         loops.append([geo.addLine(corners[k], corners[(k + 1) % 4]) for k in range(4)])
         groups |= {AXIS: [lines[2], loops[1][0]], BOTTOM: [loops[1][1]], FACE: [loops[1][3]]}
     surfaces = [geo.addPlaneSurface([geo.addCurveLoop(loop)]) for loop in loops]
@@ -54,7 +62,7 @@ def meshed(with_block: bool) -> MeshData:
         model.addPhysicalGroup(1, curves, tag)
 
     def size(dim: int, tag: int, x: float, y: float, *_: float) -> float:
-        on_block = tag in loops[-1] if dim == 1 else y < 0
+        on_block = tag not in lines if dim == 1 else y < 0
         return arguments.size * (1 + 0.4 * on_block) + 0.12 * max(np.hypot(x, y) - 0.4, 0)
 
     model.mesh.setSizeCallback(size)
@@ -74,7 +82,7 @@ def meshed(with_block: bool) -> MeshData:
 
 # +
 def pressures(non_mortar: int | None) -> np.ndarray:
-    """Rows with the position and the pressure of the nodes in contact; rigid if no side is given."""
+    """The position and the pressure of each node in contact; with a plane if no side is given."""
     data = meshed(with_block=non_mortar is not None)
     V, tags = fem.functionspace(data.mesh, ("Lagrange", 1, (2,))), data.facet_tags
     u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx(subdomain_data=data.cell_tags)

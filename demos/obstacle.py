@@ -28,7 +28,7 @@ weight, rim = 2.0, 0.5
 
 # ## The exact solution
 #
-# The dome is `-r² / 2`. Outside `rim`, `Δu` equals the weight, and `u` leaves the dome at its slope.
+# The dome is `-r² / 2`. Outside `rim`, `Δu` equals the weight, and `u` joins the dome smoothly.
 
 
 # +

@@ -18,6 +18,9 @@ from dolfinx_mortar.errors import (
     RefinementLimitError,
 )
 from dolfinx_mortar.io.assembly import read_assembly
+from dolfinx_mortar.io.interface_files import write_interfaces
+from dolfinx_mortar.io.pictures.interfaces import plot_interfaces, plot_intersections
+from dolfinx_mortar.io.pictures.solvers import plot_convergence, plot_levels
 from dolfinx_mortar.meshes.assembly import Assembly
 from dolfinx_mortar.meshes.parametric import parametrise
 from dolfinx_mortar.meshes.refinement import refine
@@ -71,6 +74,10 @@ __all__ = [
     "assign_parts",
     "estimate_error",
     "parametrise",
+    "plot_convergence",
+    "plot_interfaces",
+    "plot_intersections",
+    "plot_levels",
     "read_assembly",
     "rebalance",
     "refine",
@@ -78,4 +85,5 @@ __all__ = [
     "setup_nested_multigrid",
     "solve_adaptively",
     "solve_cascade",
+    "write_interfaces",
 ]

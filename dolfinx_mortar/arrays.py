@@ -10,6 +10,8 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+from dolfinx_mortar.kernel_cache import cached
+
 type Array = npt.NDArray[Any]
 type Floats = npt.NDArray[np.float64]
 type Ints = npt.NDArray[np.integer[Any]]
@@ -21,7 +23,7 @@ type Static = tuple[int, ...]
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile a function on first use, with IEEE arithmetic, and cache it on disk."""
-    return cast(F, numba.njit(cache=True, error_model="numpy")(function))
+    return cast(F, cached(numba.njit(error_model="numpy")(function)))
 
 
 def lean_kernel[F: Callable[..., Any]](function: F) -> F:
@@ -29,7 +31,7 @@ def lean_kernel[F: Callable[..., Any]](function: F) -> F:
 
     Counting them on each call that passes arrays would cost more than the arithmetic.
     """
-    return cast(F, numba.njit(cache=True, error_model="numpy", _nrt=False)(function))
+    return cast(F, cached(numba.njit(error_model="numpy", _nrt=False)(function)))
 
 
 def inline_kernel[F: Callable[..., Any]](function: F) -> F:
@@ -39,13 +41,13 @@ def inline_kernel[F: Callable[..., Any]](function: F) -> F:
 
 def algebra_kernel[F: Callable[..., Any]](function: F) -> F:
     """As `kernel`, but allowing fused multiply-adds. Not for geometric predicates."""
-    return cast(F, numba.njit(cache=True, error_model="numpy", fastmath={"contract"})(function))
+    return cast(F, cached(numba.njit(error_model="numpy", fastmath={"contract"})(function)))
 
 
 def lean_algebra_kernel[F: Callable[..., Any]](function: F) -> F:
     """As `algebra_kernel`, for a function that creates no arrays."""
     options = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-    return cast(F, numba.njit(cache=True, **options)(function))
+    return cast(F, cached(numba.njit(**options)(function)))
 
 
 def inline_algebra_kernel[F: Callable[..., Any]](function: F) -> F:

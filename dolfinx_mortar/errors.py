@@ -1,7 +1,10 @@
 """Exceptions of the package, and ways to raise one on every rank."""
 
+import contextlib
+import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -49,6 +52,12 @@ class RefinementLimitError(ConvergenceError):
         self.result = result
 
 
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the user's line."""
+    ours = (str(Path(__file__).parent) + os.sep, contextlib.__file__.removesuffix(".py"))
+    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=ours)
+
+
 def raise_on_all(comm: MPI.Comm, error: Exception | None) -> None:
     """Raise on every rank the error of the lowest rank that has one. Collective."""
     first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
@@ -57,7 +66,7 @@ def raise_on_all(comm: MPI.Comm, error: Exception | None) -> None:
         raise error if error is not None and comm.rank == first else shared
 
 
-@contextmanager
+@contextlib.contextmanager
 def shared_errors(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the block raises on any.
 

@@ -25,6 +25,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# A first compilation would speak up in tests that expect silence.
+os.environ["DOLFINX_MORTAR_PROGRESS"] = "off"
+
 # On one rank two processes share the tests, and one may wait for a form that the other compiles.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "Seconds to wait for a compilation.")
 

@@ -1,4 +1,4 @@
-"""The pieces of the monotone cycle against dense algebra, and parametric meshes."""
+"""The pieces of the contact solver against dense algebra, and parametric meshes."""
 
 from itertools import pairwise
 
@@ -16,6 +16,7 @@ from dolfinx_mortar.mortar.contact.frames import build_frames
 from dolfinx_mortar.multigrid.hierarchy import Level
 from dolfinx_mortar.multigrid.monotone.truncation import TruncatedLevels
 from dolfinx_mortar.multigrid.smoother import GaussSeidel
+from dolfinx_mortar.parallel.congruence import Congruence
 from dolfinx_mortar.parallel.routing import Layout
 from dolfinx_mortar.parallel.sparse import RowMatrix
 
@@ -102,13 +103,30 @@ def test_updated_coarse_operators_equal_the_truncated_products(seed, bs):
 
     levels = [Level.of(dealt(M, bs).to_petsc(bs), bs) for M in operators(np.ones(sizes[2]))]
     fine = dealt(A, bs)
-    coarse = TruncatedLevels(fine.to_petsc(bs), levels, [dealt(M, bs).to_petsc(bs) for M in P], "t_")
+    coarse = TruncatedLevels(
+        fine.to_petsc(bs), levels, [dealt(M, bs).to_petsc(bs) for M in P], "t_"
+    )
     active = np.zeros(sizes[2], dtype=bool)
     for share in (0.5, 0.05, 0.05):
         active ^= random.random(sizes[2]) < share
         coarse.truncate(active[fine.rows.indices()])
         for level, expected in zip(coarse.levels, operators(~active), strict=True):
-            assert np.allclose(dense(RowMatrix.from_petsc(COMM, level.operator)), expected, atol=1e-9)
+            assert np.allclose(
+                dense(RowMatrix.from_petsc(COMM, level.operator)), expected, atol=1e-9
+            )
+
+
+@settings(max_examples=25)
+@given(SEEDS, st.integers(1, 3), st.sampled_from([0, 0.2, 1]))
+def test_the_quick_congruence_equals_the_dense_one(seed, bs, share):
+    random, size = np.random.default_rng(seed), 8 * bs
+    A, E = random.normal(size=(2, size, size)) * (random.random((2, size, size)) < 0.2)
+    K = np.diag(random.integers(0, 2, size)) + E * (random.random((size, 1)) < share)
+    product, matrix = Congruence(dealt(K, bs), bs), dealt(A, bs).to_petsc(bs)
+    result = product(matrix)
+    matrix.scale(2)
+    assert product(matrix, result) is result
+    assert np.allclose(dense(RowMatrix.from_petsc(COMM, result)), 2 * K.T @ A @ K)
 
 
 @settings(max_examples=25)
@@ -116,7 +134,9 @@ def test_updated_coarse_operators_equal_the_truncated_products(seed, bs):
 def test_frames_turn_independent_conditions_into_single_dofs(seed, bs):
     random, count = np.random.default_rng(seed), 6
     normals = random.normal(size=(count, bs + 1, bs))
-    C = np.einsum("nm,nkc->nkmc", np.eye(count), normals / np.linalg.norm(normals, axis=2)[..., None])
+    C = np.einsum(
+        "nm,nkc->nkmc", np.eye(count), normals / np.linalg.norm(normals, axis=2)[..., None]
+    )
     C += random.normal(size=C.shape) * np.tri(count, k=-3)[:, None, :, None]
     C = C.reshape(count * (bs + 1), count * bs)
     rows = dealt(C, bs, bs + 1)

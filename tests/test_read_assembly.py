@@ -8,57 +8,18 @@ import ufl
 from blocks import COMM, facet_tags, to_mesh, two_blocks
 from dolfinx import fem, io
 from dolfinx import mesh as dmesh
+from mesh_files import DECK, measure, named_measure, write_boxes, write_text
 from physics import (
     body_load,
     cell_values,
     constant,
     flux,
-    integral,
     largest,
     space,
     stiffness,
 )
 
 import dolfinx_mortar as dm
-
-
-def measure(data, tags, value):
-    kind = "dx" if tags.dim == data.mesh.topology.dim else "ds"
-    return integral(
-        constant(data.mesh, 1) * ufl.Measure(kind, data.mesh, subdomain_data=tags)(value)
-    )
-
-
-def named_measure(data, name):
-    dim, tag = data.physical_groups[name]
-    return measure(data, data.cell_tags if dim == data.mesh.topology.dim else data.facet_tags, tag)
-
-
-def write_boxes(path, boxes, dim=3, order=1, version=4.1):
-    """Boxes, given as start, length, volume name and name of the left face, with tags from 1."""
-    if COMM.rank == 0:
-        gmsh.initialize(interruptible=False)
-        gmsh.option.setNumber("General.Terminal", 0)
-        for start, length, *_ in boxes:
-            if dim == 3:
-                gmsh.model.occ.addBox(start, 0, 0, length, 1, 1)
-            else:
-                gmsh.model.occ.addRectangle(start, 0, 0, length, 1)
-        gmsh.model.occ.synchronize()
-        for k, (_, _, volume, face) in enumerate(boxes, start=1):
-            sides = gmsh.model.getBoundary([(dim, k)], oriented=False)
-            left = min(sides, key=lambda side: gmsh.model.occ.getCenterOfMass(*side)[0])
-            if volume:
-                gmsh.model.addPhysicalGroup(dim, [k], k, volume)
-                gmsh.model.addPhysicalGroup(dim - 1, [left[1]], 10 + k, face)
-        gmsh.option.setNumber("Mesh.MeshSizeMax", 0.5)
-        gmsh.option.setNumber("Mesh.MshFileVersion", version)
-        gmsh.model.mesh.generate(dim)
-        gmsh.model.mesh.setOrder(order)
-        gmsh.write(str(path))
-        gmsh.finalize()
-    COMM.barrier()
-    return path
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -140,48 +101,6 @@ def test_xdmf_with_cell_data_on_the_mesh_grid(folder):
     assert [measure(data, data.cell_tags, tag) for tag in (4, 9)] == pytest.approx([0.5, 1.5])
 
 
-DECK = """\
-*Heading
-two squares
-*Node
-1, 0, 0
-2, 1, 0
-3, 1, 1
-4, 0, 1
-*Element, type=T2D2
-9, 1, 4
-*Element, type=cpe3, elset=Plate
-1, 1, 2, 3
-*Element, type=CPE3, elset=PLATE
-2, 1, 3, 4
-*NODE, NSET=second
-11, 1, 0
-12, 3, 0
-13, 3, 1
-14, 1, 1
-*ELEMENT, TYPE=CPS3
-3, 11, 12, 13
-4, 11, 13, 14
-*ELSET, ELSET=strip, GENERATE
-3, 4
-*ELSET, ELSET=left
-9
-*ELSET, ELSET=everything
-Plate, strip
-*NSET, NSET=top
-13, 14
-*SURFACE, NAME=right
-3, S2
-"""
-
-
-def write_text(path, text):
-    if COMM.rank == 0:
-        path.write_text(text)
-    COMM.barrier()
-    return path
-
-
 @pytest.mark.filterwarnings("ignore:The groups")
 def test_abaqus_sets_and_surfaces(folder):
     data = dm.read_assembly(write_text(folder / "a.inp", DECK))
@@ -198,10 +117,10 @@ def test_abaqus_sets_and_surfaces(folder):
     [
         ("a.stl", "solid", "extension"),
         ("a.msh", None, "no such file"),
-        ("a.msh", "", "MeshFormat"),
+        ("a.msh", "Point(1) = {0, 0, 0};", "MeshFormat"),
         ("a.med", "nonsense", ""),
         ("a.xdmf", "<Xdmf/>", "0 meshes"),
-        ("a.inp", "", "no cells"),
+        ("a.inp", "*Heading", "no cells"),
         ("a.inp", DECK.replace("12, 3, 0", "12, nan, 0"), "not finite"),
         ("a.inp", DECK.replace("12, 3, 0\n", ""), "node 12"),
         ("a.inp", DECK + "*Instance, name=a, part=b\n1, 0, 0\n", "INSTANCE"),

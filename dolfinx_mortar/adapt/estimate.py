@@ -120,6 +120,11 @@ def estimate_error(problem: LinearProblem, method: str | None = None) -> ErrorEs
     """
     if not isinstance(problem, LinearProblem):
         raise TypeError(f"Expected a dolfinx_mortar.LinearProblem, not {type(problem).__name__}.")
+    if problem._operator.coupling is None:
+        raise ValueError(
+            "The estimators need a problem with a coupling. For a single part, give"
+            " `Coupling(V, interfaces=[Tie(required=False)])`."
+        )
     if problem._multipliers is None:
         raise RuntimeError("There is no solution to estimate the error of. Call solve() first.")
     comm, operator = problem._stack.comm, problem._operator

@@ -22,6 +22,7 @@ from dolfinx_mortar.problems.levels import carried_up, check_levels
 from dolfinx_mortar.problems.linear import LinearProblem
 from dolfinx_mortar.problems.saddle_methods import Subspace
 from dolfinx_mortar.saddle.cascade import Termination
+from dolfinx_mortar.timing import timed
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,7 @@ def _limit_error(
     )
 
 
+@timed("adaptive solve")
 def solve_adaptively(
     build: Callable[[Any], LinearProblem],
     meshes: Domain,

@@ -6,20 +6,24 @@ block is handed over under a name of its own, and what cannot be honoured is ref
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-_REFUSED = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM"}
+from dolfinx_mortar.io.mesh_file import decoded
 
-# For each family of Abaqus element names, one with the same nodes that meshio knows.
+_REFUSED = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "IMPORT", "IMPERFECTION"}
+_REFUSED |= {"SYMMETRIC MODEL GENERATION", "PARAMETER SHAPE VARIATION", "PERIODIC MEDIA"}
+
+# For each family of Abaqus element names, one with the same nodes that meshio knows, and how many.
 _ELEMENTS = {
-    r"D?C3D4\D*": "C3D4",
-    r"D?C3D10\D*": "C3D10",
-    r"D?C3D8\D*": "C3D8",
-    r"(CP[ES]|CAX|DC2D|DCAX|M3D|R3D|DS|S|STRI)3\D*": "CPS3",
-    r"(CP[ES]|CAX|DC2D|DCAX|M3D|DS)6\D*|STRI65": "CPE6",
-    r"(CP[ES]|CAX|DC2D|DCAX|M3D|R3D|DS|S)4\D*5?": "CPS4",
+    r"D?C3D4\D*": ("C3D4", 4),
+    r"D?C3D10\D*": ("C3D10", 10),
+    r"D?C3D8\D*": ("C3D8", 8),
+    r"(CP[ES]|CAX|DC2D|DCAX|M3D|R3D|DS|S|STRI)3\D*": ("CPS3", 3),
+    r"(CP[ES]|CAX|DC2D|DCAX|M3D|DS)6\D*|STRI65": ("CPE6", 6),
+    r"(CP[ES]|CAX|DC2D|DCAX|M3D|R3D|DS|S)4\D*5?": ("CPS4", 4),
 }
 
 
@@ -49,30 +53,67 @@ class Deck:
     node_sets: dict[str, list[str]] = field(default_factory=dict)
 
 
-def _lines(path: Path) -> Iterator[str]:
-    raw = path.read_bytes()
-    try:
-        text = raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("latin-1")
-    for line in map(str.strip, re.split(r"\r\n?|\n", text)):
+def _unquoted(name: str) -> str:
+    name = name.strip()
+    return name[1:-1] if len(name) > 1 and name[0] == name[-1] == '"' else name
+
+
+def _words(line: str) -> list[str]:
+    """What stands between the commas that are not in quotes."""
+    words = re.findall(r'(?:"[^"]*"|[^,])+', line) if '"' in line else line.split(",")
+    return [word for word in map(str.strip, words) if word]
+
+
+def _lines(path: Path, including: tuple[Path, ...] = ()) -> Iterator[str]:
+    for line in map(str.strip, re.split(r"\r\n?|\n", decoded(path.read_bytes()).rstrip("\x1a"))):
         if line[:8].upper() == "*INCLUDE":
-            yield from _lines(path.parent / line.partition("=")[2].strip(' "'))
+            other = path.parent / _unquoted(line.partition("=")[2]).replace("\\", "/")
+            if not other.is_file() or other.resolve() in including:
+                fault = "in a circle" if other.is_file() else "which is missing"
+                raise ValueError(f"it includes '{other}', {fault}")
+            yield from _lines(other, (*including, path.resolve()))
         elif line and not line.startswith("**"):
             yield line
 
 
 def _blocks(path: Path) -> list[Block]:
-    blocks = [Block("", {})]
+    blocks, continued = [Block("", {})], False
     for line in _lines(path):
-        if line.startswith("*"):
-            keyword, *words = re.findall(r'(?:"[^"]*"|[^,])+', line[1:]) or [""]
-            pairs = (word.partition("=") for word in words)
-            parameters = {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}
-            blocks.append(Block(keyword.strip().upper(), parameters))
-        else:
-            blocks[-1].lines.append(line.rstrip(", "))
+        if line[0] != "*" and not (continued and "=" in line):
+            blocks[-1].lines.append(line.rstrip(", \t"))
+            continued = False
+            continue
+        words, continued = _words(line.removeprefix("*")), line.endswith(",")
+        if line[0] == "*":
+            blocks.append(Block(" ".join("".join(words[:1]).upper().split()), {}))
+        pairs = (word.partition("=") for word in words[line[0] == "*" :])
+        blocks[-1].parameters |= {key.strip().upper(): _unquoted(value) for key, _, value in pairs}
     return blocks
+
+
+def _node_lines(block: Block) -> list[str]:
+    """The nodes with three coordinates each, whose exponents may be Fortran's."""
+    rows = (line.upper().replace("D", "E").split(",") for line in block.lines)
+    return [",".join([word.strip() or "0" for word in [*row, "", "", ""][:4]]) for row in rows]
+
+
+def _element_lines(block: Block) -> list[str]:
+    """The heading and the data of an element block."""
+    given = block.parameters.get("TYPE", "").upper()
+    known = (found for family, found in _ELEMENTS.items() if re.fullmatch(family, given))
+    kind, nodes = next(known, (given, 0))
+    if nodes and sum(line.count(",") + 1 for line in block.lines) % (nodes + 1):
+        raise ValueError(f"it is truncated or damaged: an element of type {given} lacks nodes")
+    return [f"*ELEMENT, TYPE={kind}", *block.lines]
+
+
+def _check_numbers(blocks: list[Block]) -> None:
+    numbers = Counter(
+        line.partition(",")[0].strip() for b in blocks if b.keyword == "NODE" for line in b.lines
+    )
+    for number, count in numbers.most_common(1):
+        if count > 1:
+            raise ValueError(f"it defines node {number} {count} times")
 
 
 def _refuse_what_is_lost(blocks: list[Block]) -> None:
@@ -80,11 +121,17 @@ def _refuse_what_is_lost(blocks: list[Block]) -> None:
     for block in blocks:
         if block.keyword in _REFUSED or (block.keyword == "INSTANCE" and block.lines):
             raise ValueError(f"*{block.keyword} places or generates nodes or elements. {advice}")
-        if block.keyword in ("NODE", "ELEMENT") and {"INPUT", "SYSTEM"} & {*block.parameters}:
+        rectangular = block.parameters.get("SYSTEM", "R").upper() == "R"
+        if block.keyword in ("NODE", "ELEMENT") and (
+            "INPUT" in block.parameters or not rectangular
+        ):
             raise ValueError(f"*{block.keyword} has the parameter INPUT or SYSTEM. {advice}")
+    counts = Counter(block.keyword for block in blocks)
     for keyword in ("PART", "INSTANCE"):
-        if sum(block.keyword == keyword for block in blocks) > 1:
+        if counts[keyword] > 1:
             raise ValueError(f"it has more than one *{keyword}. {advice}")
+        if counts[keyword] > counts[f"END {keyword}"]:
+            raise ValueError(f"it is truncated: *{keyword} has no *END {keyword}")
 
 
 def _entry[T](table: dict[str, list[T]], name: str) -> list[T]:
@@ -93,7 +140,7 @@ def _entry[T](table: dict[str, list[T]], name: str) -> list[T]:
 
 
 def _known[T](table: dict[str, list[T]], reference: str) -> list[T]:
-    name = reference.strip().strip('"').upper()
+    name = _unquoted(reference).upper()
     for key, members in table.items():
         if key.upper() in (name, name.partition(".")[2]):
             return list(members)
@@ -102,7 +149,7 @@ def _known[T](table: dict[str, list[T]], reference: str) -> list[T]:
 
 def _split_members(lines: list[str]) -> tuple[list[str], list[str]]:
     """The numbers and the names on a set's data lines."""
-    words = [word.strip() for line in lines for word in line.split(",") if word.strip()]
+    words = [word for line in lines for word in _words(line)]
     return [w for w in words if w.isdigit()], [w for w in words if not w.isdigit()]
 
 
@@ -110,6 +157,7 @@ def rearrange(path: Path) -> Deck:
     """Read a deck with its included files: nodes first, then elements, then sets."""
     blocks = _blocks(path)
     _refuse_what_is_lost(blocks)
+    _check_numbers(blocks)
     deck, nodes, elements, sets = Deck(), ["*NODE"], list[str](), list[str]()
 
     def new_set(kind: str, numbers: list[str]) -> str:
@@ -128,25 +176,26 @@ def rearrange(path: Path) -> Deck:
     for block in blocks:
         names = block.parameters
         if block.keyword == "NODE":
-            nodes += [",".join([*line.split(","), "0", "0"][:4]) for line in block.lines]
+            nodes += _node_lines(block)
             if "NSET" in names:
                 numbers = [line.partition(",")[0].strip() for line in block.lines]
                 _entry(deck.node_sets, names["NSET"]).append(new_set("NSET", numbers))
         elif block.keyword == "ELEMENT" and block.lines:
-            kind = names.get("TYPE", "").upper()
-            kind = next((k for family, k in _ELEMENTS.items() if re.fullmatch(family, kind)), kind)
             if "ELSET" in names:
                 _entry(deck.element_sets, names["ELSET"]).append(len(elements))
-            elements.append("\n".join([f"*ELEMENT, TYPE={kind}", *block.lines]))
+            elements.append("\n".join(_element_lines(block)))
         elif block.keyword == "ELSET":
             found = members(block, deck.element_sets)
             _entry(deck.element_sets, names["ELSET"]).extend(found)
         elif block.keyword == "NSET":
             _entry(deck.node_sets, names["NSET"]).extend(members(block, deck.node_sets))
+        elif block.keyword == "SURFACE" and names.get("TYPE", "").upper() == "NODE":
+            listed = Block("NSET", {}, [word for line in block.lines for word in _words(line)[:1]])
+            _entry(deck.node_sets, names["NAME"]).extend(members(listed, deck.node_sets))
         elif block.keyword == "SURFACE" and names.get("TYPE", "ELEMENT").upper() == "ELEMENT":
             by_face: dict[int, list[str]] = {}
-            for target, _, face in (line.partition(",") for line in block.lines):
-                number = re.fullmatch(r"S(\d)", face.strip().upper())
+            for target, *face in filter(None, map(_words, block.lines)):
+                number = re.fullmatch(r"S(\d)", "".join(face).upper())
                 by_face.setdefault(int(number[1]) if number else 0, []).append(target)
             for number_, targets in by_face.items():
                 found = members(Block("ELSET", {}, targets), deck.element_sets)

@@ -1,7 +1,9 @@
 """Reading independently meshed parts as one DOLFINx mesh."""
 
 import os
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
 from pathlib import Path
 
 from mpi4py import MPI
@@ -11,14 +13,15 @@ import numpy as np
 import ufl
 from dolfinx import default_real_type
 from dolfinx.io.gmsh import PhysicalGroup
-from dolfinx.mesh import MeshTags, create_mesh
+from dolfinx.mesh import Mesh, MeshTags, create_mesh
 
 from dolfinx_mortar.arrays import Floats, Ints, offsets_of
 from dolfinx_mortar.errors import MeshFileError, shared_errors
 from dolfinx_mortar.io.abaqus_files import read_abaqus
+from dolfinx_mortar.io.cell_checks import check_cells
 from dolfinx_mortar.io.gmsh_files import read_gmsh
-from dolfinx_mortar.io.mesh_file import MeshFile, dimension
-from dolfinx_mortar.io.tags import combine, locate_groups, merge_groups
+from dolfinx_mortar.io.mesh_file import MeshFile, Origins, dimension, vertex_count
+from dolfinx_mortar.io.tags import MergedGroup, combine, locate_groups, merge_groups
 from dolfinx_mortar.io.xdmf_files import read_xdmf
 from dolfinx_mortar.meshes.assembly import TAG_NAMES, Assembly, part_tags
 from dolfinx_mortar.parallel.routing import Layout, global_any, global_max
@@ -27,6 +30,24 @@ from dolfinx_mortar.timing import timed
 _SERIAL_READERS = {".msh": read_gmsh, ".med": read_gmsh, ".inp": read_abaqus}
 
 
+@dataclass(frozen=True)
+class Source:
+    """An assembly, and the files that it was read from."""
+
+    data: Assembly
+    origins: Origins
+
+
+def _check_numbers(file: MeshFile, comm: MPI.Comm) -> None:
+    """Refuse what DOLFINx cannot make a mesh of."""
+    if global_any(comm, ~np.isfinite(file.points)):
+        raise ValueError("a coordinate is not finite")
+    pairs = combinations(file.cells.T[: vertex_count(file.cell_type)], 2)
+    if global_any(comm, any((a == b).any() for a, b in pairs)):
+        raise ValueError("a cell is flat or collapsed: it has the same node at two corners")
+
+
+@timed("parse file")
 def _read(path: Path, comm: MPI.Comm) -> MeshFile:
     suffix, whole = path.suffix.lower(), None
     try:
@@ -34,16 +55,17 @@ def _read(path: Path, comm: MPI.Comm) -> MeshFile:
             if suffix not in (*_SERIAL_READERS, ".xdmf"):
                 raise ValueError("its extension is none of .msh, .med, .inp and .xdmf")
             if comm.rank == 0 and not path.is_file():
-                raise ValueError("there is no such file")
+                raise ValueError("it is a folder" if path.is_dir() else "there is no such file")
+            if comm.rank == 0 and not path.stat().st_size:
+                raise ValueError("it is empty")
             if comm.rank == 0 and suffix != ".xdmf":
-                whole = _SERIAL_READERS[suffix](path)
+                whole = _SERIAL_READERS[suffix](path).without_unused()
         if suffix == ".xdmf":
             file = read_xdmf(path, comm)
         else:
             empty = comm.bcast(whole and whole.emptied())
             file = whole or empty
-        if global_any(comm, ~np.isfinite(file.points)):
-            raise ValueError("a coordinate is not finite")
+        _check_numbers(file, comm)
     except ImportError:
         raise
     except Exception as error:  # Gmsh raises nothing more specific.
@@ -52,7 +74,7 @@ def _read(path: Path, comm: MPI.Comm) -> MeshFile:
 
 
 def _check_alike(paths: list[Path], files: list[MeshFile]) -> None:
-    kinds = [f"{file.cell_type.name} cells of degree {file.degree}" for file in files]
+    kinds = [file.kind for file in files]
     for path, kind in zip(paths, kinds, strict=True):
         if kind != kinds[0]:
             raise MeshFileError(
@@ -94,13 +116,30 @@ def read_assembly(*files: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORL
         comm: The ranks to distribute the mesh over.
 
     Raises:
-        MeshFileError: If a file cannot be read, or the files have unlike cells.
+        MeshFileError: If a file cannot be read, has flat or inverted cells, or has cells unlike
+            those of another.
     """
     if not files:
         raise TypeError("read_assembly needs at least one file.")
+    if len(files) == 1 and isinstance(files[0], list | tuple):
+        raise TypeError("Give the files one by one, as in read_assembly(*files).")
     paths = [Path(file) for file in files]
     contents = [_read(path, comm) for path in paths]
     _check_alike(paths, contents)
+    return _joined(paths, contents, comm).data
+
+
+@timed("read assembly")
+def read_by_kind(paths: Sequence[Path], comm: MPI.Comm) -> list[Source]:
+    """As `read_assembly`, with one assembly for each kind of cell. Collective."""
+    by_kind: dict[str, list[tuple[Path, MeshFile]]] = {}
+    for path in paths:
+        file = _read(path, comm)
+        by_kind.setdefault(file.kind, []).append((path, file))
+    return [_joined([p for p, _ in each], [f for _, f in each], comm) for each in by_kind.values()]
+
+
+def _joined(paths: list[Path], contents: list[MeshFile], comm: MPI.Comm) -> Source:
     cell_type, degree = contents[0].cell_type, contents[0].degree
     tdim = dimension(cell_type)
     layout, points, first = _deal_points(comm, contents)
@@ -114,16 +153,20 @@ def read_assembly(*files: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORL
         dtype=default_real_type,
     )
     cells = np.concatenate([file.cells + first[k] for k, file in enumerate(contents)])
-    mesh = create_mesh(comm, cells=cells, e=ufl.Mesh(element), x=points[:, :gdim])
+    with timed("create mesh"):
+        mesh = create_mesh(comm, cells=cells, e=ufl.Mesh(element), x=points[:, :gdim])
+    origins = Origins(paths, first)
+    check_cells(mesh, origins)
+    groups = [
+        replace(group, vertices=group.vertices + first[k])
+        for k, file in enumerate(contents)
+        for group in file.groups
+    ]
+    return Source(_tagged(mesh, layout, merge_groups(groups, report=comm.rank == 0)), origins)
 
-    groups = merge_groups(
-        [
-            replace(group, vertices=group.vertices + first[k])
-            for k, file in enumerate(contents)
-            for group in file.groups
-        ],
-        warn=comm.rank == 0,
-    )
+
+def _tagged(mesh: Mesh, layout: Layout, groups: list[MergedGroup]) -> Assembly:
+    tdim = mesh.topology.dim
     tags: list[MeshTags | None] = [None] * len(TAG_NAMES)
     names: dict[str, PhysicalGroup] = {}
     entities: dict[str, Ints] = {}

@@ -1,8 +1,13 @@
 """Gmsh's own format and Salome's MED, read by Gmsh."""
 
+import codecs
+import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import basix
@@ -11,7 +16,9 @@ from dolfinx.io.gmsh import cell_perm_array
 from dolfinx.mesh import to_type
 
 from dolfinx_mortar.arrays import Ints, distinct_rows
-from dolfinx_mortar.io.mesh_file import Group, MeshFile, only_kind
+from dolfinx_mortar.io.mesh_file import Group, MeshFile, decoded, only_kind
+
+type _Names = dict[tuple[int, int], str]
 
 _CELL_TYPES = {
     "Line": basix.CellType.interval,
@@ -65,7 +72,7 @@ def _elements(model: Any, numbers: Ints, dim: int, entity: int = -1) -> dict[int
     }
 
 
-def _groups(model: Any, numbers: Ints) -> list[Group]:
+def _groups(model: Any, numbers: Ints, names: _Names | None) -> list[Group]:
     groups = []
     for dim, tag in model.getPhysicalGroups():
         vertices = [
@@ -74,12 +81,12 @@ def _groups(model: Any, numbers: Ints) -> list[Group]:
             for kind, nodes in _elements(model, numbers, dim, entity).items()
         ]
         if vertices:
-            name = model.getPhysicalName(dim, tag).strip() or None
-            groups.append(Group(dim, tag, name, np.concatenate(vertices)))
+            name = model.getPhysicalName(dim, tag) if names is None else names.get((dim, tag), "")
+            groups.append(Group(dim, tag, name.strip() or None, np.concatenate(vertices)))
     return groups
 
 
-def _extract(model: Any) -> MeshFile:
+def _extract(model: Any, names: _Names | None) -> MeshFile:
     numbers, coordinates, _ = model.mesh.getNodes()
     numbers, first = np.unique(numbers, return_index=True)
     blocks = next(filter(None, (_elements(model, numbers, dim) for dim in (3, 2, 1))), None)
@@ -104,17 +111,53 @@ def _extract(model: Any) -> MeshFile:
         ]
     order = cell_perm_array(to_type(cell_type.name), count)
     points = coordinates.reshape(-1, 3)[first]
-    return MeshFile(cell_type, degree, points, cells[:, order], _groups(model, numbers))
+    return MeshFile(cell_type, degree, points, cells[:, order], _groups(model, numbers, names))
+
+
+def _names(path: Path) -> _Names:
+    """The names of the physical groups, which Gmsh cuts short at a quote and takes for UTF-8."""
+    names = {}
+    with path.open("rb") as file:
+        for line in takewhile(lambda line: not line.startswith((b"$Entities", b"$Nodes")), file):
+            if named := re.match(rb'\s*(\d)\s+(-?\d+)\s+"(.*)"', line):
+                names[int(named[1]), int(named[2])] = decoded(named[3])
+    return names
+
+
+def _copy_checked(path: Path, target: Path) -> None:
+    """Put a `.msh` file where Gmsh can read it, without any byte-order mark."""
+    with path.open("rb") as file:
+        start = file.read(64)
+        file.seek(max(path.stat().st_size - 256, 0))
+        end = file.read()
+        text = start.removeprefix(codecs.BOM_UTF8).lstrip()
+        # Gmsh would run anything else as a script.
+        if not text.startswith((b"$MeshFormat", b"$Comments", b"$NOD")):
+            raise ValueError("it does not start with $MeshFormat, as a Gmsh mesh does")
+        if not re.search(rb"\$(End|END)\w+\s*\Z", end):
+            raise ValueError("it is truncated: its last section has no end")
+        if text == start:
+            target.symlink_to(path.resolve())
+            return
+        file.seek(len(start) - len(text))
+        with target.open("wb") as copy:
+            shutil.copyfileobj(file, copy)
 
 
 def read_gmsh(path: Path) -> MeshFile:
     """Read a whole `.msh` or `.med` file on this rank."""
-    if path.suffix.lower() == ".msh":
-        with path.open("rb") as file:
-            # Gmsh would run anything else as a script.
-            if not file.read(16).startswith((b"$MeshFormat", b"$Comments", b"$NOD")):
-                raise ValueError("it does not start with $MeshFormat, as a Gmsh mesh does")
-    gmsh = _import_gmsh()
-    with _scratch_model(gmsh) as model:
-        gmsh.merge(str(path))
-        return _extract(model)
+    with TemporaryDirectory() as folder:
+        plain, names = Path(folder, "mesh" + path.suffix.lower()), None
+        if plain.suffix == ".msh":
+            _copy_checked(path, plain)
+            names = _names(plain)
+        else:
+            plain.symlink_to(path.resolve())
+        gmsh = _import_gmsh()
+        with _scratch_model(gmsh) as model:
+            try:
+                gmsh.merge(str(plain))
+            except Exception as error:  # Gmsh raises nothing more specific.
+                cause = str(error).replace(str(plain), path.name)
+                raise ValueError(f"it is damaged or truncated (Gmsh: {cause})") from error
+            return _extract(model, names)

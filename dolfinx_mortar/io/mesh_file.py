@@ -1,12 +1,14 @@
 """The contents of one mesh file, in a form that all the readers share."""
 
+import codecs
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Self
 
 import basix
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints
+from dolfinx_mortar.arrays import Bools, Floats, Ints
 
 
 def dimension(cell_type: basix.CellType) -> int:
@@ -49,10 +51,58 @@ class MeshFile:
     cells: Ints
     groups: list[Group] = field(default_factory=list)
 
+    @property
+    def kind(self) -> str:
+        """Its cells, in words."""
+        return f"{self.cell_type.name} cells of degree {self.degree}"
+
+    def without_unused(self) -> Self:
+        """A whole file, less the points that no cell has and the entities on them."""
+        used = np.zeros(len(self.points), dtype=bool)
+        used[self.cells] = True
+        if used.all():
+            return self
+        number = np.cumsum(used) - 1
+        groups = [
+            replace(group, vertices=number[group.vertices[used[group.vertices].all(axis=1)]])
+            for group in self.groups
+        ]
+        groups = [group for group in groups if len(group.vertices)]
+        return replace(self, points=self.points[used], cells=number[self.cells], groups=groups)
+
     def emptied(self) -> Self:
         """The share of a rank that has read nothing."""
         groups = [replace(group, vertices=group.vertices[:0]) for group in self.groups]
         return replace(self, points=self.points[:0], cells=self.cells[:0], groups=groups)
+
+
+@dataclass(frozen=True)
+class Origins:
+    """The files of a mesh: file `k` has the nodes from `first[k]` up to `first[k + 1]`."""
+
+    files: list[Path]
+    first: Ints
+
+    def file_of(self, node: int) -> Path:
+        """The file of a node, by its number in the input."""
+        return self.files[np.searchsorted(self.first, node, side="right") - 1]
+
+    def ordered(self, nodes: Ints) -> Bools:
+        """Whether each node's format prescribes which way round a cell is numbered."""
+        formats = np.array([file.suffix.lower() != ".xdmf" for file in self.files])
+        return formats[np.searchsorted(self.first, nodes, side="right") - 1]
+
+
+def decoded(raw: bytes) -> str:
+    """Text in the encoding that its byte-order mark names, or else in UTF-8 or Latin-1."""
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    raw = raw.removeprefix(codecs.BOM_UTF8)
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:  # Line by line, lest one old comment spoil the names.
+        lines = raw.splitlines(keepends=True)
+        return "".join(map(decoded, lines)) if len(lines) > 1 else raw.decode("latin-1")
 
 
 def only_kind[T](kinds: dict[T, str]) -> T:

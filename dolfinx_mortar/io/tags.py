@@ -1,6 +1,5 @@
 """Turning the groups of several files into DOLFINx tags."""
 
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +8,7 @@ from dolfinx.io import distribute_entity_data
 from dolfinx.mesh import Mesh, MeshTags, meshtags, meshtags_from_entities
 
 from dolfinx_mortar.arrays import Ints, distinct_rows, offsets_of
+from dolfinx_mortar.errors import warn
 from dolfinx_mortar.io.mesh_file import Group
 from dolfinx_mortar.parallel.routing import Layout, global_sum
 
@@ -23,7 +23,7 @@ class MergedGroup:
     members: list[Ints] = field(default_factory=list)
 
 
-def merge_groups(groups: list[Group], *, warn: bool) -> list[MergedGroup]:
+def merge_groups(groups: list[Group], *, report: bool) -> list[MergedGroup]:
     """Give each group a number, its own if no earlier group of its dimension has taken that."""
     merged: dict[tuple[int, str | int | None], MergedGroup] = {}
     used = {(group.dim, group.tag) for group in groups}
@@ -38,11 +38,10 @@ def merge_groups(groups: list[Group], *, warn: bool) -> list[MergedGroup]:
             used.add((dim, tag))
             taken.add((dim, tag))
         merged[key].members.append(group.vertices)
-        if warn and group.name is None and merged[key].tag != group.tag:
-            warnings.warn(
+        if report and group.name is None and merged[key].tag != group.tag:
+            warn(
                 f"The unnamed tag {group.tag} of dimension {dim} is taken by a named group of an"
-                f" earlier file, and has become {merged[key].tag}.",
-                stacklevel=4,
+                f" earlier file, and has become {merged[key].tag}."
             )
     return list(merged.values())
 
@@ -85,10 +84,9 @@ def combine(mesh: Mesh, groups: list[MergedGroup], entities: list[Ints]) -> Mesh
     )
     hidden = [groups[k].name or groups[k].tag for k in np.flatnonzero(kept[1:] < sizes)]
     if hidden and mesh.comm.rank == 0:
-        warnings.warn(
+        warn(
             f"The groups {hidden} overlap smaller ones, whose values the tags hold there."
-            " Assembly.find(name) gives all the entities of a group.",
-            stacklevel=4,
+            " Assembly.find(name) gives all the entities of a group."
         )
     tagged = np.flatnonzero(winner >= 0).astype(np.int32)
     values = np.array([group.tag for group in groups], dtype=np.int32)

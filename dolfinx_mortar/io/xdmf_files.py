@@ -20,7 +20,10 @@ _VERTICES = {0: (1, 1), 1: (2, 2), 2: (3, 4), 3: (4, 8)}
 
 def _survey(path: Path) -> tuple[str, list[tuple[str, int, str]], bool]:
     """The mesh's grid; the grid, dimension and attribute of each set of tags; if HDF5 is used."""
-    root = ElementTree.parse(path).getroot()
+    try:
+        root = ElementTree.parse(path).getroot()
+    except ElementTree.ParseError as error:
+        raise ValueError(f"it is damaged or truncated ({error})") from error
     binary = root.findall(".//DataItem[@Format='HDF']")
     for data in {path.parent / (item.text or "").strip().rpartition(":")[0] for item in binary}:
         if not data.is_file():
@@ -66,7 +69,11 @@ def read_xdmf(path: Path, comm: MPI.Comm) -> MeshFile:
     with shared_errors(comm):
         name, tag_grids, binary = _survey(path)
     encoding = XDMFFile.Encoding.HDF5 if binary else XDMFFile.Encoding.ASCII
-    with XDMFFile(comm, path, "r", encoding=encoding) as file:
+    try:
+        opened = XDMFFile(comm, path, "r", encoding=encoding)
+    except RuntimeError as error:
+        raise ValueError(f"its data file is damaged, truncated or locked ({error})") from error
+    with opened as file:
         mesh = file.read_mesh(ghost_mode=GhostMode.none, name=name)
         points = padded(file.read_geometry_data(name))
         groups = []

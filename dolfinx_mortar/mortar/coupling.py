@@ -1,6 +1,5 @@
 """The tie between independently meshed parts."""
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -11,16 +10,15 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Ints
-from dolfinx_mortar.errors import CouplingError, NearMissWarning, check_choice
+from dolfinx_mortar.errors import CouplingError, NearMissWarning, check_choice, warn
 from dolfinx_mortar.mortar.constraints.matrices import TieMatrices, tie_matrices
 from dolfinx_mortar.mortar.fields import Field, blocks_by_mesh
 from dolfinx_mortar.mortar.forms.assembly import assemble_alone
 from dolfinx_mortar.mortar.forms.rewriting import interface_measure
 from dolfinx_mortar.mortar.interfaces.detection import (
-    DEFAULT_TOLERANCE,
-    MAX_TOLERANCE,
     Interface,
     InterfaceKey,
+    checked_tolerance,
     key_of,
 )
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
@@ -66,6 +64,7 @@ class Coupling:
         NearMissWarning: If surfaces that are left untied miss the tolerance narrowly.
     """
 
+    @timed("coupling")
     def __init__(
         self,
         spaces: fem.FunctionSpace | Sequence[fem.FunctionSpace],
@@ -77,12 +76,7 @@ class Coupling:
     ) -> None:
         check_choice("multiplier", multiplier, KINDS)
         self._kind, self._ties = multiplier, as_ties(interfaces)
-        self._tolerance = DEFAULT_TOLERANCE if tolerance is None else float(tolerance)
-        if not 0 < self._tolerance <= MAX_TOLERANCE:
-            raise CouplingError(
-                f"The tolerance is {tolerance}. It is a share of the local facet diameter, not a"
-                f" length, and must be positive and at most {MAX_TOLERANCE:g}."
-            )
+        self._tolerance = checked_tolerance(tolerance)
         self._spaces = list(spaces) if isinstance(spaces, Sequence) else [spaces]
         self._untied: set[InterfaceKey] = set()
         self._all_untied = False
@@ -105,7 +99,7 @@ class Coupling:
             joints = Joints(self._meshes, self._fields, self._sides, self._kind, self._tolerance)
         check_contact(joints, self._ties, self._tolerance)
         if joints.near_misses:
-            warnings.warn(describe_misses(joints.near_misses), NearMissWarning, stacklevel=3)
+            warn(describe_misses(joints.near_misses), NearMissWarning)
         return joints
 
     def update(self) -> None:

@@ -18,21 +18,14 @@ class HierarchyBuilder:
     """Collective throughout.
 
     Args:
-        fine: The nodes of the matrices.
         coarsening: The source of the coarse levels; by default they are generated.
         settings: How they will be visited.
     """
 
-    def __init__(
-        self, fine: FineSpace, coarsening: Coarsening | None, settings: CycleSettings
-    ) -> None:
-        self._fine, self._coarsening, self._settings = fine, coarsening, settings
+    def __init__(self, coarsening: Coarsening | None, settings: CycleSettings) -> None:
+        self._coarsening, self._settings = coarsening, settings
         self._symmetry: tuple[tuple[int, int], bool] | None = None
-        self._last: GalerkinHierarchy | None = None
-
-    def move(self, fine: FineSpace) -> None:
-        """Build the levels anew next time, around nodes that have moved."""
-        self._fine, self._last = fine, None
+        self._last: tuple[FineSpace, GalerkinHierarchy] | None = None
 
     def is_symmetric(self, A: PETSc.Mat) -> bool:
         """Whether `A` equals its transpose."""
@@ -41,8 +34,8 @@ class HierarchyBuilder:
             self._symmetry = state, is_symmetric(A)
         return self._symmetry[1]
 
-    def _split(self, A: PETSc.Mat) -> SplitMatrix:
-        layout, bs = self._fine.layout, self._fine.dirichlet.shape[1]
+    def _split(self, A: PETSc.Mat, space: FineSpace) -> SplitMatrix:
+        layout, bs = space.layout, space.dirichlet.shape[1]
         if global_any(layout.comm, A.getLocalSize() != (layout.owned * bs,) * 2):
             raise ValueError(
                 f"The matrix, of size {A.getSize()}, does not belong to the space given to"
@@ -58,21 +51,22 @@ class HierarchyBuilder:
             )
         return split
 
-    def __call__(self, A: PETSc.Mat) -> GalerkinHierarchy:
+    def __call__(self, A: PETSc.Mat, space: FineSpace) -> GalerkinHierarchy:
         """The hierarchy of `A`: the last one, with new operators, if only values have changed."""
-        fine, settings, comm = Level(A, self._split(A)), self._settings, self._fine.layout.comm
-        if self._last is not None and not global_any(
-            comm, not self._last._levels[-1].split.same_structure(fine.split)
-        ):
-            self._last._refresh(fine)
-            return self._last
+        fine, settings, comm = Level(A, self._split(A, space)), self._settings, space.layout.comm
+        if self._last is not None and self._last[0] is space:
+            hierarchy = self._last[1]
+            if not global_any(comm, not hierarchy._levels[-1].split.same_structure(fine.split)):
+                hierarchy._refresh(fine)
+                return hierarchy
         self._last = None
         PETSc.garbage_cleanup(comm)
-        self._last = GalerkinHierarchy(
+        hierarchy = GalerkinHierarchy(
             fine,
-            fine.split.coupled & ~self._fine.dirichlet,
-            self._coarsening or Lattice.around(self._fine, 0.0, factorised=settings.factorised),
+            fine.split.coupled & ~space.dirichlet,
+            self._coarsening or Lattice.around(space, 0.0, factorised=settings.factorised),
             immediate=settings.immediate,
             two_level=settings.cycle == "schwarz",
         )
-        return self._last
+        self._last = space, hierarchy
+        return hierarchy

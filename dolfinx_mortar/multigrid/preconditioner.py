@@ -32,12 +32,16 @@ _DEFAULT_CYCLE = CycleSettings()
 
 
 class Cycling:
-    """Base of the contexts of Python PCs that run a PCMG."""
+    """Base of the contexts of Python PCs that run a PCMG.
 
-    built: tuple[Hierarchy, Cycle] | None = None
+    Attributes:
+        fine: The nodes of the finest level. If they are replaced, generated levels are built anew.
+        built: After set-up, the levels and the cycle.
+    """
 
-    def move(self, fine: FineSpace) -> None:
-        """Build any generated levels anew at the next set-up, around nodes that have moved."""
+    def __init__(self, fine: FineSpace) -> None:
+        self.fine = fine
+        self.built: tuple[Hierarchy, Cycle] | None = None
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Run one cycle."""
@@ -62,13 +66,9 @@ class _Context(Cycling):
     def __init__(
         self, fine: FineSpace, coarsening: Coarsening | None, settings: CycleSettings
     ) -> None:
-        self._builder, self._settings = HierarchyBuilder(fine, coarsening, settings), settings
+        super().__init__(fine)
+        self._builder, self._settings = HierarchyBuilder(coarsening, settings), settings
         clean_up_after(self, fine.layout.comm)
-
-    def move(self, fine: FineSpace) -> None:
-        """As in `Cycling`."""
-        self._builder.move(fine)
-        self.built = None
 
     def suits_cg(self, A: PETSc.Mat) -> bool:
         """Whether the preconditioned operator is self-adjoint."""
@@ -81,7 +81,10 @@ class _Context(Cycling):
     @timed("multigrid set-up")
     def setUp(self, pc: PETSc.PC) -> None:
         """Build or refresh the levels for the PC's matrix."""
-        hierarchy, prefix = self._builder(pc.getOperators()[1]), pc.getOptionsPrefix() or ""
+        hierarchy, prefix = (
+            self._builder(pc.getOperators()[1], self.fine),
+            pc.getOptionsPrefix() or "",
+        )
         if self.built is not None and self.built[0] is hierarchy:
             self.built[1].update(hierarchy._levels)
         else:
@@ -94,9 +97,6 @@ class Multigrid:
 
     def __init__(self, context: Cycling) -> None:
         self._context = context
-
-    def _move(self, fine: FineSpace) -> None:
-        self._context.move(fine)
 
     def _built(self) -> tuple[Hierarchy, Cycle]:
         if self._context.built is None:

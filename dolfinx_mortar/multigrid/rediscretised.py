@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.errors import check_choice
 from dolfinx_mortar.multigrid.cycles import Cycle, CycleSettings
+from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.hierarchy import Hierarchy, Level
 from dolfinx_mortar.multigrid.preconditioner import Cycling
 from dolfinx_mortar.parallel.petsc_matrix import diagonal_of
@@ -35,7 +36,8 @@ def _largest_eigenvalue(A: PETSc.Mat) -> float:
 class Rediscretised(Cycling):
     """Context of a Python PC that cycles over given levels. Collective throughout."""
 
-    def __init__(self, cycle: str, smoother: str) -> None:
+    def __init__(self, fine: FineSpace, cycle: str, smoother: str) -> None:
+        super().__init__(fine)
         check_choice("cycle", cycle, ["v", "w"])
         check_choice("smoother", smoother, SMOOTHERS)
         self._settings, self._smoother = CycleSettings(cycle), smoother

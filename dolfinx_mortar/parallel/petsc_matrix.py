@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -12,11 +13,18 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from dolfinx_mortar.arrays import Array, Ints, at, kernel
+from dolfinx_mortar.parallel.petsc_options import options_set
 from dolfinx_mortar.parallel.routing import Layout
 
 _SYMMETRY_TOLERANCE = 1e-12
 
-type _Arrays = tuple[Ints, Ints, Array]
+
+class CSR(NamedTuple):
+    """Compressed sparse rows."""
+
+    indptr: Ints
+    indices: Ints
+    values: Array
 
 
 @cache
@@ -38,7 +46,7 @@ def petsc_int(value: int) -> object:
 
 
 @kernel
-def _separate(rows: _Arrays, start: int, stop: int, inner: _Arrays, outer: _Arrays) -> None:
+def _separate(rows: CSR, start: int, stop: int, inner: CSR, outer: CSR) -> None:
     """Copy the entries in owned columns, renumbered from zero, apart from the others."""
     indptr, indices, values = rows
     within = beyond = 0
@@ -62,32 +70,37 @@ def create_aij(
     """
     rows = csr_array((values, indices, indptr), shape=(shape[0].owned, shape[1].size))
     rows.sort_indices()
-    arrays = (
+    whole = CSR(
         rows.indptr.astype(PETSc.IntType, copy=False),
         rows.indices.astype(PETSc.IntType, copy=False),
         rows.data.astype(PETSc.ScalarType, copy=False),
     )
+    if shape[0].comm.size == 1:
+        return from_split_rows(shape, whole, whole, block_size)
+    owned = (shape[1].start, shape[1].start + shape[1].owned)
+    inside = np.count_nonzero((whole.indices >= owned[0]) & (whole.indices < owned[1]))
+    inner, outer = (
+        CSR(np.zeros_like(whole.indptr), np.empty(n, PETSc.IntType), np.empty(n, PETSc.ScalarType))
+        for n in (inside, len(whole.indices) - inside)
+    )
+    _separate(whole, *owned, inner, outer)
+    return from_split_rows(shape, inner, outer, block_size)
+
+
+def from_split_rows(
+    shape: tuple[Layout, Layout], inner: CSR, outer: CSR, block_size: int
+) -> PETSc.Mat:
+    """AIJ matrix that takes over its sorted rows, in PETSc's types. Collective.
+
+    `inner` has the owned columns, numbered from the first of them. `outer` has the others, with
+    their global numbers, and is ignored on a single rank.
+    """
     sizes, comm = tuple((layout.owned, layout.size) for layout in shape), shape[0].comm
-    if comm.size > 1:
-        owned = (shape[1].start, shape[1].start + shape[1].owned)
-        inside = np.count_nonzero((arrays[1] >= owned[0]) & (arrays[1] < owned[1]))
-        parts = [
-            (np.zeros_like(arrays[0]), np.empty(n, PETSc.IntType), np.empty(n, PETSc.ScalarType))
-            for n in (inside, len(arrays[1]) - inside)
-        ]
-        _separate(arrays, *owned, parts[0], parts[1])
-    matrix = PETSc.Mat().createAIJWithArrays(sizes, parts if comm.size > 1 else arrays, comm=comm)
+    matrix = PETSc.Mat().createAIJWithArrays(
+        sizes, (inner, outer) if comm.size > 1 else inner, comm=comm
+    )
     matrix.setBlockSizes(block_size, block_size)
     return matrix
-
-
-@dataclass(frozen=True)
-class CSR:
-    """Compressed sparse rows."""
-
-    indptr: Ints
-    indices: Ints
-    values: Array
 
 
 @dataclass(frozen=True)
@@ -186,21 +199,18 @@ def multiply(A: PETSc.Mat, owned: Array, *, transposed: bool = False) -> Array:
     return result
 
 
-def congruent(A: PETSc.Mat, K: PETSc.Mat, result: PETSc.Mat | None = None) -> PETSc.Mat:
-    """`Kᴴ A K`, in an earlier result if neither `K` nor the pattern of `A` has changed."""
-    if not np.issubdtype(PETSc.ScalarType, np.complexfloating):
-        return A.ptap(K, result)
-    # PETSc's triple product transposes without conjugating.
+def congruent(A: PETSc.Mat, K: PETSc.Mat) -> PETSc.Mat:
+    """`Kᴴ A K`, in two products: PETSc's triple product is slower here, and does not conjugate."""
     adjoint = K.copy()
     adjoint.hermitianTranspose()
-    product = adjoint.matMatMult(A, K)
+    with options_set("", {"matmatmult_via": "rowmerge"} if A.getType() == "seqaij" else {}):
+        half = A.matMult(K)
+        product = adjoint.matMult(half)
+    call_petsc("MatProductClear", product)
     product.setBlockSizes(K.getBlockSizes()[1], K.getBlockSizes()[1])
     adjoint.destroy()
-    if result is None:
-        return product
-    product.copy(result, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    product.destroy()
-    return result
+    half.destroy()
+    return product
 
 
 def set_near_null_space(A: PETSc.Mat, modes: Array) -> None:

@@ -50,6 +50,16 @@ class TiedProblem:
         return list(self._u) if self._listed else self._u[0]
 
     @property
+    def solver(self) -> PETSc.KSP | PETSc.SNES:
+        """The solver of the condensed system, or for `"block"` that of the saddle-point system."""
+        return self._operator.method.shown
+
+    @property
+    def iterations(self) -> int:
+        """The steps that `solver` took in the last solve."""
+        return int(self.solver.getIterationNumber())
+
+    @property
     def multigrid(self) -> Multigrid | None:
         """The multigrid preconditioner, of the whole or of the parts, if it is ours."""
         return self._operator.method.multigrid

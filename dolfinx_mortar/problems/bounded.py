@@ -116,16 +116,6 @@ class BoundedProblem(LoadedProblem):
         return list(functions) if self._listed else functions[0]
 
     @property
-    def iterations(self) -> int:
-        """The steps of the last solve on the finest level."""
-        return len(self.energies) - 1
-
-    @property
     def energies(self) -> list[float]:
         """`½ a(u, u) - L(u)` at the start of the last solve and after each step. It never rises."""
         return list(self._solved(self._energies))
-
-    @property
-    def solver(self) -> PETSc.KSP:
-        """The KSP that iterates. It takes tolerances, monitors and a nonzero initial guess."""
-        return self._method.ksp

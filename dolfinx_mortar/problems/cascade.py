@@ -71,6 +71,7 @@ def step_of(problem: LinearProblem, iterations: int, inner: int, started: float)
     return Step(stack.layout.size, multipliers, iterations, inner, seconds)
 
 
+@timed("cascade")
 def solve_cascade(
     problems: Sequence[LinearProblem], *, iterations: int = 8, growth: float | None = None
 ) -> History:

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
+from dolfinx_mortar.parallel.congruence import Congruence
 from dolfinx_mortar.parallel.petsc_garbage import hold_while_cleaning
-from dolfinx_mortar.parallel.petsc_matrix import add_to_diagonal, congruent, diagonal_of, multiply
+from dolfinx_mortar.parallel.petsc_matrix import add_to_diagonal, diagonal_of, multiply
 from dolfinx_mortar.saddle.system import SaddleSystem
 from dolfinx_mortar.timing import timed
 
@@ -90,15 +90,7 @@ class Condenser:
 
     def __init__(self, block_size: int, *, sparse: bool) -> None:
         self._block_size, self._sparse = block_size, sparse
-        self._last: tuple[CondensedSystem, PETSc.Mat] | None = None
-
-    def _cut(self, A: PETSc.Mat, constraints: Constraints, added: Array) -> PETSc.Mat:
-        """Without ties, it is enough to clear the rows and columns of the fixed dofs."""
-        matrix, start = A.copy(), A.getOwnershipRange()[0]
-        matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        matrix.zeroRowsColumns((np.flatnonzero(constraints.fixed) + start).astype(PETSc.IntType), 0)
-        add_to_diagonal(matrix, added)
-        return matrix
+        self._last: tuple[CondensedSystem, Congruence] | None = None
 
     @timed("condense")
     def __call__(
@@ -113,16 +105,12 @@ class Condenser:
         added = diagonal * ~constraints.free if added is None else added
         if not self._sparse:
             return CondensedSystem(constraints, A, diagonal, added, None)
-        if not constraints.fields:
-            return CondensedSystem(
-                constraints, A, diagonal, added, self._cut(A, constraints, added)
-            )
         if self._last is None or self._last[0].constraints is not constraints:
-            K, result = constraints.dual_prolongation().to_petsc(self._block_size), None
+            K, result = Congruence(constraints.dual_prolongation(), self._block_size), None
         else:
             last, K = self._last
             result = last.sparse if last.untied is A else None
-        matrix = congruent(A, K, result)
+        matrix = K(A, result)
         add_to_diagonal(matrix, added)
         self._last = CondensedSystem(constraints, A, diagonal, added, matrix), K
         return self._last[0]

@@ -129,6 +129,7 @@ class ContactProblem(BoundedProblem):
         side = self._side(contact, surface, system)
         return mortar_gaps(*given, replace(surface, side=surface.side ^ side), contact, name), side
 
+    @timed("solve")
     def solve(self) -> fem.Function | list[fem.Function]:
         """Assemble with the present coefficients, conditions, obstacles and meshes, and solve.
 

@@ -25,7 +25,7 @@ class LinearProblem(LoadedProblem):
         a: The bilinear form, a list with one for each space, or a list of block rows. Integrals
             over `coupling.dS` may be added to any entry.
         L: The linear form, or a list with one for each space, in which `None` stands for no load.
-        coupling: The ties, of these spaces or of subspaces.
+        coupling: The ties, of these spaces or of subspaces, if there are any.
         petsc_options_prefix: Prefix of the solver's options.
         bcs: Dirichlet conditions on any of the spaces or their components.
         u: The function, or list of functions, to hold the solution; created if not given.
@@ -49,7 +49,7 @@ class LinearProblem(LoadedProblem):
         self,
         a: Forms,
         L: Forms,
-        coupling: Coupling,
+        coupling: Coupling | None = None,
         *,
         petsc_options_prefix: str,
         bcs: Sequence[fem.DirichletBC] | None = None,
@@ -64,8 +64,6 @@ class LinearProblem(LoadedProblem):
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         check_arguments(coupling, petsc_options_prefix, method)
-        if coupling is None:
-            raise TypeError("`coupling` must be a Coupling, not None.")
         super().__init__(
             a,
             L,
@@ -91,6 +89,7 @@ class LinearProblem(LoadedProblem):
         """Fill `A` and `b` without solving, for use with another solver."""
         self._assemble()
 
+    @timed("solve")
     def solve(self) -> fem.Function | list[fem.Function]:
         """Assemble with the present coefficients and conditions, and solve.
 

@@ -81,8 +81,3 @@ class LoadedProblem(TiedProblem):
             multiply(system.untied, values) - self._forces - reactions
         )
         self._stack.assign(values, self._u)
-
-    @property
-    def solver(self) -> PETSc.KSP:
-        """The solver of the condensed system, or for `"block"` that of the saddle-point system."""
-        return self._operator.method.shown

@@ -19,8 +19,8 @@ from dolfinx_mortar.multigrid.monotone.nested_start import nested_start
 from dolfinx_mortar.multigrid.monotone.solver import MonotoneSolver
 from dolfinx_mortar.multigrid.monotone.truncation import TruncatedLevels
 from dolfinx_mortar.multigrid.preconditioner import Cycling, Multigrid
+from dolfinx_mortar.parallel.congruence import Congruence
 from dolfinx_mortar.parallel.factorisations import FACTORISATIONS
-from dolfinx_mortar.parallel.petsc_matrix import congruent
 from dolfinx_mortar.parallel.petsc_options import options_set, options_under
 from dolfinx_mortar.parallel.sparse import RowMatrix
 from dolfinx_mortar.problems.condensation import CondensedSystem
@@ -33,17 +33,6 @@ METHODS = ("multigrid", "monotone", "direct")
 
 _TOLERANCE, _SWEEPS = 1e-10, 2
 _KSP_TYPES, _PC_TYPES = ("cg", "richardson", "preonly"), ("mg", *FACTORISATIONS)
-
-
-class _Levels(Cycling):
-    """What `problem.multigrid` shows."""
-
-    def __init__(self, builder: HierarchyBuilder) -> None:
-        self.builder = builder
-
-    def move(self, fine: FineSpace) -> None:
-        """As in `Cycling`."""
-        self.builder.move(fine)
 
 
 def _check_options(options: Mapping[str, object], prefix: str) -> None:
@@ -69,7 +58,7 @@ class Monotone(Method):
         self._prefix, self._bs = ksp.getOptionsPrefix(), fine.dirichlet.shape[1]
         options = options_under(self._prefix)
         _check_options(options, self._prefix)
-        self._levels = _Levels(HierarchyBuilder(fine, coarsening, CycleSettings()))
+        self._levels, self._builder = Cycling(fine), HierarchyBuilder(coarsening, CycleSettings())
         if method != "direct" and options.get("pc_type") not in FACTORISATIONS:
             self.multigrid = Multigrid(self._levels)
         kind = options.get("ksp_type", "richardson" if method == "monotone" else "cg")
@@ -86,10 +75,10 @@ class Monotone(Method):
     ) -> tuple[Level, list[Level], list[PETSc.Mat]]:
         """The fine level in the frames' basis, the coarse ones, and their prolongations."""
         A, bs, self._levels.built = system.matrix, self._bs, None
-        self._hierarchy = self.multigrid and self._levels.builder(A)
+        self._hierarchy = self.multigrid and self._builder(A, self._levels.fine)
         levels = self._hierarchy._levels if self._hierarchy else []
         if frames is not None:
-            fine = Level.of(congruent(A, frames.backward.to_petsc(bs)), bs)
+            fine = Level.of(Congruence(frames.backward, bs)(A), bs)
         else:
             fine = levels[-1] if levels else Level.of(A, bs)
         if not self._hierarchy or len(levels) < 2:

@@ -1,11 +1,11 @@
 """Multigrid with the tied problem itself on each of some nested meshes."""
 
-import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 
 from petsc4py import PETSc
 
+from dolfinx_mortar.errors import warn
 from dolfinx_mortar.multigrid.hierarchy import Level
 from dolfinx_mortar.multigrid.preconditioner import Multigrid, install
 from dolfinx_mortar.multigrid.rediscretised import Rediscretised
@@ -51,9 +51,7 @@ class _Nested(Method):
         )
         solve_or_raise(self.ksp, b, x, advice=ADVICE if self._rate < 1 else fault)
         if self._rate >= 1:
-            warnings.warn(
-                f"The solver converged, but slowly. {fault}", RuntimeWarning, stacklevel=3
-            )
+            warn(f"The solver converged, but slowly. {fault}", RuntimeWarning)
 
 
 def setup_nested_multigrid(
@@ -74,13 +72,14 @@ def setup_nested_multigrid(
             which are taken only before the coarse correction.
     """
     check_levels(problems, 2)
-    context, operator = Rediscretised(cycle, smoother), problems[-1]._operator
+    operator = problems[-1]._operator
     if operator.method.multigrid is None or not all(
         p._operator.method.needs_sparse for p in problems
     ):
         raise ValueError(
             'The problems must have the default method, "multigrid", and no `pc_type`.'
         )
+    context = Rediscretised(operator.method.multigrid._context.fine, cycle, smoother)
     with operator.options():
         operator.method = _Nested(problems[-1], problems[:-1], context)
     assert operator.method.multigrid is not None

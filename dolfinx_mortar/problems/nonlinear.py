@@ -21,7 +21,7 @@ from dolfinx_mortar.problems.base import TiedProblem
 from dolfinx_mortar.problems.convergence import reason_name
 from dolfinx_mortar.problems.forms import Forms, SortedForms
 from dolfinx_mortar.problems.operator import TiedOperator, check_arguments
-from dolfinx_mortar.timing import timed
+from dolfinx_mortar.timing import iteration_progress, timed
 
 
 class _Equations:
@@ -83,7 +83,7 @@ class NonlinearProblem(TiedProblem):
             added to any entry.
         u: The unknown function, or a list of them. It holds the first guess, which need not meet
             the ties or conditions, and then the solution.
-        coupling: The ties, of these spaces or of subspaces.
+        coupling: The ties, of these spaces or of subspaces, if there are any.
         petsc_options_prefix: Prefix of the options of the SNES and its KSP.
         bcs: Dirichlet conditions on any of the spaces or their components.
         J: The Jacobian, like `a` of `LinearProblem`; derived from `F` if not given.
@@ -100,7 +100,7 @@ class NonlinearProblem(TiedProblem):
         self,
         F: Forms,
         u: fem.Function | Sequence[fem.Function],
-        coupling: Coupling,
+        coupling: Coupling | None = None,
         *,
         petsc_options_prefix: str,
         bcs: Sequence[fem.DirichletBC] | None = None,
@@ -134,6 +134,8 @@ class NonlinearProblem(TiedProblem):
         self._solver = PETSc.SNES().create(stack.comm)
         operator.configure(self._solver, method, coarse_meshes)
         self._solver.setErrorIfNotConverged(False)
+        self._solver.setConvergenceHistory(reset=True)
+        self._solver.setMonitor(iteration_progress)
 
     def _iterate(self, equations: _Equations) -> None:
         snes, ksp = self._solver, self._solver.getKSP()
@@ -166,6 +168,7 @@ class NonlinearProblem(TiedProblem):
                 + ('; if the Jacobian is indefinite, use method="direct".' if inner else ".")
             )
 
+    @timed("solve")
     def solve(self) -> fem.Function | list[fem.Function]:
         """Solve, starting from the present `u`, with the present coefficients and conditions.
 

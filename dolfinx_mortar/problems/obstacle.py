@@ -19,6 +19,7 @@ from dolfinx_mortar.multigrid.monotone.bounds import Bounds
 from dolfinx_mortar.parallel.routing import global_any, global_max
 from dolfinx_mortar.problems.bounded import BoundedProblem
 from dolfinx_mortar.problems.forms import Forms
+from dolfinx_mortar.timing import timed
 
 type Bound = float | ufl.core.expr.Expr | Callable[[Floats], npt.ArrayLike] | None
 
@@ -169,6 +170,7 @@ class ObstacleProblem(BoundedProblem):
         density = np.divide(forces, gathered, np.zeros(len(forces)), where=shared)
         return np.where(shared | eliminated, ties.prolong(density) * volumes, forces)
 
+    @timed("solve")
     def solve(self) -> fem.Function | list[fem.Function]:
         """Assemble with the present coefficients, bounds and conditions, and solve.
 

@@ -28,7 +28,7 @@ from dolfinx_mortar.problems.methods import Method, OnCondensed, Operands
 from dolfinx_mortar.problems.nodes import StackNodes, has_one_field
 from dolfinx_mortar.problems.rigid_motions import RigidMotions
 from dolfinx_mortar.problems.saddle_methods import Block, Subspace
-from dolfinx_mortar.timing import timed
+from dolfinx_mortar.timing import iteration_progress, timed
 
 _METHODS = ("multigrid", "direct", "block", "subspace_cg")
 
@@ -124,6 +124,8 @@ class TiedOperator:
         """Solve by a method that is configured."""
         self.method = method
         method.ksp.setErrorIfNotConverged(False)  # A ConvergenceError says more.
+        method.shown.setConvergenceHistory(reset=True)
+        method.shown.setMonitor(iteration_progress)
         self._condensers = [
             Condenser(self.stack.block_size, sparse=method.needs_sparse) for _ in self._assemblers
         ]
@@ -151,7 +153,7 @@ class TiedOperator:
             self.joints, self.nodes = joints, self._survey()
             self._default_sides = self.system = None
             if self.method.multigrid is not None and self.nodes is not None:
-                self.method.multigrid._move(self.nodes.fine_space())
+                self.method.multigrid._context.fine = self.nodes.fine_space()
         if self._default_sides is None or not keep_sides:
             self._default_sides = joints.default_sides(self.stack, diagonal)
         sides = self.coupling._non_mortar(self._default_sides)

@@ -6,7 +6,6 @@ its own side, against those of the mortar side, and against the initial gap. Aga
 obstacle `M` is zero and the condition holds at the node itself.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -14,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, segment_ids
-from dolfinx_mortar.errors import CouplingError, shared_errors
+from dolfinx_mortar.errors import CouplingError, shared_errors, warn
 from dolfinx_mortar.geometry.boxtree import padded
 from dolfinx_mortar.mortar.contact.definitions import ContactPair, Given, RigidObstacle
 from dolfinx_mortar.mortar.contact.search import facing_pairs
@@ -164,11 +163,10 @@ def _check_fit(comm: MPI.Comm, pairs: Pairs, faceting: Floats, name: str) -> Non
     columns = [np.ones(len(pairs.gap)), pairs.gap, faceting[pairs.rows].max(axis=0)]
     area, gap, error = global_sum(comm, np.array(columns) @ pairs.area)
     if gap < error > 0 and -gap < _CLEAR_FIT * error:
-        warnings.warn(
+        warn(
             f"The mean gap of {name} is measured as {gap / area:.3g}, but its straight facets miss"
             f" the curved surface by up to {error / area:.3g}, which will show in the pressure."
-            " Give the true `gap`, or use curved cells.",
-            stacklevel=2,
+            " Give the true `gap`, or use curved cells."
         )
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_mortar.arrays import Ints, kernel, max_by, sum_by
+from dolfinx_mortar.errors import CouplingError
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.pairing import find_pairs, reach, substantial
 from dolfinx_mortar.mortar.interfaces.pairs import Pairs
@@ -20,6 +21,17 @@ MAX_TOLERANCE = 2.0
 # Bare facets miss narrowly within this multiple of the tolerance, but no more than this beyond it.
 _NEAR_MULTIPLE, _NEAR_MARGIN = 5, 0.25
 _BARE = 0.5
+
+
+def checked_tolerance(tolerance: float | None) -> float:
+    """The `tolerance` of a coupling."""
+    value = DEFAULT_TOLERANCE if tolerance is None else float(tolerance)
+    if not 0 < value <= MAX_TOLERANCE:
+        raise CouplingError(
+            f"The tolerance is {tolerance}. It is a share of the local facet diameter, not a"
+            f" length, and must be positive and at most {MAX_TOLERANCE:g}."
+        )
+    return value
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from dolfinx_mortar.geometry.facet_overlay import (
     integration_points,
 )
 from dolfinx_mortar.geometry.facet_shapes import facet_patches
+from dolfinx_mortar.geometry.facets import OUTLINES
 from dolfinx_mortar.geometry.tilings import tilings
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack, Views
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
@@ -114,3 +115,18 @@ def quadrature_points(
     second = _tiled(meshes.geometry, surface)
     first = second if staggered is None else _tiled(staggered, surface, staggered=True)
     return integration_points(patches, pairs, first, second, degree)
+
+
+def intersection_pieces(
+    meshes: MeshStack, surface: PlacedSurface, pairs: Ints
+) -> tuple[Floats, Ints]:
+    """The corners of the simplices that make up some intersections, and the pair of each."""
+    dim, tiled = meshes.dim, _tiled(meshes.geometry, surface)
+    patches = facet_patches(surface, meshes.geometry.groups(surface.mesh))
+    corners, found = [np.zeros((0, dim, dim))], [pairs[0, :0]]
+    for points in facing_points(patches, pairs, tiled, tiled, (OUTLINES[dim], np.ones(dim))):
+        coefficients = patches.coefficients[pairs[0, points.pair], :, :, :dim]
+        s, t = np.moveaxis(points.reference[:, :, 0, :, None] ** range(coefficients.shape[1]), 2, 0)
+        corners.append(np.einsum("pqa,pqb,pabk->pqk", s, t, coefficients))
+        found.append(points.pair.copy())
+    return np.concatenate(corners), np.concatenate(found)

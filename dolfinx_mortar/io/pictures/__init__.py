@@ -1,0 +1,1 @@
+"""Pictures, drawn by Matplotlib on rank 0 without a display."""

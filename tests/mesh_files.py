@@ -1,0 +1,89 @@
+"""Small mesh files, and the sizes of what is read from them."""
+
+import gmsh
+import ufl
+from blocks import COMM
+from physics import constant, integral
+
+
+def measure(data, tags, value):
+    kind = "dx" if tags.dim == data.mesh.topology.dim else "ds"
+    return integral(
+        constant(data.mesh, 1) * ufl.Measure(kind, data.mesh, subdomain_data=tags)(value)
+    )
+
+
+def named_measure(data, name):
+    dim, tag = data.physical_groups[name]
+    return measure(data, data.cell_tags if dim == data.mesh.topology.dim else data.facet_tags, tag)
+
+
+def write_boxes(path, boxes, dim=3, order=1, version=4.1, binary=False):
+    """Boxes, given as start, length, volume name and name of the left face, with tags from 1."""
+    if COMM.rank == 0:
+        gmsh.initialize(interruptible=False)
+        gmsh.option.setNumber("General.Terminal", 0)
+        for start, length, *_ in boxes:
+            if dim == 3:
+                gmsh.model.occ.addBox(start, 0, 0, length, 1, 1)
+            else:
+                gmsh.model.occ.addRectangle(start, 0, 0, length, 1)
+        gmsh.model.occ.synchronize()
+        for k, (_, _, volume, face) in enumerate(boxes, start=1):
+            sides = gmsh.model.getBoundary([(dim, k)], oriented=False)
+            left = min(sides, key=lambda side: gmsh.model.occ.getCenterOfMass(*side)[0])
+            if volume:
+                gmsh.model.addPhysicalGroup(dim, [k], k, volume)
+                gmsh.model.addPhysicalGroup(dim - 1, [left[1]], 10 + k, face)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", 0.5)
+        gmsh.option.setNumber("Mesh.MshFileVersion", version)
+        gmsh.option.setNumber("Mesh.Binary", binary)
+        gmsh.model.mesh.generate(dim)
+        gmsh.model.mesh.setOrder(order)
+        gmsh.write(str(path))
+        gmsh.finalize()
+    COMM.barrier()
+    return path
+
+
+DECK = """\
+*Heading
+two squares
+*Node
+1, 0, 0
+2, 1, 0
+3, 1, 1
+4, 0, 1
+*Element, type=T2D2
+9, 1, 4
+*Element, type=cpe3, elset=Plate
+1, 1, 2, 3
+*Element, type=CPE3, elset=PLATE
+2, 1, 3, 4
+*NODE, NSET=second
+11, 1, 0
+12, 3, 0
+13, 3, 1
+14, 1, 1
+*ELEMENT, TYPE=CPS3
+3, 11, 12, 13
+4, 11, 13, 14
+*ELSET, ELSET=strip, GENERATE
+3, 4
+*ELSET, ELSET=left
+9
+*ELSET, ELSET=everything
+Plate, strip
+*NSET, NSET=top
+13, 14
+*SURFACE, NAME=right
+3, S2
+"""
+
+
+def write_text(path, text):
+    COMM.barrier()
+    if COMM.rank == 0:
+        path.write_bytes(text if isinstance(text, bytes) else text.encode())
+    COMM.barrier()
+    return path
