@@ -30,6 +30,8 @@ SENT: Counter[str] = Counter()
 class Counting(MPI.Intracomm):
     """A communicator that notes what this rank sends to single ranks, and what it gets from all."""
 
+    __module__ = "mpi4py.MPI"  # By which petsc4py knows it for a communicator.
+
     def Alltoallv(self, sent: list[Any], received: list[Any]) -> None:
         """An exchange with neighbours."""
         counts = np.delete(sent[1], self.rank)

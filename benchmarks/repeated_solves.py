@@ -1,4 +1,4 @@
-"""Memory and MPI communicators in a loop that makes a new mesh, coupling and hierarchy each time."""
+"""Memory and MPI communicators in a loop with new meshes, couplings and hierarchies."""
 
 import argparse
 import os

@@ -19,6 +19,11 @@ def geometry_dofmap(mesh: Mesh) -> Ints:
     return mesh.geometry.dofmaps[0]
 
 
+def owned_cell_count(mesh: Mesh) -> int:
+    """How many of the local cells are this rank's own. They come first."""
+    return int(mesh.topology.index_map(mesh.topology.dim).size_local)
+
+
 def coordinate_basis(mesh: Mesh) -> basix.finite_element.FiniteElement:
     """Scalar element of the map from the reference cell."""
     element: Any = mesh.ufl_domain().ufl_coordinate_element()

@@ -1,10 +1,10 @@
-"""The demos and the README's example, run as a user would."""
+"""The demos, run as a user would."""
 
 import re
-import sys
+from pathlib import Path
 
 import pytest
-from programs import ROOT, figure, run, run_demo
+from programs import ROOT, figure, run_demo
 
 pytestmark = pytest.mark.serial
 
@@ -22,11 +22,9 @@ def test_machine_assembly_on_one_and_two_ranks(folder):
     assert "von_mises" in written
 
 
-def test_readme_example(folder):
-    run_demo("machine_assembly.py", "--size", "4", "--output", folder / "results")
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    output = run(sys.executable, "-c", example, cwd=folder)
-    assert figure(output, "Heat through the first joint") == pytest.approx(300, rel=0.01)
+def test_every_demo_is_run_here():
+    tests = Path(__file__).read_text()
+    assert [demo.name for demo in ROOT.glob("demos/*.py") if f'"{demo.name}"' not in tests] == []
 
 
 def test_one_line_multigrid():

@@ -188,6 +188,16 @@ def test_rank_0_gets_only_a_sample_of_a_large_picture():
     assert len(rows) == 100 * (COMM.rank == 0)
 
 
+@pytest.mark.parametrize("show", [dm.plot_interfaces, dm.plot_intersections, dm.write_interfaces])
+def test_names_must_fit_the_parts(folder, show):
+    V = space(to_mesh(two_blocks(2, (2, 3))), "poisson")
+    with pytest.raises(ValueError, match="each of the 2 parts"):
+        show(dm.Coupling(V), file=folder / "joints.xdmf", names=["lone"])
+    with pytest.raises(TypeError, match="must be a Coupling"):
+        show(V, file=folder / "joints.xdmf")
+    assert not list(folder.iterdir())
+
+
 def test_pictures_of_nothing_are_refused():
     with pytest.raises(ValueError, match="setConvergenceHistory"):
         dm.plot_convergence([])

@@ -1,6 +1,7 @@
-"""Set-up messages, and the Dockerfile's commands run without Docker."""
+"""Set-up messages, the wheel, and the Dockerfile's commands run without Docker."""
 
 import json
+import re
 import shutil
 import sys
 import sysconfig
@@ -48,18 +49,42 @@ def test_set_up_uses_the_active_dolfinx_and_leaves_it_alone(project):
     assert sorted(packages.iterdir()) == before
 
 
+def environment_with_dolfinx(folder):
+    """A new environment that sees this one's DOLFINx: its Python, packages and variables."""
+    run(sys.executable, "-m", "venv", folder)
+    (site,) = folder.glob("lib/python*/site-packages")
+    (site / "dolfinx.pth").write_text(
+        "\n".join(p for p in sys.path if p.endswith(("-packages", "/lib")))
+    )
+    library = Path(sys.prefix, "lib", "libmpi.so.12")
+    mpi = {"MPI4PY_LIBMPI": str(library)} if library.exists() else {}
+    return str(folder / "bin" / "python3"), site, mpi
+
+
+def test_the_readme_example_runs_from_a_read_only_wheel(project, tmp_path):
+    python, site, variables = environment_with_dolfinx(tmp_path / "env")
+    run(python, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, project)
+    run(python, "-m", "pip", "install", "--no-compile", *tmp_path.glob("*.whl"), cwd=tmp_path)
+    # Permissions do not bind root, but nobody can put a file in a file.
+    for package in site.glob("dolfinx_mortar/**/__init__.py"):
+        package.with_name("__pycache__").touch()
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    (tmp_path / "example.py").write_text(f"{example}print(dm.__file__)\n")
+    variables |= {"XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_CACHE_DIR": ""}
+    for ranks in (2, 1):  # Two compile at once, and then one loads what they have saved.
+        output = run(python, "example.py", ranks=ranks, cwd=tmp_path, **variables)
+        assert figure(output, "Heat through the joint") == pytest.approx(1, rel=1e-6)
+        assert str(site / "dolfinx_mortar") in output
+    assert len(list(tmp_path.glob("cache/numba/**/*.nbi"))) > 20
+    command = run(tmp_path / "env" / "bin" / "dolfinx-mortar", "--version", **variables)
+    assert re.fullmatch(r"[\d.]+\n", command)
+
+
 def test_dockerfile_commands(folder):
     """Follow the instructions in an environment that, like the image, has DOLFINx already."""
     image, results = folder / "image", folder / "results"
     image.mkdir()
-    run(sys.executable, "-m", "venv", folder / "env")
-    (site,) = folder.glob("env/lib/python*/site-packages")
-    (site / "image.pth").write_text(
-        "\n".join(p for p in sys.path if p.endswith(("-packages", "/lib")))
-    )
-    python = str(folder / "env" / "bin" / "python3")
-    library = Path(sys.prefix, "lib", "libmpi.so.12")
-    mpi = {"MPI4PY_LIBMPI": str(library)} if library.exists() else {}
+    python, site, mpi = environment_with_dolfinx(folder / "env")
     output = ""
     for line in (ROOT / "docker" / "Dockerfile").read_text().splitlines():
         instruction, _, rest = line.partition(" ")

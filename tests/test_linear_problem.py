@@ -1,7 +1,6 @@
 """The tied problem's solvers, options, reuse and errors."""
 
 import gc
-from contextlib import suppress
 
 from mpi4py import MPI
 
@@ -11,8 +10,10 @@ import pytest
 import ufl
 from blocks import COMM, block, grid_of_blocks, to_mesh, two_blocks
 from dolfinx import common, fem
+from dolfinx.mesh import create_unit_square
 from petsc4py import PETSc
 from physics import body_load, clamp, constant, integral, largest, piecewise, space, stiffness
+from repeated_solves import loop, spare_communicators
 from solving import on_left
 
 import dolfinx_mortar as dm
@@ -51,6 +52,23 @@ def test_multigrid_agrees_with_direct(physics, dim, counts):
     np.testing.assert_allclose(problem.multipliers.resultants, 0.5, rtol=1e-7)
     (multiplier,) = problem.multipliers
     assert integral((multiplier[0] if V.value_shape else multiplier) * ufl.dx) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("method", ["multigrid", "direct", "block", "subspace_cg"])
+def test_without_a_coupling_it_is_a_plain_problem(method):
+    V = space(create_unit_square(COMM, 14, 11), "elasticity")
+    forms, given = (stiffness(V), body_load(V)), {"bcs": [clamp(V, on_left)]}
+    direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    reference = dolfinx.fem.petsc.LinearProblem(
+        *forms, petsc_options_prefix="stock_", petsc_options=direct, **given
+    ).solve()
+    problem = dm.LinearProblem(*forms, petsc_options_prefix="plain_", method=method, **given)
+    assert largest(problem.solve().x.array - reference.x.array) < 1e-7 * largest(reference.x.array)
+    assert problem.iterations == problem.solver.getIterationNumber() > 0
+    with pytest.raises(RuntimeError, match="no coupling"):
+        _ = problem.multipliers
+    with pytest.raises(ValueError, match="need a problem with a coupling"):
+        dm.estimate_error(problem)
 
 
 @both_methods
@@ -220,21 +238,17 @@ def test_bad_input():
         ({"a": [stiffness(V)] * 2}, "2 form"),
         ({"a": stiffness(V, void)}, r"zero or not finite in parts \[1\]"),
         ({"L": body_load(V, np.nan)}, "not finite"),
-        ({"bcs": [clamp(other, on_left)]}, "none of the coupling's spaces"),
+        ({"bcs": [clamp(other, on_left)]}, "none of the spaces"),
         ({"u": fem.Function(other)}, "one function in each space"),
     ]:
         with pytest.raises(ValueError, match=message):
             cantilever(V, **options).solve()
 
 
-def spare_communicators():
-    taken = []
-    with suppress(MPI.Exception):
-        while len(taken) < 4096:
-            taken.append(MPI.COMM_SELF.Dup())
-    for comm in taken:
-        comm.Free()
-    return len(taken)
+@pytest.mark.parametrize("contact", [False, True])
+def test_a_loop_over_lists_of_meshes_does_not_use_up_communicators(contact):
+    (_, early), *_, (_, late) = loop(10, 6, contact=contact)[1:]
+    assert late >= early
 
 
 @both_methods

@@ -65,8 +65,8 @@ def test_a_node_takes_the_minimum_within_its_bounds(seed, bs):
     random = np.random.default_rng(seed)
     A, b = definite(random, bs), 3 * random.normal(size=bs)
     bounds = np.where(random.random((bs, 2)) < 0.7, [-0.3, 0.2], [-np.inf, np.inf])
-    x = np.zeros(bs)
-    GaussSeidel(Level.of(dealt(A, bs).to_petsc(bs), bs).split, bounds=bounds).sweep(b, x, 1)
+    x, level = np.zeros(bs), Level.of(dealt(A, bs).to_petsc(bs), bs)
+    GaussSeidel(level.split, bounds=bounds).sweep(b, x, 1)
     assert np.abs(np.clip(x + b - A @ x, *bounds.T) - x).max() < 1e-8
 
 
@@ -77,7 +77,8 @@ def test_no_sweep_raises_the_energy_however_the_ranks_are_coupled(seed, bs):
     A, b = definite(random, 9 * bs), 5 * random.normal(size=9 * bs)
     rows = dealt(A, bs).with_whole_blocks(bs)
     own, bounds = rows.rows.indices(), np.tile([-0.3, 0.2], (rows.rows.owned, 1))
-    smoother = GaussSeidel(Level.of(rows.to_petsc(bs), bs).split, bounds=bounds)
+    level = Level.of(rows.to_petsc(bs), bs)
+    smoother = GaussSeidel(level.split, bounds=bounds)
     x, energy = np.zeros(len(own)), 0
     for _ in range(5):
         smoother.sweep(b[own], x, 1)

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 import ufl
-from blocks import to_mesh, two_blocks
+from blocks import COMM, to_mesh, two_blocks
 from dolfinx import common, fem
+from dolfinx.mesh import create_unit_square
 from petsc4py import PETSc
 from physics import (
     body_load,
@@ -56,6 +57,19 @@ def test_a_hyperelastic_body_converges_quadratically(method, multiplier):
         builds.append([common.timing(f"dolfinx_mortar: {phase}")[0] for phase in phases])
     assert builds[0] == builds[1]
     assert problem.multipliers.resultants[0, 0].real > 0.5
+
+
+def test_without_a_coupling():
+    V = space(create_unit_square(COMM, 6, 5), "poisson", 2)
+    u, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    exact = interpolated(V, lambda x: 1 + x[0])
+    F = ufl.inner((1 + u**2) * ufl.grad(u), ufl.grad(v)) * ufl.dx
+    F += ufl.inner(2 * (1 + x[0]), v) * ufl.dx
+    ends = fem.locate_dofs_geometrical(V, lambda x: np.isclose(abs(x[0] - 0.5), 0.5))
+    bcs = [fem.dirichletbc(exact, ends)]
+    problem = dm.NonlinearProblem(F, u, bcs=bcs, petsc_options_prefix="plain_")
+    assert largest(problem.solve().x.array - exact.x.array) < 1e-7
+    assert 2 < problem.iterations < 10
 
 
 def test_a_homogeneous_deformation_is_exact():

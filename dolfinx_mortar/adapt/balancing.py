@@ -28,7 +28,7 @@ def assign_parts(costs: npt.ArrayLike, ranks: int) -> tuple[Ints, float]:
     """Give each part in turn, the dearest first, to the rank with the least load so far.
 
     Returns:
-        The rank of each part, and the balance: the least load of a rank over the largest.
+        The rank of each part, and the balance, which is the least load of a rank over the largest.
     """
     costs = np.asarray(costs, dtype=float)
     if (

@@ -46,17 +46,16 @@ def _quadratic(V: fem.FunctionSpace) -> fem.FunctionSpace:
 def _free_bubbles(part: SolvedMesh, W: fem.FunctionSpace) -> Bools:
     """By owned node and component, the dofs that are neither at vertices nor on fixed facets."""
     ghosts, (cells, local, held) = ghost_access(W.mesh.comm, W.dofmap.index_map), part.boundary
-    free = np.ones((ghosts.layout.owned + len(ghosts.indices), held.shape[1]), dtype=bool)
+    free = np.ones((ghosts.size, held.shape[1]), dtype=bool)
     free[W.dofmap.list[:, : part.u.function_space.dofmap.list.shape[1]]] = False
     np.logical_and.at(free, facet_nodes(W, cells, local), ~held[:, None])
-    return ghosts.update(free[: ghosts.layout.owned], free[ghosts.layout.owned :], np.logical_and)
+    return ghosts.reduce(free, np.logical_and)
 
 
 def _over_edges(part: SolvedMesh, W: fem.FunctionSpace, energies: Floats) -> Floats:
     """By cell and edge, the owned nodes' energies shared out among their cells."""
     ghosts, nodes = ghost_access(W.mesh.comm, W.dofmap.index_map), W.dofmap.list[: part.cells]
-    counts = np.bincount(nodes.ravel(), minlength=len(energies) + len(ghosts.indices))
-    counts = ghosts.update(counts[: len(energies)], counts[len(energies) :])
+    counts = ghosts.reduce(np.bincount(nodes.ravel(), minlength=ghosts.size))
     shares = ghosts.extend(energies / counts)[nodes]
     on_edges = W.element.basix_element.entity_dofs[1]
     table = shares[:, np.ravel(on_edges)]

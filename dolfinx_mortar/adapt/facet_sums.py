@@ -6,7 +6,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_mortar.arrays import Array, Floats
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
-from dolfinx_mortar.geometry.cell_shapes import tabulate
+from dolfinx_mortar.geometry.cell_shapes import tabulate, vertex_shapes
 from dolfinx_mortar.geometry.parts import ghost_access, global_indices
 from dolfinx_mortar.meshes.descent import cell_entities
 
@@ -14,7 +14,7 @@ from dolfinx_mortar.meshes.descent import cell_entities
 def _reference_mass(kind: basix.CellType) -> Floats:
     """The mass matrix of the vertices' shape functions, on a facet of measure one."""
     points, weights = basix.make_quadrature(kind, 2)
-    shapes = tabulate(basix.create_element(basix.ElementFamily.P, kind, 1), points)[0, :, :, 0]
+    shapes = vertex_shapes(kind, points)
     return shapes.T * weights @ shapes / weights.sum()
 
 
@@ -38,9 +38,8 @@ class FacetSums:
         # Nanson's formula gives the normal times the measure, at each vertex of each facet.
         corners, x = np.asarray(basix.geometry(kind)), mesh.geometry.x[nodes, :dim]
         affine = len(corners) == nodes.shape[1] == dim + 1
-        gradients = tabulate(coordinate_basis(mesh), corners[: 1 if affine else None], 1)[
-            1:, :, :, 0
-        ]
+        points = corners[:1] if affine else corners
+        gradients = tabulate(coordinate_basis(mesh), points, 1)[1:, :, :, 0]
         jacobians = np.einsum("kvn,cng->cvgk", gradients, x - x[:, :1], optimize=True)
         cofactors = np.linalg.inv(jacobians) * np.abs(np.linalg.det(jacobians))[:, :, None, None]
         measures = np.linalg.det(np.einsum("fak,fal->fkl", *[basix.cell.facet_jacobians(kind)] * 2))
@@ -65,10 +64,9 @@ class FacetSums:
         return values[:, self._vertices, np.arange(len(self._vertices))[:, None]]
 
     def _summed(self, index: tuple[Array, ...], values: Array, shape: tuple[int, ...]) -> Array:
-        owned = self._ghosts.layout.owned
-        sums = np.zeros((owned + len(self._ghosts.indices), *shape), dtype=values.dtype)
+        sums = np.zeros((self._ghosts.size, *shape), dtype=values.dtype)
         np.add.at(sums, index, values)
-        return self._ghosts.extend(self._ghosts.update(sums[:owned], sums[owned:]))[index]
+        return self._ghosts.agree(sums)[index]
 
     def total(self, values: Floats) -> Floats:
         """The sum of the values that its cells have for each facet."""

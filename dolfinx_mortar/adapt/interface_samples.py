@@ -108,7 +108,7 @@ class TiedFacets:
 
     def to_owners(self, values: Array) -> Array:
         """For each owned row, the sum of all ranks' values. Collective."""
-        return self._pairs.ghosts.update(values[: self.owned].copy(), values[self.owned :])
+        return self._pairs.ghosts.reduce(values)
 
     def on_mesh(self, k: int) -> tuple[Ints, Ints, Ints]:
         """The owned rows on one mesh, with their cells and their numbers in those."""

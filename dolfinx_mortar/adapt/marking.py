@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_mortar.adapt.estimate import ErrorEstimate
 from dolfinx_mortar.adapt.solved_mesh import SolvedMesh
-from dolfinx_mortar.arrays import Floats, Ints
+from dolfinx_mortar.arrays import Floats, Ints, sum_by
 from dolfinx_mortar.errors import check_choice
 from dolfinx_mortar.geometry.parts import ghost_access
 from dolfinx_mortar.meshes.descent import cell_entities
@@ -34,9 +34,7 @@ def _on_edges(part: SolvedMesh, table: Floats) -> Floats:
     """For each owned edge, the sum over its cells."""
     edges = cell_entities(part.mesh, 1)[: part.cells]
     ghosts = ghost_access(part.mesh.comm, part.mesh.topology.index_map(1))
-    owned = ghosts.layout.owned
-    sums = np.bincount(edges.ravel(), table.ravel(), owned + len(ghosts.indices)).astype(float)
-    return ghosts.update(sums[:owned], sums[owned:])
+    return ghosts.reduce(sum_by(edges.ravel(), table.ravel(), ghosts.size))
 
 
 def _largest(comm: MPI.Comm, values: Sequence[Floats]) -> float:

@@ -11,7 +11,7 @@ from dolfinx_mortar.adapt.balancing import PartLoads
 from dolfinx_mortar.adapt.solved_mesh import SolvedMesh
 from dolfinx_mortar.adapt.substitution import of_type
 from dolfinx_mortar.arrays import Floats, Ints
-from dolfinx_mortar.parallel.routing import global_sum
+from dolfinx_mortar.parallel.routing import distinct_everywhere, global_sum
 
 _REPEATS = 3
 
@@ -49,6 +49,6 @@ def seconds_per_cell(solved: list[SolvedMesh]) -> Floats:
     loads, comm = PartLoads([each.mesh for each in solved]), solved[0].mesh.comm
     seconds = np.zeros(len(loads.cells))
     for each, of_cell in zip(solved, loads.of_cell, strict=True):
-        parts = np.unique(np.concatenate(comm.allgather(np.unique(of_cell))))
+        parts = distinct_everywhere(comm, of_cell)
         seconds[parts] = _seconds(each, of_cell, parts) * (loads.own[parts] > 0)
     return global_sum(comm, seconds) / loads.cells

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.adapt.substitution import of_type, substituted
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints
+from dolfinx_mortar.compat import owned_cell_count
 from dolfinx_mortar.meshes.descent import cell_entities
 
 
@@ -43,7 +44,7 @@ class SolvedMesh:
     @property
     def cells(self) -> int:
         """The number of owned cells."""
-        return int(self.mesh.topology.index_map(self.mesh.topology.dim).size_local)
+        return owned_cell_count(self.mesh)
 
     @cached_property
     def residual(self) -> list[ufl.Integral]:

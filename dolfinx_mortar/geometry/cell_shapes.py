@@ -62,10 +62,10 @@ class CellShapes:
         size = np.linalg.norm(self.boxes[:, 1] - self.boxes[:, 0], axis=1)
         noise = _STRAIGHT * size + _ROUNDING * np.abs(self.nodes).max(axis=(1, 2))
         relative, points = self.nodes - self.nodes[:, :1], np.asarray(self.element.points)
-        linear = basix.create_element(basix.ElementFamily.P, self.element.cell_type, 1)
-        bulge = relative - tabulate(linear, points)[0, :, :, 0] @ relative[:, : linear.dim]
+        linear = vertex_shapes(self.element.cell_type, points)
+        bulge = relative - linear @ relative[:, : linear.shape[1]]
         self.straight = np.abs(bulge).max(axis=(1, 2)) <= noise
-        if linear.dim == 8:
+        if self.element.cell_type == basix.CellType.hexahedron:
             for a, b, c, d in basix.topology(self.element.cell_type)[2]:
                 edges = relative[:, [b, c, d]] - relative[:, [a]]
                 area = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_mortar.arrays import Floats, Ints, kernel
-from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
+from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap, owned_cell_count
 
 _SIMPLICES = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
 _BOXES = (basix.CellType.quadrilateral, basix.CellType.hexahedron)
@@ -70,7 +70,7 @@ def owned_cells(mesh: Mesh) -> Cells:
     if element.cell_type not in _SIMPLICES + _BOXES:
         raise ValueError(f"Meshes of {element.cell_type.name} cells are not supported.")
     tdim = mesh.topology.dim
-    nodes = geometry_dofmap(mesh)[: mesh.topology.index_map(tdim).size_local]
+    nodes = geometry_dofmap(mesh)[: owned_cell_count(mesh)]
     return Cells(
         np.array(mesh.geometry.x, dtype=np.float64),
         np.array(nodes, dtype=np.int32, order="C"),

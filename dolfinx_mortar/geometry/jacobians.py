@@ -8,7 +8,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_mortar.arrays import Floats
-from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
+from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap, owned_cell_count
+from dolfinx_mortar.geometry.cell_shapes import tabulate
 
 _CELLS_AT_ONCE = 1 << 13
 
@@ -39,10 +40,8 @@ def cell_jacobians(mesh: Mesh, degree: int) -> Iterator[Jacobians]:
     """At the points of a rule of the given degree, or at one point of affine cells."""
     basis, dim = coordinate_basis(mesh), mesh.topology.dim
     points, weights = basix.make_quadrature(basis.cell_type, 1 if basis.dim == dim + 1 else degree)
-    gradients = np.asarray(basis.tabulate(1, points.astype(basis.dtype)), dtype=np.float64)[
-        1:, :, :, 0
-    ]
-    cells = geometry_dofmap(mesh)[: mesh.topology.index_map(dim).size_local]
+    gradients = tabulate(basis, points, 1)[1:, :, :, 0]
+    cells = geometry_dofmap(mesh)[: owned_cell_count(mesh)]
     coordinates = np.array(mesh.geometry.x.T[:dim], dtype=np.float64, order="C")
     for start in range(0, max(len(cells), 1), _CELLS_AT_ONCE):
         x = coordinates.take(cells[start : start + _CELLS_AT_ONCE].T, axis=1)

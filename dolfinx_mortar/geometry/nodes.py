@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_mortar.arrays import Floats, Ints, Static, at, kernel
-from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
+from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap, owned_cell_count
 from dolfinx_mortar.geometry.parts import ghost_access
 from dolfinx_mortar.parallel.table import Table
 
@@ -72,17 +72,12 @@ def survey_nodes(V: fem.FunctionSpace) -> Nodes:
     x = np.asarray(mesh.geometry.x, dtype=np.float64)
     cells, dofs = geometry_dofmap(mesh).view(np.uint32), V.dofmap.list.view(np.uint32)
     points = np.empty((owned + index_map.num_ghosts, mesh.geometry.dim))
-    _place(
-        x,
-        cells,
-        dofs,
-        np.where(np.abs(shape - shape.round()) < 1e-14, shape.round(), shape),
-        points,
-    )
+    shape = np.where(np.abs(shape - shape.round()) < 1e-14, shape.round(), shape)
+    _place(x, cells, dofs, shape, points)
 
-    totals, count = np.zeros((len(points), 2)), mesh.topology.index_map(tdim).size_local
+    totals, count = np.zeros((len(points), 2)), owned_cell_count(mesh)
     axes = tuple(np.flatnonzero(corners.sum(axis=1) == 1).tolist())
     _add_jacobians(x, cells[:count], dofs[:count], axes, totals)
-    totals = ghost_access(mesh.comm, index_map).update(totals[:owned], totals[owned:])
+    totals = ghost_access(mesh.comm, index_map).reduce(totals)
     spacing = (totals[:, 1] / totals[:, 0]) ** (1 / tdim) / max(element.degree, 1)
     return Nodes(points[:owned], spacing)

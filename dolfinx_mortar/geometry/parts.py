@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_mortar.arrays import Ints, distinct
 from dolfinx_mortar.compat import geometry_dofmap
 from dolfinx_mortar.parallel.components import component_minima
-from dolfinx_mortar.parallel.routing import Access, Layout
+from dolfinx_mortar.parallel.routing import Access, Layout, distinct_everywhere
 
 
 @dataclass(frozen=True)
@@ -53,5 +53,5 @@ def find_parts(mesh: Mesh) -> Parts:
     ghosts = ghost_access(mesh.comm, mesh.geometry.index_map())
     first_node = component_minima(ghosts, cells, np.asarray(mesh.geometry.input_global_indices))
     here, of_node = distinct(first_node)
-    everywhere = np.unique(np.concatenate(mesh.comm.allgather(here)))
+    everywhere = distinct_everywhere(mesh.comm, here)
     return Parts(len(everywhere), np.searchsorted(everywhere, here)[of_node][cells[:, 0]])

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_mortar.arrays import Bools, Ints, sum_by
-from dolfinx_mortar.compat import geometry_dofmap
+from dolfinx_mortar.compat import geometry_dofmap, owned_cell_count
 from dolfinx_mortar.errors import MeshFileError, place_of, worst_of
 from dolfinx_mortar.geometry.jacobians import cell_jacobians
 from dolfinx_mortar.geometry.parts import find_parts, ghost_access
@@ -41,10 +41,8 @@ def _overlapping(mesh: Mesh, cells: Ints) -> Bools:
         normal *= np.sign(((origin - x[cells].mean(axis=1)) * normal).sum(axis=1, keepdims=True))
         outward.append(normal / np.maximum(np.linalg.norm(normal, axis=1, keepdims=True), 1e-300))
     ghosts = ghost_access(mesh.comm, mesh.topology.index_map(dim - 1))
-    owned = ghosts.layout.owned
-    sums = sum_by(facets.T.ravel(), np.concatenate(outward), owned + len(ghosts.indices))
-    same_side = np.linalg.norm(ghosts.update(sums[:owned], sums[owned:]), axis=1) > 1.5
-    return ghosts.extend(same_side)[facets].any(axis=1)
+    sums = ghosts.agree(sum_by(facets.T.ravel(), np.concatenate(outward), ghosts.size))
+    return (np.linalg.norm(sums, axis=1) > 1.5)[facets].any(axis=1)
 
 
 @timed("check cells")
@@ -53,7 +51,7 @@ def check_cells(mesh: Mesh, origins: Origins) -> None:
     comm, dim = mesh.comm, mesh.topology.dim
     if dim != mesh.geometry.dim:
         return
-    cells = geometry_dofmap(mesh)[: mesh.topology.index_map(dim).size_local]
+    cells = geometry_dofmap(mesh)[: owned_cell_count(mesh)]
     first = np.asarray(mesh.geometry.input_global_indices)[cells[:, 0]]
 
     def refuse(bad: Bools, fault: str) -> None:

@@ -71,11 +71,11 @@ def _parts(source: Source, first: int) -> list[Part]:
     ends = global_max(
         mesh.comm, np.array([max_by(of_node, c, parts.count, -np.inf) for c in columns])
     )
-    kind, found = (mesh.topology.cell_name(), int(coordinate_basis(mesh).degree)), []
+    cell_type, degree, found = mesh.topology.cell_name(), int(coordinate_basis(mesh).degree), []
     for k, name in enumerate(_names(source.data, part, cells)):
         file, (low, high) = source.origins.file_of(int(ends[-1, k])), np.split(ends[:-1, k], 2)
         sizes = (int(cells[k]), float(volumes[k]), [(0 - low).tolist(), high.tolist()])
-        found.append(Part(first + k, name or file.stem, str(file), *kind + sizes))
+        found.append(Part(first + k, name or file.stem, str(file), cell_type, degree, *sizes))
     return found
 
 
@@ -151,10 +151,8 @@ class Inspection:
     def _interfaces(self, title: str, interfaces: Sequence[Interface]) -> list[str]:
         rows = [["", "first side", "second side", "area", "covered", "largest gap", "mesh ratio"]]
         for k, each in enumerate(interfaces):
-            covered, ratio = (
-                "{:.1%} | {:.1%}".format(*each.covered),
-                self._record(each)["mesh_ratio"],
-            )
+            covered = "{:.1%} | {:.1%}".format(*each.covered)
+            ratio = self._record(each)["mesh_ratio"]
             figures = [f"{each.area:.6g}", covered, f"{each.gap:.2g}", f"{ratio:.2f}"]
             rows.append([str(k), *map(self._label, each.parts), *figures])
         return _table(title, rows, (1, 2))

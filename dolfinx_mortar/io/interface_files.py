@@ -13,7 +13,16 @@ from dolfinx_mortar.errors import shared_errors
 from dolfinx_mortar.mortar.coupling import Coupling
 
 
-def prepare_file(path: Path) -> None:
+def check_names(coupling: Coupling, names: Sequence[str]) -> None:
+    """Raise unless a coupling is given, with no names or with one for each of its parts."""
+    if not isinstance(coupling, Coupling):
+        raise TypeError(f"`coupling` must be a Coupling, not {type(coupling).__name__}.")
+    count = coupling._meshes.part_offsets[-1]
+    if isinstance(names, str) or len(names) not in (0, count):
+        raise ValueError(f"`names` must list one name for each of the {count} parts.")
+
+
+def _prepare_file(path: Path) -> None:
     """Make a file's folder and see that it can be written, which DOLFINx would hang or abort on."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("ab"):
@@ -33,12 +42,13 @@ def write_interfaces(
         file: A name that ends in `.xdmf`. The data go beside it, in an `.h5` file.
         names: One for each part, to be recorded as the file's `Information`.
     """
+    check_names(coupling, names)
     meshes, overlap, path = coupling._meshes, coupling._joints.overlap, Path(file)
     with shared_errors(meshes.comm):
         if path.suffix.lower() != ".xdmf":
             raise ValueError(f"Interfaces are written as XDMF, so '{path}' must end in .xdmf.")
         if meshes.comm.rank == 0:
-            prepare_file(path)
+            _prepare_file(path)
     surface, pairs = overlap.surface, overlap.pairs
     interface, gap = np.zeros((2, len(surface)))
     for rows in pairs.rows:

@@ -13,6 +13,7 @@ from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.errors import shared_errors
 from dolfinx_mortar.geometry.boxtree import padded
 from dolfinx_mortar.io.mesh_file import Group, MeshFile
+from dolfinx_mortar.parallel.routing import distinct_everywhere
 
 _DIMENSIONS = {"polyv": 0, "polyl": 1, "edge_": 1, "trian": 2, "quadr": 2, "tetra": 3, "hexah": 3}
 _VERTICES = {0: (1, 1), 1: (2, 2), 2: (3, 4), 3: (4, 8)}
@@ -60,7 +61,7 @@ def _groups(mesh: Mesh, tags: MeshTags) -> list[Group]:
     count = _VERTICES[dim][mesh.topology.cell_name() in ("quadrilateral", "hexahedron")]
     nodes = entities_to_geometry(mesh, dim, tags.indices[owned])[:, :count]
     vertices = np.asarray(mesh.geometry.input_global_indices)[nodes]
-    values = np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags.values))))
+    values = distinct_everywhere(mesh.comm, tags.values)
     return [Group(dim, tag, None, vertices[tags.values[owned] == tag]) for tag in values.tolist()]
 
 

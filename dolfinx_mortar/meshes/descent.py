@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from dolfinx_mortar.arrays import Array, Floats, Ints, distinct, lean_kernel
-from dolfinx_mortar.compat import geometry_dofmap
+from dolfinx_mortar.compat import geometry_dofmap, owned_cell_count
 from dolfinx_mortar.geometry.parts import Parts, find_parts, ghost_access, inherit_parts
 from dolfinx_mortar.meshes.assembly import TAG_NAMES, Assembly, part_tags
 from dolfinx_mortar.parallel.routing import Access, Layout
@@ -46,7 +46,7 @@ _descents: weakref.WeakKeyDictionary[Mesh, Descent] = weakref.WeakKeyDictionary(
 
 def cell_layout(mesh: Mesh) -> Layout:
     """Distribution of the cells. Collective."""
-    return Layout.from_count(mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_local)
+    return Layout.from_count(mesh.comm, owned_cell_count(mesh))
 
 
 def descent_of(child: Mesh, parent: Mesh) -> Descent | None:
@@ -150,10 +150,10 @@ class _Heirs:
 
     def inherit(self, entities: Ints, values: Array) -> tuple[Ints, Array]:
         """The heirs of some of the parent's entities, and their values."""
-        owned, lowest = self._ghosts.layout.owned, np.iinfo(np.int64).min
-        table = np.full(owned + len(self._ghosts.indices), lowest, dtype=np.float64)
+        lowest = np.iinfo(np.int64).min
+        table = np.full(self._ghosts.size, lowest, dtype=np.float64)
         table[entities] = values
-        table = self._ghosts.extend(self._ghosts.update(table[:owned], table[owned:], np.maximum))
+        table = self._ghosts.agree(table, np.maximum)
         rows = self._descent.fetch(self._parent, table[self._of_cell], self._cells)
         found = rows[np.arange(len(rows)), self._local]
         return self.entities[found > lowest], found[found > lowest].astype(values.dtype)

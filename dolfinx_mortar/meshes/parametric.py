@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_mortar.compat import coordinate_basis
+from dolfinx_mortar.compat import coordinate_basis, owned_cell_count
 from dolfinx_mortar.errors import shared_errors
 from dolfinx_mortar.geometry.parts import find_parts, inherit_parts
 from dolfinx_mortar.meshes.assembly import Assembly, Domain, for_each, mesh_of
@@ -42,7 +42,7 @@ def _with_mesh(member: Member, mesh: Mesh) -> Member:
 
 
 def _check_orientation(reference: Mesh, image: Mesh) -> None:
-    cells = np.arange(image.topology.index_map(image.topology.dim).size_local)
+    cells = np.arange(owned_cell_count(image))
     dim, vertices = image.geometry.dim, coordinate_basis(reference).dim
     before, after = (jacobians(mesh, cells)[:, :vertices, :dim] for mesh in (reference, image))
     signs, comm = np.sign(np.linalg.det(before.swapaxes(2, 3) @ after)), image.comm
@@ -55,14 +55,9 @@ def _check_orientation(reference: Mesh, image: Mesh) -> None:
 
 def _mapped(member: Member, mapping: Projection, degree: int) -> Member:
     reference, variant = mesh_of(member), basix.LagrangeVariant.equispaced
-    cell, dtype, dim = (
-        reference.topology.cell_type,
-        reference.geometry.x.dtype,
-        reference.geometry.dim,
-    )
-    image = fem.interpolate_geometry(
-        reference, fem.coordinate_element(cell, degree, variant, dtype)
-    )
+    dtype, dim = reference.geometry.x.dtype, reference.geometry.dim
+    element = fem.coordinate_element(reference.topology.cell_type, degree, variant, dtype)
+    image = fem.interpolate_geometry(reference, element)
     with shared_errors(image.comm):
         image.geometry.x[:, :dim] = moved_by(mapping, image.geometry.x, dim, "mapping")
     _check_orientation(reference, image)

@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
-from dolfinx_mortar.errors import shared_errors
+from dolfinx_mortar.errors import place_of, shared_errors
 from dolfinx_mortar.geometry.parts import ghost_access
 from dolfinx_mortar.meshes.assembly import Assembly, mesh_of
 from dolfinx_mortar.meshes.descent import Descent, cell_entities
@@ -53,9 +53,7 @@ def _new_nodes(mesh: Mesh, descent: Descent, facets: Ints) -> Bools:
     vertices = cell[:, None], np.array(basix.topology(mesh.basix_cell())[dim - 1])[local]
     marked = np.zeros(len(mesh.geometry.x), dtype=bool)
     marked[nodes[vertices][np.bitwise_count(descent.corners[vertices]) > 1]] = True
-    ghosts = ghost_access(mesh.comm, mesh.geometry.index_map())
-    owned = ghosts.layout.owned
-    return ghosts.extend(ghosts.update(marked[:owned], marked[owned:], np.logical_or))
+    return ghost_access(mesh.comm, mesh.geometry.index_map()).agree(marked, np.logical_or)
 
 
 def jacobians(mesh: Mesh, cells: Ints) -> Floats:
@@ -98,6 +96,6 @@ def snap(member: Mesh | Assembly, descent: Descent, onto: Boundary) -> None:
             if turned.any():
                 place = x[geometry_dofmap(mesh)[cells[turned.any(axis=1)][0]], :gdim].mean(axis=0)
                 raise ValueError(
-                    f"`onto` turns the cell near {np.round(place, 6).tolist()} inside out. Check"
+                    f"`onto` turns the cell near {place_of(place)} inside out. Check"
                     " the projection, or start from a mesh that follows the boundary more closely."
                 )

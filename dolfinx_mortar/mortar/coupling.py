@@ -157,7 +157,7 @@ class Coupling:
         return assemble_alone(form, self._joints, self._stack)
 
     def matrices(
-        self, bcs: Sequence[fem.DirichletBC] = (), *, operator: PETSc.Mat | None = None
+        self, bcs: Sequence[fem.DirichletBC] | None = None, *, operator: PETSc.Mat | None = None
     ) -> TieMatrices:
         """The constraint and prolongation matrices. Collective.
 
@@ -172,7 +172,7 @@ class Coupling:
             raise ValueError(
                 f"`operator` does not have the {stack.layout.size} dofs of the spaces."
             )
-        fixed, values = stack.conditions(bcs)
+        fixed, values = stack.conditions(bcs or [])
         sides = self._joints.default_sides(
             stack, None if operator is None else diagonal_of(operator)
         )

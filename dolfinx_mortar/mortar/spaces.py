@@ -122,7 +122,7 @@ class SpaceStack:
         for number, bc in enumerate(bcs):
             candidates = holders.get(id(bc.function_space.dofmap.index_map))
             if candidates is None:
-                raise ValueError(f"`bcs[{number}]` is set on none of the coupling's spaces.")
+                raise ValueError(f"`bcs[{number}]` is set on none of the spaces.")
             k = next((k for k in candidates if constrains(bc, self.spaces[k])), candidates[0])
             bc.set(values[k])
             fixed[k][bc.dof_indices()[0]] = True

@@ -15,6 +15,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, create_box, create_interval, create_rectangle
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct, max_by, offsets_of, ranges
+from dolfinx_mortar.errors import place_of
 from dolfinx_mortar.geometry.location import PointLocator
 from dolfinx_mortar.geometry.nodes import survey_nodes
 from dolfinx_mortar.multigrid.coarsening import CoarseLevel
@@ -141,8 +142,8 @@ class GivenMeshes:
             example = min(row for rows in V.mesh.comm.allgather(far[:1].tolist()) for row in rows)
             raise ValueError(
                 f"The coarse mesh with {V.dofmap.index_map.size_global} vertices misses {count}"
-                f" nodes of the next finer level by more than a cell, such as the one at {example}."
-                " Coarse meshes must cover the domain, or nearly."
+                f" nodes of the next finer level by more than a cell, such as the one at"
+                f" {place_of(example)}. Coarse meshes must cover the domain, or nearly."
             )
         if self.transfer is None:
             return point_values(V, found)
@@ -151,7 +152,7 @@ class GivenMeshes:
         operator = self.transfer(
             fem.functionspace(V.mesh, ("Lagrange", 1, shape, symmetry)), self.space
         )
-        if not operator._is_local:
+        if operator._weights is None:
             raise ValueError("The L2 projection is not local, and cannot be a prolongation.")
         whole, (wanted, place) = operator._weights, distinct(self.numbers)
         indptr, indices, values = whole.fetch_rows(Access(whole.rows, wanted))

@@ -30,7 +30,7 @@ class Level:
 
     @classmethod
     def of(cls, operator: PETSc.Mat, block_size: int) -> Self:
-        """The level of an assembled matrix. Collective."""
+        """The level of an assembled matrix, whose communicator `split` borrows. Collective."""
         offsets = operator.getOwnershipRanges().astype(np.int64) // block_size
         nodes = Layout(operator.comm.tompi4py(), offsets)
         return cls(operator, split_matrix(operator, nodes, block_size, is_symmetric(operator)))

@@ -54,9 +54,8 @@ def complete_settings(ksp: PETSc.KSP, suits_cg: Callable[[PETSc.Mat], bool]) -> 
         ksp.setTolerances(rtol=RELATIVE_TOLERANCE)
     if iterations == _PETSC_ITERATIONS and "ksp_max_it" not in options:
         ksp.setTolerances(max_it=MAX_ITERATIONS)
-    if ksp.getType() in _TRUE_RESIDUAL_METHODS and not {"ksp_norm_type", "ksp_pc_side"} & {
-        *options
-    }:
+    norm_chosen = "ksp_norm_type" in options or "ksp_pc_side" in options
+    if ksp.getType() in _TRUE_RESIDUAL_METHODS and not norm_chosen:
         if ksp.getType() in ("gmres", "bcgs"):
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)

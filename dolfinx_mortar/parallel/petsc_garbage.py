@@ -18,7 +18,7 @@ from dolfinx_mortar.parallel.routing import global_max
 # Destroying a solver drops its Python contexts, whose objects are parked in turn.
 _PASSES = 2
 
-# For each owner, an empty object that keeps PETSc's copy of its communicator alive.
+# For each owner and communicator, an empty object that keeps PETSc's copy of that alive.
 _watched: list[tuple[weakref.ref[object], PETSc.IS]] = []
 _held: list[object] = []
 
@@ -32,8 +32,11 @@ def hold_while_cleaning(context: object) -> None:
         _held.append(context)
 
 
-def clean_up_after(owner: object, comm: MPI.Comm) -> None:
-    """Free what earlier owners on these ranks left, and later what this one leaves. Collective."""
+def clean_up_after(owner: object, comm: MPI.Comm, *others: MPI.Comm) -> None:
+    """Free what earlier owners on these ranks left, and later what this one leaves. Collective.
+
+    The communicators are those of all the meshes on which the owner makes PETSc objects.
+    """
     if comm.size == 1:
         return
     ours = [
@@ -47,7 +50,9 @@ def clean_up_after(owner: object, comm: MPI.Comm) -> None:
         _held.append(anchor)
         PETSc.garbage_cleanup(anchor.comm)
         _held.clear()
-    _watched[:] = [entry for entry in _watched if not any(entry[1] is anchor for anchor in gone)]
+    freed = set(map(id, gone))
+    _watched[:] = [entry for entry in _watched if id(entry[1]) not in freed]
     for anchor in gone:
         anchor.destroy()
-    _watched.append((weakref.ref(owner), PETSc.IS().createStride(0, comm=comm)))
+    for each in (comm, *others):
+        _watched.append((weakref.ref(owner), PETSc.IS().createStride(0, comm=each)))

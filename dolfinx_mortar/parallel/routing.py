@@ -123,6 +123,11 @@ class Access:
         self.route = layout.route(indices)
         self.requested = self.route.forward(indices.astype(np.int64, copy=False)) - layout.start
 
+    @property
+    def size(self) -> int:
+        """The number of owned entries and of `indices` together."""
+        return self.layout.owned + len(self.indices)
+
     def read(self, owned: Array) -> Array:
         """The rows `indices` of the array whose owned rows are given."""
         return self.route.reverse(owned[self.requested])
@@ -136,6 +141,14 @@ class Access:
         """Combine `values` into the rows `indices`, in place; return the owned rows."""
         operation.at(owned, self.requested, self.route.forward(values))
         return owned
+
+    def reduce(self, local: Array, operation: np.ufunc = np.add) -> Array:
+        """As `update`, for one array of the owned rows followed by the rows `indices`."""
+        return self.update(local[: self.layout.owned].copy(), local[self.layout.owned :], operation)
+
+    def agree(self, local: Array, operation: np.ufunc = np.add) -> Array:
+        """As `reduce`, with the result in the rows `indices` too."""
+        return self.extend(self.reduce(local, operation))
 
 
 def global_sum(comm: MPI.Comm, values: Array) -> Array:
@@ -158,6 +171,11 @@ def global_bounds(comm: MPI.Comm, rows: Array) -> tuple[Array, Array]:
 def global_any(comm: MPI.Comm, flags: Array | bool) -> bool:
     """Whether any flag on any rank is set. Collective."""
     return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
+
+
+def distinct_everywhere(comm: MPI.Comm, values: Array) -> Array:
+    """The sorted distinct values of all ranks, of which there are few. Collective."""
+    return np.unique(np.concatenate(comm.allgather(np.unique(values))))
 
 
 def number_everywhere(comm: MPI.Comm, *columns: Ints) -> tuple[Ints, Ints]:

@@ -134,7 +134,7 @@ class ContactProblem(BoundedProblem):
         """Assemble with the present coefficients, conditions, obstacles and meshes, and solve.
 
         Returns:
-            The displacement `u`: a function, or a list of them if `a` is a list.
+            The displacement `u`, as a function, or a list of them if `a` is a list.
 
         Raises:
             InfeasibleError: If a Dirichlet value lies inside an obstacle or another body.
@@ -178,5 +178,5 @@ class ContactProblem(BoundedProblem):
 
     @property
     def non_mortar(self) -> list[int]:
-        """After a solve, the side of each contact that has the pressure: 0 for an obstacle's."""
+        """After a solve, the side of each contact that has the pressure; 0 for an obstacle's."""
         return list(self._solved(self._non_mortar))

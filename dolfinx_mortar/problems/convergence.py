@@ -29,11 +29,8 @@ def solve_or_raise(
         ConvergenceError: If the KSP diverges or the residual misses its tolerance.
     """
     rtol, atol, _, _ = ksp.getTolerances()
-    test, direct = (
-        ResidualTest(ksp.getOperators()[0], b, rtol, atol),
-        ksp.getType() in ("preonly", "none"),
-    )
-    guess = ksp.getInitialGuessNonzero()
+    test = ResidualTest(ksp.getOperators()[0], b, rtol, atol)
+    direct, guess = ksp.getType() in ("preonly", "none"), ksp.getInitialGuessNonzero()
     try:
         for _ in range(1 + _RESTARTS):
             ksp.solve(b, x)

@@ -33,11 +33,8 @@ class FloatingParts:
 
     def _pins(self, modes: list[Floats]) -> Bools:
         """In each group, dofs at which the motions are as independent as can be."""
-        motions, group, dofs = (
-            self._motions,
-            self._motions.group,
-            self._nodes.layout.blocked(self._shape[1]),
-        )
+        motions, group = self._motions, self._motions.group
+        dofs = self._nodes.layout.blocked(self._shape[1])
         numbers, pins = 1.0 + dofs.indices().reshape(self._shape), np.zeros(self._shape, dtype=bool)
         while modes:
             mode, *modes = modes

@@ -97,7 +97,7 @@ class LinearProblem(LoadedProblem):
         Dirichlet dofs, the coupling or the softer side of an interface have changed.
 
         Returns:
-            The solution `u`: a function, or a list of them if `a` is a list.
+            The solution `u`, as a function, or a list of them if `a` is a list.
 
         Raises:
             FloatingPartError: If nothing holds some parts in place.

@@ -69,13 +69,9 @@ class LoadedProblem(TiedProblem):
 
     def _accept(self, reactions: Array | float = 0.0) -> None:
         """Make `x` the solution, at which any obstacles exert the given forces."""
-        system, floating, values = (
-            self._operator.system,
-            self._operator.floating,
-            self._tied_values(),
-        )
+        system, values = self._operator.system, self._tied_values()
         assert system is not None
-        if floating is not None:
+        if (floating := self._operator.floating) is not None:
             values = floating.without_motions(values)
         self._multipliers = self._operator.multipliers(
             multiply(system.untied, values) - self._forces - reactions

@@ -175,7 +175,7 @@ class ObstacleProblem(BoundedProblem):
         """Assemble with the present coefficients, bounds and conditions, and solve.
 
         Returns:
-            The solution `u`: a function, or a list of them if `a` is a list.
+            The solution `u`, as a function, or a list of them if `a` is a list.
 
         Raises:
             InfeasibleError: If the bounds contradict each other or a Dirichlet value.

@@ -19,7 +19,7 @@ from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.multigrid.nested_meshes import NestedMeshes
 from dolfinx_mortar.parallel.petsc_garbage import clean_up_after
 from dolfinx_mortar.parallel.petsc_options import options_set
-from dolfinx_mortar.parallel.routing import global_any
+from dolfinx_mortar.parallel.routing import distinct_everywhere, global_any
 from dolfinx_mortar.problems.assembly import MatrixAssembler
 from dolfinx_mortar.problems.condensation import CondensedSystem, Condenser
 from dolfinx_mortar.problems.floating import FloatingParts
@@ -78,7 +78,7 @@ class TiedOperator:
             for field in coupling._fields:
                 field.check_in(stack)
             self.meshes, self.joints = coupling._meshes, coupling._joints
-        clean_up_after(self, stack.comm)
+        clean_up_after(self, *(V.mesh.comm for V in stack.spaces))
         self.prefix, self._options = prefix, dict(options or {})
         forms = [a] if P is None else [a, SortedForms.of(P, "P", 2)]
         self._assemblers = [MatrixAssembler(form, stack, coupling, **compiler) for form in forms]
@@ -137,8 +137,8 @@ class TiedOperator:
             return
         fault = "not finite"
         if nodes is not None:
-            here = np.unique(nodes.parts[bad.reshape(-1, nodes.block_size).any(axis=1)])
-            parts = np.unique(np.concatenate(comm.allgather(here))).tolist()
+            here = nodes.parts[bad.reshape(-1, nodes.block_size).any(axis=1)]
+            parts = distinct_everywhere(comm, here).tolist()
             fault = f"zero or {fault} in parts {parts}"
         raise ValueError(
             f"The matrix has diagonal entries that are {fault}. Check the coefficients, and that"

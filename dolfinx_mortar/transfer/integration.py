@@ -231,4 +231,4 @@ class Integrator:
         of_cell[strays[cells] & ~of_cell.any(axis=1)] = True
         marked = np.zeros(len(target.global_unknowns), dtype=bool)
         marked[target.cell_unknowns[cells][of_cell]] = True
-        return target.combine(marked, np.logical_or)[: target.layout.owned]
+        return target.ghosts.agree(marked, np.logical_or)[: target.layout.owned]

@@ -53,7 +53,7 @@ def _by_cells(source: Side, target: Side) -> tuple[RowMatrix, Bools]:
         collector.add_entries(
             np.repeat(rows, terms.shape[1]), copies.unknowns[row[sample]].ravel(), terms.ravel()
         )
-    return collector.matrix(), target.combine(far, np.logical_or)[: target.layout.owned]
+    return collector.matrix(), target.ghosts.agree(far, np.logical_or)[: target.layout.owned]
 
 
 def interpolation_matrix(source: Side, target: Side) -> tuple[RowMatrix, Bools]:

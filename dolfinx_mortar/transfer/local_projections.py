@@ -127,7 +127,7 @@ def clement(target: Side, masses: Floats, test: Basis, degree: int) -> Floats:
     extents = np.maximum(extents, 1e-6 * extents.max(axis=1, keepdims=True))
     scales = np.zeros((len(target.global_unknowns), shapes.gdim))
     np.maximum.at(scales, target.cell_unknowns, extents[:, None])
-    scales = target.combine(scales, np.maximum)
+    scales = target.ghosts.agree(scales, np.maximum)
 
     def monomials(cells: Ints) -> Floats:
         """Centred at each dof of each cell, at the points of the test functions."""
@@ -152,7 +152,7 @@ def clement(target: Side, masses: Floats, test: Basis, degree: int) -> Floats:
             grams, target.cell_unknowns[cells], values.swapaxes(2, 3) @ masses[cells, None] @ values
         )
     # On a flat surface some monomials coincide, hence the pseudo-inverse. The first one is 1.
-    coefficients = np.linalg.pinv(target.combine(grams), rcond=1e-13, hermitian=True)[:, :, :1]
+    coefficients = np.linalg.pinv(target.ghosts.agree(grams), rcond=1e-13, hermitian=True)[:, :, :1]
     weights = np.empty((count, size, test.size))
     for cells in chunks:
         weights[cells] = (monomials(cells) @ coefficients[target.cell_unknowns[cells]])[..., 0]

@@ -118,7 +118,7 @@ class Transfer:
                 "`quadrature_degree` belongs to methods that integrate, and is at least 0."
             )
         check_pairing(V_from, V_to, method)
-        clean_up_after(self, V_to.mesh.comm)
+        clean_up_after(self, V_to.mesh.comm, V_from.mesh.comm)
         alike = is_scalar(V_from) and is_scalar(V_to)
         source, target = Side(V_from, by_component=alike), Side(V_to, by_component=alike)
         weights = build_weights(
@@ -133,13 +133,9 @@ class Transfer:
         set_ = ~weights.far | (outside == "extrapolate")
         self._written = target.given_dofs(np.flatnonzero(set_ | (outside == "zero")))
 
-        local = weights.mass is None
         #: For a local operator, the matrix between the nodes, which multigrid prolongs with.
-        self._weights = (
-            weights.matrix.keep_rows(set_) if local and not set_.all() else weights.matrix
-        )
-        self._is_local = local
-        matrix = _for_all_components(self._weights, target.components)
+        self._weights = weights.matrix.keep_rows(set_) if weights.mass is None else None
+        matrix = _for_all_components(self._weights or weights.matrix, target.components)
         if V_from.component():
             matrix = matrix @ source.injection().transpose()
         if weights.mass is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, distinct_rows, sum_by, unroll
-from dolfinx_mortar.compat import collapse
+from dolfinx_mortar.compat import collapse, owned_cell_count
 from dolfinx_mortar.geometry.cell_shapes import CellShapes
 from dolfinx_mortar.geometry.location import Location, PointLocator
 from dolfinx_mortar.geometry.parts import global_indices
@@ -78,8 +78,7 @@ class Side:
     @cached_property
     def cell_unknowns(self) -> Ints:
         """Local numbers of the unknowns of each owned cell."""
-        topology = self.space.mesh.topology
-        nodes = self.space.dofmap.list[: topology.index_map(topology.dim).size_local]
+        nodes = self.space.dofmap.list[: owned_cell_count(self.space.mesh)]
         shape = (len(nodes), nodes.shape[1] * self._copies)
         return nodes if self._copies == 1 else unroll(nodes.ravel(), self._copies).reshape(shape)
 
@@ -110,16 +109,11 @@ class Side:
         route = Route(self.comm, wanted[:, 0])
         return self.cells.take(route.forward(wanted[:, 1])).send(route, back=True), row
 
-    def combine(self, local: Array, operation: np.ufunc = np.add) -> Array:
-        """Combine all ranks' values at each local unknown, owned or not. Collective."""
-        owned = local[: self.layout.owned].copy()
-        return self.ghosts.extend(self.ghosts.update(owned, local[len(owned) :], operation))
-
     def sum_over_cells(self, values: Array) -> Array:
         """For each unknown of each owned cell, the sum over all its cells. Collective."""
         flat = values.reshape(self.cell_unknowns.size, *values.shape[2:])
         total = sum_by(self.cell_unknowns.ravel(), flat, len(self.global_unknowns))
-        return self.combine(total)[self.cell_unknowns]
+        return self.ghosts.agree(total)[self.cell_unknowns]
 
     def labels(self) -> tuple[Ints, Ints]:
         """Names that do not depend on the partition. Collective.
@@ -132,7 +126,7 @@ class Side:
         names = unroll(original, size).reshape(count, size)
         least = np.full(len(self.global_unknowns), np.iinfo(np.int64).max)
         np.minimum.at(least, self.cell_unknowns, names)
-        return names, self.combine(least, np.minimum)
+        return names, self.ghosts.agree(least, np.minimum)
 
     def given_dofs(self, unknowns: Ints) -> Ints:
         """Local indices in the user's vectors of the dofs of some unknowns."""

@@ -57,9 +57,8 @@ def spatial_axes(figure: Any, points: Floats, *place: int) -> Any:
     """Axes in 2D or 3D, to scale, that hold some points."""
     dim = points.shape[1]
     axes = figure.add_subplot(*place, **({"projection": "3d"} if dim == 3 else {}))
-    low, high = (
-        (points.min(axis=0), points.max(axis=0)) if len(points) else np.eye(2)[[0]].T * np.ones(dim)
-    )
+    points = points if len(points) else np.eye(dim)
+    low, high = points.min(axis=0), points.max(axis=0)
     half = 0.52 * np.maximum(np.abs(high - low), 0.05 * np.abs(high - low).max())
     for name, centre, reach in zip("xyz", (low + high) / 2, half, strict=False):
         axes.set(**{f"{name}lim": (centre - reach, centre + reach), f"{name}label": name})

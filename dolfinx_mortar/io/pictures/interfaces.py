@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_mortar.arrays import Floats, Ints
 from dolfinx_mortar.errors import CouplingError
+from dolfinx_mortar.io.interface_files import check_names
 from dolfinx_mortar.io.pictures.canvas import File, add_lines, draw, literal, sampled, spatial_axes
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.interfaces.faces import across_rims, find_faces
@@ -64,6 +65,7 @@ def plot_interfaces(coupling: Coupling, file: File = None, *, names: Sequence[st
     Returns:
         The Matplotlib figure on rank 0, and `None` on the other ranks.
     """
+    check_names(coupling, names)
     meshes, overlap = coupling._meshes, coupling._joints.overlap
     count = len(overlap.interfaces)
     finer = np.array([np.argmin(each.facet_size) for each in overlap.interfaces], dtype=int)
@@ -125,6 +127,7 @@ def plot_intersections(
     Returns:
         The Matplotlib figure on rank 0, and `None` on the other ranks.
     """
+    check_names(coupling, names)
     meshes, overlap = coupling._meshes, coupling._joints.overlap
     if interface not in range(count := len(overlap.interfaces)):
         raise CouplingError(f"There is no interface {interface!r}: the coupling has {count}.")

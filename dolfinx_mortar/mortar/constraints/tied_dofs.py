@@ -11,7 +11,7 @@ from dolfinx_mortar.arrays import Array, Bools, Ints, offsets_of
 from dolfinx_mortar.mortar.constraints.tied_field import FieldConstraints
 from dolfinx_mortar.mortar.multipliers.space import MultiplierSpace
 from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.parallel.routing import global_any
+from dolfinx_mortar.parallel.routing import Layout, global_any
 from dolfinx_mortar.parallel.sparse import RowMatrix, one_below_another
 from dolfinx_mortar.timing import timed
 
@@ -127,5 +127,7 @@ class Constraints:
 
     def matrix(self) -> RowMatrix:
         """`B`, with independent rows: on each rank, those of one field after another."""
+        if not self.fields:
+            return RowMatrix.empty(Layout.from_count(self._stack.comm, 0), self._stack.layout)
         pairs = zip(self.fields, self._dofs, strict=True)
         return one_below_another([self._on_dofs(field.matrix(), dofs) for field, dofs in pairs])

@@ -110,9 +110,8 @@ def _from_distance(
             f"The {name} has no gradient at a node that is not outside the obstacle."
         )
     norm[~usable] = 1
-    return np.where(usable, values / norm, np.inf), -np.where(usable[:, None], slopes, 0) / norm[
-        :, None
-    ]
+    directions = -np.where(usable[:, None], slopes, 0) / norm[:, None]
+    return np.where(usable, values / norm, np.inf), directions
 
 
 def rigid_gaps(
@@ -130,10 +129,8 @@ def rigid_gaps(
         gap, normals = _from_distance(comm, obstacle.distance, x, size, f"distance of {name}")
     else:
         assert obstacle.gap is not None
-        gap, normals = (
-            _evaluated(comm, obstacle.gap, x, f"gap of {name}"),
-            nodal_normals(meshes, sheets),
-        )
+        gap = _evaluated(comm, obstacle.gap, x, f"gap of {name}")
+        normals = nodal_normals(meshes, sheets)
     if obstacle.direction is not None:
         normals = _evaluated(comm, obstacle.direction, x, f"direction of {name}", vector=True)
         length = np.linalg.norm(normals, axis=1, keepdims=True)
@@ -195,11 +192,8 @@ def mortar_gaps(
     real = (rows >= 0) & (mixed != 0)
     mortar = RowMatrix.from_entries(own.rows, own.columns, rows[real], columns[real], mixed[real])
 
-    normals, weights, faceting = (
-        nodal_normals(meshes, sheets),
-        own.row_sums(),
-        _faceting(meshes, pairs),
-    )
+    normals, weights = nodal_normals(meshes, sheets), own.row_sums()
+    faceting = _faceting(meshes, pairs)
     if pair.gap is None:
         _check_fit(comm, pairs, faceting, name)
         clearance = -np.einsum("jk,jk->j", sheets.collect(coefficients @ integrals.gaps), normals)

@@ -6,17 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_mortar.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    kernel,
-)
+from dolfinx_mortar.arrays import Bools, Floats, Ints, kernel
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
-from dolfinx_mortar.parallel.routing import (
-    Access,
-    Layout,
-)
+from dolfinx_mortar.parallel.routing import Access, Layout
 
 
 @kernel

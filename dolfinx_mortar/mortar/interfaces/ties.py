@@ -11,7 +11,7 @@ from dolfinx_mortar.arrays import Floats, Ints, ranges
 from dolfinx_mortar.errors import CouplingError
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.surface import Surface
-from dolfinx_mortar.parallel.routing import global_any
+from dolfinx_mortar.parallel.routing import distinct_everywhere, global_any
 
 #: Facet tags, and the value or values in them that mark one side of a tie.
 type Side = tuple[MeshTags, int | Sequence[int]]
@@ -102,7 +102,7 @@ class TaggedFacets:
                 f"The tags of {name} mark entities of dimension {tags.dim}, not facets."
             )
         self._comm = meshes.comm
-        self._known = np.unique(np.concatenate(self._comm.allgather(np.unique(tags.values))))
+        self._known = distinct_everywhere(self._comm, tags.values)
         first, last = np.searchsorted(boundary.mesh, [k, k + 1])
         row = np.full(tags.topology.index_map(tags.dim).size_local + 1, -1)
         row[boundary.facet[first:last]] = np.arange(first, last)
