@@ -49,6 +49,19 @@ def test_tree_finds_exactly_the_overlaps(seed, count, queries):
     assert sorted(found.tolist()) == np.argwhere(expected).tolist()
 
 
+@pytest.mark.serial
+@given(seeds, st.lists(st.integers(1, 3000), min_size=2, max_size=3))
+def test_a_cover_holds_every_box_and_spans_no_void(seed, counts):
+    random = np.random.default_rng(seed)
+    centres = [random.random((n, 1, 3)) + 100 * k for k, n in enumerate(counts)]
+    boxes = boxes_around(np.concatenate(centres), 0.01)
+    cover = BoxTree(boxes).cover(128)
+    inside = (cover[:, 0] <= boxes[:, None, 0]) & (boxes[:, None, 1] <= cover[:, 1])
+    assert inside.all(axis=2).any(axis=1).all()
+    assert len(cover) <= 128
+    assert np.ptp(cover, axis=1).max() < 2
+
+
 @given(seeds)
 def test_exchange_reaches_every_rank_with_an_overlap(seed):
     random = np.random.default_rng(seed)

@@ -9,6 +9,8 @@ import numpy as np
 from dolfinx_mortar.arrays import Floats, Ints, inline_kernel, kernel
 
 _LEAF_SIZE = 4
+# In a cover, a box with more than this multiple of the median girth is opened.
+_USUAL_SPREAD = 2
 
 #: Room for the nodes that wait in a traversal: more than any tree is deep.
 STACK_SIZE = 64
@@ -204,9 +206,28 @@ class BoxTree:
         _fit_nodes(self.boxes, self._labels, self.nodes, self._node_labels)
 
     def cover(self, most: int) -> Floats:
-        """Up to `most` boxes, a power of two, that together contain all."""
-        width = min(most, len(self.nodes) // 2) if len(self.boxes) else 0
-        return self.nodes[width : 2 * width]
+        """Up to `most` boxes, a power of two, that together contain all.
+
+        Half are one level of the tree. The others go to opening the largest of those, which would
+        otherwise span the void between distant clusters and seem to touch everything in it.
+        """
+        if len(self.boxes) <= most:
+            return self.boxes
+        leaves, width = len(self.nodes) // 2, most // 2
+        found = [(node, self.nodes[node]) for node in range(width, 2 * width)]
+        girths = np.ptp(self.nodes[width : 2 * width], axis=1).sum(axis=1).tolist()
+        usual = _USUAL_SPREAD * np.median(girths)
+        while len(found) + _LEAF_SIZE <= most and max(girths) > usual:
+            k = girths.index(max(girths))
+            (node, _), _ = found.pop(k), girths.pop(k)
+            if node < leaves:
+                opened = [(child, self.nodes[child]) for child in (2 * node, 2 * node + 1)]
+            else:
+                start, stop = (np.array([0, 1]) + node - leaves) * len(self.boxes) // leaves
+                opened = [(0, box) for box in self.boxes[start:stop]]
+            found += opened
+            girths += [(box[1] - box[0]).sum() if child else 0.0 for child, box in opened]
+        return np.array([box for _, box in found])
 
     def in_paths(self, queries: Floats, directions: Floats) -> tuple[Ints, Ints]:
         """As `overlaps`, for boxes that slide any distance along a line each, either way."""

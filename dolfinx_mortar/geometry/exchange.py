@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx_mortar.arrays import Floats, Ints, distinct
 from dolfinx_mortar.geometry.boxtree import BoxTree
 
-#: Each rank tells the others where its items lie by this many boxes.
-_COVER_BOXES = 64
+#: Each rank tells the others where its items lie by at most this many boxes.
+_COVER_BOXES = 128
 
 
 class Regions:
