@@ -4,7 +4,7 @@ RANKS ?= 1 2 3
 COMPLEX_TESTS ?= $(patsubst %,tests/test_%.py,complex_scalars mapped_ties interface_forms)
 RUN = .venv/run
 
-.PHONY: demo test test-complex lint setup
+.PHONY: demo test test-complex lint docs setup
 
 demo: setup
 	$(RUN) python demos/machine_assembly.py
@@ -29,7 +29,13 @@ lint:
 	$(RUN) python -m ruff check .
 	$(RUN) python -m ruff format --check .
 	$(RUN) python -m mypy
+	$(RUN) lint-imports --no-cache
 	$(RUN) hadolint docker/Dockerfile
+
+docs:
+	@$(PYTHON) scripts/setup_environment.py docs
+	$(RUN) python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
+	@echo "The manual is in build/docs/index.html"
 
 setup:
 	@$(PYTHON) scripts/setup_environment.py

@@ -1,4 +1,4 @@
-# Build from the root of the repository; see docs/install.md.
+# Build from the root of the repository; see docs/clusters.md.
 ARG DOLFINX_TAG=v0.11.0
 FROM dolfinx/dolfinx:${DOLFINX_TAG}
 

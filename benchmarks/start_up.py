@@ -1,0 +1,33 @@
+"""What the package adds to the start of a script: its import, and compiling on first use."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from tables import cells, header
+
+DEMO = Path(__file__).parents[1] / "demos" / "machine_assembly.py"
+
+
+def seconds(*arguments: str | Path, **variables: str) -> float:
+    """How long Python takes with these arguments."""
+    start, environment = time.perf_counter(), os.environ | variables
+    subprocess.run([sys.executable, *arguments], env=environment, check=True, capture_output=True)
+    return time.perf_counter() - start
+
+
+if __name__ == "__main__":
+    header("Seconds", "run", "s")
+    for module in ("dolfinx.fem.petsc", "dolfinx_mortar"):
+        best = min(seconds("-c", f"import mpi4py.MPI, {module}") for _ in range(5))
+        cells(f"import {module}", f"{best:.1f}")
+    with tempfile.TemporaryDirectory() as folder:
+        demo = (DEMO, "--size", "5", "--output", folder)
+        seconds(*demo)  # Compiles the forms.
+        for cache in ("empty", "filled"):
+            cells(
+                f"the demo, {cache} kernel cache", f"{seconds(*demo, NUMBA_CACHE_DIR=folder):.1f}"
+            )
