@@ -11,6 +11,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import dolfinx.jit
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -43,8 +44,10 @@ def pytest_addoption(parser):
 
 
 def sample(cases, ranks):
-    """A fixed choice among the cases of one test. Three ranks, often on two cores, get fewest."""
-    count = max(len(cases) // 5, 3) if ranks == 2 else max(len(cases) // 12, 1)
+    """A fixed choice among the cases of one test, which differs with the number of ranks."""
+    # The complex build gets more, since CI does not run it on one rank.
+    is_complex = np.issubdtype(dolfinx.default_scalar_type, np.complexfloating)
+    count = max(len(cases) // 5, 3) if is_complex else max(len(cases) // 12, 1)
     return sorted(cases, key=lambda item: zlib.crc32(f"{item.name} on {ranks}".encode()))[:count]
 
 

@@ -5,12 +5,16 @@ import re
 import shutil
 import sys
 import sysconfig
+from functools import partial
 from pathlib import Path
 
 import pytest
 from programs import ROOT, figure, run
 
 pytestmark = pytest.mark.serial
+
+# Other tests may be writing to the caches.
+copy_sources = partial(shutil.copytree, ignore=shutil.ignore_patterns("__pycache__"))
 
 
 def test_import_without_dolfinx_says_how_to_get_it():
@@ -22,8 +26,8 @@ def test_import_without_dolfinx_says_how_to_get_it():
 @pytest.fixture
 def project(folder):
     """A copy of what the set-up script needs, with no `.venv`."""
-    shutil.copytree(ROOT / "scripts", folder / "scripts")
-    shutil.copytree(ROOT / "dolfinx_mortar", folder / "dolfinx_mortar")
+    copy_sources(ROOT / "scripts", folder / "scripts")
+    copy_sources(ROOT / "dolfinx_mortar", folder / "dolfinx_mortar")
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, folder)
     return folder
@@ -91,7 +95,7 @@ def test_dockerfile_commands(folder):
         if instruction == "COPY":
             *sources, target = rest.split()
             for source in sources:
-                copy = shutil.copytree if (ROOT / source).is_dir() else shutil.copy
+                copy = copy_sources if (ROOT / source).is_dir() else shutil.copy
                 copy(ROOT / source, image / target)
         elif instruction in ("RUN", "CMD"):
             words = json.loads(rest) if instruction == "CMD" else rest.split()
