@@ -9,7 +9,7 @@ from mpi4py import MPI
 import contact_problems as problems
 import numpy as np
 import vi_peer
-from solvers import peak_memory
+from solvers import peak_memory, report
 from tables import cells, header, print_chosen
 
 import dolfinx_mortar as dm
@@ -84,8 +84,11 @@ PEER_SETTINGS = {
 
 def speed() -> None:
     """Both solvers from the same forms to the same residual."""
+    if COMM.size > 1:
+        report("Skipped the peer, whose SNES solve stalls on the ball with two ranks.")
+        return
     columns = ["ours: steps, s", "peer: Newton, CG, s", "ratio", "with assembly", "residuals"]
-    header(f"Seconds after assembly, on {COMM.size} rank(s)", "problem", "unknowns", *columns)
+    header("Seconds after assembly", "problem", "unknowns", *columns)
     for name, make in CASES.items():
         solved(make(4000))  # Loads the kernels and compiles the forms.
         case = make(300_000)
