@@ -36,6 +36,14 @@ class NearMissWarning(UserWarning):
     """Surfaces are left untied although they miss the tolerance only narrowly."""
 
 
+class GapWarning(UserWarning):
+    """Surfaces are tied across a gap that the faceting of a curved surface does not explain."""
+
+
+class HingeWarning(UserWarning):
+    """The multipliers of an interface are too few to keep its sides from moving apart."""
+
+
 class ConvergenceError(RuntimeError):
     """A solver stopped short of its tolerance."""
 

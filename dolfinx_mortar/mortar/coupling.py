@@ -9,9 +9,10 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Ints
-from dolfinx_mortar.errors import CouplingError, NearMissWarning, check_choice, warn
+from dolfinx_mortar.arrays import Bools, Ints
+from dolfinx_mortar.errors import CouplingError, check_choice
 from dolfinx_mortar.mortar.constraints.matrices import TieMatrices, tie_matrices
+from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.mortar.fields import Field, blocks_by_mesh
 from dolfinx_mortar.mortar.forms.assembly import assemble_alone
 from dolfinx_mortar.mortar.forms.rewriting import interface_measure
@@ -26,7 +27,7 @@ from dolfinx_mortar.mortar.interfaces.tie_sides import TieSides
 from dolfinx_mortar.mortar.interfaces.ties import Side, Tie, as_ties
 from dolfinx_mortar.mortar.joints import Joints
 from dolfinx_mortar.mortar.multipliers.space import KINDS
-from dolfinx_mortar.mortar.reports import check_contact, describe_misses, table_of
+from dolfinx_mortar.mortar.reports import table_of
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.parallel.petsc_matrix import diagonal_of
 from dolfinx_mortar.parallel.routing import global_any
@@ -54,7 +55,8 @@ class Coupling:
         tolerance: Largest gap or penetration that counts as touching, as a share of the local
             facet diameter; 0.02 by default. Curved surfaces are allowed their faceting on top.
         non_mortar: Parts that carry the multiplier on their interfaces, the earlier in the list
-            if both sides are in it. By default the softer side does, and between equals the finer.
+            if both sides are in it. By default a side does that resolves the interface; if both
+            do, the finer, unless the other is much softer.
 
     Raises:
         CouplingError: If a part or a given interface touches nothing, a tag is unknown, or the
@@ -62,6 +64,7 @@ class Coupling:
 
     Warns:
         NearMissWarning: If surfaces that are left untied miss the tolerance narrowly.
+        GapWarning: If surfaces are tied across a gap that their faceting does not explain.
     """
 
     @timed("coupling")
@@ -94,13 +97,9 @@ class Coupling:
             raise CouplingError(f"`non_mortar` is {parts!r}, but the parts are 0 to {count - 1}.")
         return {part: listed.index(part) for part in listed}
 
+    @timed("find interfaces")
     def _find(self) -> Joints:
-        with timed("find interfaces"):
-            joints = Joints(self._meshes, self._fields, self._sides, self._kind, self._tolerance)
-        check_contact(joints, self._ties, self._tolerance)
-        if joints.near_misses:
-            warn(describe_misses(joints.near_misses), NearMissWarning)
-        return joints
+        return Joints(self._meshes, self._fields, self._sides, self._kind, self._tolerance)
 
     def update(self) -> None:
         """Find the interfaces again, after a mesh has moved or a tie's `mapping` has changed.
@@ -176,8 +175,7 @@ class Coupling:
         sides = self._joints.default_sides(
             stack, None if operator is None else diagonal_of(operator)
         )
-        constraints = self._joints.constraints(stack, self._non_mortar(sides), fixed)
-        return tie_matrices(stack, constraints, values)
+        return tie_matrices(stack, self._constraints(stack, sides, fixed), values)
 
     @cached_property
     def _stack(self) -> SpaceStack:
@@ -189,12 +187,15 @@ class Coupling:
     def _tied(self) -> list[bool]:
         return [not self._all_untied and key_of(i) not in self._untied for i in self.interfaces]
 
-    def _non_mortar(self, default: Ints) -> Ints:
-        """The side that carries the multiplier, where the user has a say; -1 if none does."""
-        sides = default.copy()
+    def _constraints(
+        self, stack: SpaceStack, default: Ints, fixed: Bools, last: Constraints | None = None
+    ) -> Constraints:
+        """The constraints, with the multipliers on the default sides unless the user has a say."""
+        sides, chosen = default.copy(), np.zeros(len(default), dtype=bool)
         for k, interface in enumerate(self.interfaces):
             first, second = (self._precedence.get(part, np.inf) for part in interface.parts)
-            chosen = self._ties[interface.tie].non_mortar
-            if chosen is not None or first != second:
-                sides[k] = second < first if chosen is None else chosen
-        return np.where(self._tied(), sides, -1)
+            side = self._ties[interface.tie].non_mortar
+            if side is not None or first != second:
+                sides[k], chosen[k] = second < first if side is None else side, True
+        sides = np.where(self._tied(), sides, -1)
+        return self._joints.constraints(stack, sides, chosen, fixed, last)

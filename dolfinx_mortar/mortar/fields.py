@@ -34,6 +34,11 @@ def _can_be_tied(block: Block) -> bool:
     )
 
 
+def _is_component(V: fem.FunctionSpace) -> bool:
+    """Whether a space is one component of a vector or tensor, and not a field of a mixed space."""
+    return V.value_shape == () and len(V.component()) > (0 if V.dofmap.index_map_bs > 1 else 1)
+
+
 def _checked_blocks(V: fem.FunctionSpace, name: str) -> list[Block]:
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"{name} must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
@@ -82,6 +87,8 @@ class Field:
         size: Number of components.
         views: The scalar elements.
         layout: Distribution of the nodes.
+        has_rotations: Whether it is a vector with a component for each axis, or one of those
+            components, so that a tie must carry moments as well as forces.
     """
 
     def __init__(self, blocks: Sequence[Block]) -> None:
@@ -91,6 +98,8 @@ class Field:
             blocks[0].space.mesh.comm, [b.space.dofmap.index_map.size_local for b in blocks]
         )
         self.layout = self._numbering.layout
+        V = blocks[0].space
+        self.has_rotations = V.value_shape == (V.mesh.geometry.dim,) or _is_component(V)
 
     def cell_nodes(self, surface: Surface, owned: int) -> Ints:
         """Global nodes of the cells of the first, owned facets; ordered as in `views`, then -1."""
@@ -158,8 +167,7 @@ class Field:
         shape, unchanged = V.value_shape, np.eye(self.size)
         if np.array_equal(rotation, np.eye(dim)):
             return unchanged
-        is_component = len(V.component()) > (0 if V.dofmap.index_map_bs > 1 else 1)
-        if (is_component and shape == ()) or V.ufl_element().is_symmetric:
+        if _is_component(V) or V.ufl_element().is_symmetric:
             raise CouplingError(
                 "A tie that turns cannot rotate single components or a symmetric tensor. Tie the"
                 " whole vector or a full tensor, or give `rotate=False` if these are scalars."

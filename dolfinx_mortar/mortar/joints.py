@@ -2,21 +2,32 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints
-from dolfinx_mortar.errors import CouplingError
-from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
+from dolfinx_mortar.errors import CouplingError, HingeWarning, warn
+from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints, gathered
 from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.interfaces.detection import find_overlap
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.tie_sides import TieSides
-from dolfinx_mortar.mortar.interfaces.ties import Tie, is_automatic
-from dolfinx_mortar.mortar.multipliers.sides import finer_sides, softer_sides
+from dolfinx_mortar.mortar.interfaces.ties import Tie
+from dolfinx_mortar.mortar.multipliers.hinges import Hinge
+from dolfinx_mortar.mortar.multipliers.sides import (
+    MOSTLY,
+    finer_sides,
+    fixed_sides,
+    softer_sides,
+    spacings,
+    unresolved_shares,
+)
 from dolfinx_mortar.mortar.multipliers.space import MultiplierSpace
+from dolfinx_mortar.mortar.reports import check_contact, describe_hinges, warn_of_gaps
 from dolfinx_mortar.mortar.spaces import SpaceStack
+from dolfinx_mortar.timing import timed
 
 
 def _factor(tie: Tie, k: int) -> complex:
@@ -32,6 +43,10 @@ def _factor(tie: Tie, k: int) -> complex:
             f"The factor of interface {k} is {factor:.6g}, which needs a complex build of DOLFINx."
         )
     return factor
+
+
+def _count(hinges: Sequence[Hinge], interfaces: int) -> Ints:
+    return np.bincount([hinge.interface for hinge in hinges], minlength=interfaces)
 
 
 class Joints:
@@ -58,44 +73,107 @@ class Joints:
         tolerance: float,
     ) -> None:
         self.meshes, self.fields, self._ties, self._kind = meshes, fields, sides.ties, kind
-        surface, self._motions = sides.placed()
-        automatic = next((k for k, tie in enumerate(self._ties) if is_automatic(tie)), -1)
-        self.overlap, self.near_misses = find_overlap(meshes, surface, tolerance, automatic)
+        self._found = found = find_overlap(meshes, sides, tolerance)
+        self.overlap, self.near_misses = found.overlap, found.near.interfaces
+        check_contact(found, int(meshes.part_offsets[-1]), self._ties, tolerance)
+        warn_of_gaps(found)
         self._rotations = [self._turns(field) for field in fields]
         self._last: tuple[Ints, list[MultiplierSpace]] | None = None
 
     def _turns(self, field: Field) -> Floats:
         turns = np.tile(np.eye(field.size), (len(self._ties), 1, 1))
-        for k, motion in self._motions.items():
+        for k, motion in self._found.motions.items():
             if self._ties[k].rotate:
                 turns[k] = field.turned(motion.rotation)
         return turns
 
     @cached_property
-    def _finer(self) -> Ints:
-        interfaces = self.overlap.interfaces
-        sizes = np.reshape([each.facet_size for each in interfaces], (-1, 2))
-        meshes = [self.meshes.mesh_of(part) for each in interfaces for part in each.parts]
-        return finer_sides(sizes, np.array(meshes, dtype=int).reshape(-1, 2), self.fields[0])
+    def _unresolved(self) -> Floats:
+        return unresolved_shares(self.meshes, self.overlap)
 
     def default_sides(self, stack: SpaceStack, diagonal: Array | None) -> Ints:
-        """The softer side of each interface, by an operator's diagonal, or else the finer."""
-        if diagonal is None or not self.overlap.interfaces:
-            return self._finer
-        field, facets = self.fields[0], (self.overlap.surface, self.overlap.owned_facets)
-        return softer_sides(*facets, field, diagonal[field.dofs_in(stack)], self._finer)
+        """The side of each interface that resolves it, or else the finer or the much softer.
+
+        Stiffness is told by an operator's diagonal, if that is given.
+        """
+        interfaces, field = self.overlap.interfaces, self.fields[0]
+        sizes = np.reshape([each.facet_size for each in interfaces], (-1, 2))
+        meshes = [self.meshes.mesh_of(part) for each in interfaces for part in each.parts]
+        given = (sizes, np.array(meshes, dtype=int).reshape(-1, 2), field)
+        sides = finer_sides(*given)
+        if diagonal is not None and interfaces:
+            # The finer side may be a skin, one cell thick. Over the span of a coarser cell, its
+            # stiffness falls with the ratio of their sizes, and in bending with the cube of that.
+            spacing, facets = spacings(*given), (self.overlap.surface, self.overlap.owned_facets)
+            margin = (spacing.max(axis=1) / spacing.min(axis=1)) ** (
+                3 if field.has_rotations else 1
+            )
+            sides = softer_sides(*facets, field, diagonal[field.dofs_in(stack)], sides, margin)
+        worse = self._unresolved[:, 0] - self._unresolved[:, 1]
+        return np.where(np.abs(worse) > MOSTLY, worse > 0, sides)
+
+    def _check_repeats(self, factors: Array) -> None:
+        for repeat, turns in product(self._found.repeats, self._rotations):
+            kept, dropped = (factors[k] * turns[k] for k in (repeat.kept, repeat.dropped))
+            if not np.allclose(kept, np.linalg.inv(dropped) if repeat.reversed else dropped):
+                raise CouplingError(
+                    f"Interfaces {repeat.kept} and {repeat.dropped} tie the same facets, with"
+                    " factors or rotations that contradict each other."
+                )
+
+    def _built(
+        self, stack: SpaceStack, sides: Ints, transforms: Sequence[Array], fixed: Bools
+    ) -> tuple[Constraints, list[Hinge]]:
+        if self._last is None or not np.array_equal(self._last[0], sides):
+            given = (sides, self._kind)
+            spaces = [MultiplierSpace(self.meshes, self.overlap, f, *given) for f in self.fields]
+            self._last = sides, spaces
+        ties = Constraints(stack, self._last[1], sides, transforms, fixed)
+        with timed("check for hinges"):
+            hinges = {hinge for f in ties.fields for hinge in f.hinges(self.overlap.components)}
+        return ties, sorted(hinges)
 
     def constraints(
-        self, stack: SpaceStack, non_mortar: Ints, fixed: Bools, last: Constraints | None = None
+        self,
+        stack: SpaceStack,
+        non_mortar: Ints,
+        chosen: Bools,
+        fixed: Bools,
+        last: Constraints | None = None,
     ) -> Constraints:
-        """The constraints with the ties' present factors, or an earlier result that still holds."""
+        """The constraints with the ties' present factors, or an earlier result that still holds.
+
+        Args:
+            stack: The spaces of the unknowns.
+            non_mortar: The side of each interface that is to carry the multiplier, or -1.
+            chosen: Whether that is the user's choice. If not, and its multipliers would leave a
+                hinge, the other side carries them. So it does if all nodes of the first are fixed.
+            fixed: Which dofs have Dirichlet conditions.
+            last: An earlier result.
+        """
         factors = np.array([_factor(tie, k) for k, tie in enumerate(self._ties)])
-        of_interface = np.array([interface.tie for interface in self.overlap.interfaces], dtype=int)
+        self._check_repeats(factors)
+        interfaces, tied = self.overlap.interfaces, non_mortar >= 0
+        of_interface = np.array([interface.tie for interface in interfaces], dtype=int)
         transforms = [(factors[:, None, None] * turns)[of_interface] for turns in self._rotations]
         if last is not None and last.matches(non_mortar, transforms, fixed):
             return last
-        if self._last is None or not np.array_equal(self._last[0], non_mortar):
-            given = (non_mortar, self._kind)
-            spaces = [MultiplierSpace(self.meshes, self.overlap, f, *given) for f in self.fields]
-            self._last = non_mortar, spaces
-        return Constraints(stack, self._last[1], non_mortar, transforms, fixed)
+        held = np.dstack(
+            [fixed_sides(self.overlap, f, gathered(fixed, f.dofs_in(stack))) for f in self.fields]
+        )
+        first, second = (held & ~held[:, ::-1]).any(axis=2).T
+        sides = np.where(tied & (first != second), first, non_mortar)
+        ties, hinges = self._built(stack, sides, transforms, fixed)
+        if (changed := _count(hinges, len(sides)) * ~chosen * (first == second) > 0).any():
+            other, left = self._built(stack, sides ^ changed, transforms, fixed)
+            better = _count(left, len(sides)) < _count(hinges, len(sides))
+            ties, hinges = other, left
+            if (changed & ~better).any():
+                ties, hinges = self._built(stack, sides ^ (changed & better), transforms, fixed)
+        ties.wanted, ties.supported = (
+            non_mortar,
+            np.flatnonzero(tied & held.all(axis=1).any(axis=1)),
+        )
+        if hinges:
+            warn(describe_hinges(hinges, interfaces, ties.non_mortar, chosen), HingeWarning)
+        return ties

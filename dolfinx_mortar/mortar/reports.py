@@ -4,12 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_mortar.errors import CouplingError
-from dolfinx_mortar.mortar.interfaces.detection import Interface
+from dolfinx_mortar.arrays import Bools, Ints
+from dolfinx_mortar.errors import CouplingError, GapWarning, NearMissWarning, place_of, warn
+from dolfinx_mortar.mortar.interfaces.detection import Findings, Interface, Overlap
 from dolfinx_mortar.mortar.interfaces.ties import Tie, is_automatic
-from dolfinx_mortar.mortar.joints import Joints
+from dolfinx_mortar.mortar.multipliers.hinges import Hinge
 
 _MOST_LISTED = 5
+# A gap below this share of a facet's diameter may come from rounding the coordinates in a file.
+_ROUNDED_GAP = 1e-3
 
 
 def table_of(parts: int, interfaces: Sequence[Interface], tied: Sequence[bool]) -> str:
@@ -29,31 +32,74 @@ def table_of(parts: int, interfaces: Sequence[Interface], tied: Sequence[bool]) 
     return "\n".join(lines)
 
 
-def describe_misses(misses: Sequence[Interface]) -> str:
-    """The places that narrowly miss the tolerance."""
+def _listed(places: Sequence[str]) -> str:
+    more = [f"and {len(places) - _MOST_LISTED} more"] * (len(places) > _MOST_LISTED)
+    return "; ".join([*places[:_MOST_LISTED], *more])
+
+
+def describe_misses(near: Overlap) -> str:
+    """The places that narrowly miss the tolerance. Collective."""
     places = [
         f"parts {miss.parts[0]} and {miss.parts[1]} over an area of {miss.area:.3g}, with gaps"
-        f" up to {miss.gap:.3g}, about {miss.gap / max(miss.facet_size):.2g} of a facet's diameter"
-        for miss in misses[:_MOST_LISTED]
+        f" up to {miss.gap:.3g}, about {miss.gap / max(miss.facet_size):.2g} of a facet's diameter,"
+        f" near {place_of(gap.place)}"
+        for miss, gap in zip(near.interfaces, near.widest_gaps(0), strict=True)
     ]
-    more = [f"and {len(misses) - _MOST_LISTED} more"] * (len(misses) > _MOST_LISTED)
     return (
-        f"Some surfaces narrowly miss the tolerance and are not tied: {'; '.join(places + more)}."
+        f"Some surfaces narrowly miss the tolerance and are not tied: {_listed(places)}."
         " Raise `tolerance` to tie them."
     )
 
 
-def check_contact(joints: Joints, ties: Sequence[Tie], tolerance: float) -> None:
-    """Raise a `CouplingError` if a part or a tie that must touch something does not."""
-    interfaces, count = joints.overlap.interfaces, int(joints.meshes.part_offsets[-1])
+def describe_hinges(
+    hinges: Sequence[Hinge], interfaces: Sequence[Interface], non_mortar: Ints, chosen: Bools
+) -> str:
+    """The patches on which the sides can move against each other."""
+    places = [
+        "parts {} and {}".format(*interfaces[k].parts)
+        + f" (interface {k}) near {place_of(hinge.place)}, with the multipliers on part"
+        f" {interfaces[k].parts[non_mortar[k]]}"
+        for hinge in hinges
+        for k in [hinge.interface]
+    ]
+    advice = ", or leave `non_mortar` to the default" * any(chosen[h.interface] for h in hinges)
+    return (
+        "The multipliers are too few to carry force and moment, so some surfaces can turn as on a"
+        f" hinge or come apart: {_listed(places)}. Refine that part's mesh there{advice}."
+    )
+
+
+def warn_of_gaps(found: Findings) -> None:
+    """Warn of surfaces that are tied although apart, or untied although near. Collective."""
+    if found.near.interfaces:
+        warn(describe_misses(found.near), NearMissWarning)
+    places = [
+        "parts {} and {}".format(*found.overlap.interfaces[gap.interface].parts)
+        + f" (interface {gap.interface}) by {gap.width:.3g} near {place_of(gap.place)}"
+        for gap in found.overlap.widest_gaps(_ROUNDED_GAP)
+    ]
+    if places:
+        warn(
+            "Some surfaces are tied although they are apart or penetrate, by more than the faceting"
+            f" of a curved surface explains: {_listed(places)}. If they should not be tied there,"
+            " lower `tolerance` or name the `interfaces`.",
+            GapWarning,
+        )
+
+
+def check_contact(found: Findings, count: int, ties: Sequence[Tie], tolerance: float) -> None:
+    """Raise a `CouplingError` if a tie, or one of `count` parts, must touch and does not."""
+    interfaces = found.overlap.interfaces
     advice = f"Facets touch if they face each other within {tolerance:g} of their diameter. " + (
-        describe_misses(joints.near_misses)
-        if joints.near_misses
+        describe_misses(found.near)
+        if found.near.interfaces
         else "Check positions and units, or raise `tolerance`."
     )
-    found = {interface.tie for interface in interfaces}
+    touching = {interface.tie for interface in interfaces} | {
+        each.dropped for each in found.repeats
+    }
     for k, tie in enumerate(ties):
-        if tie.required and not is_automatic(tie) and k not in found:
+        if tie.required and not is_automatic(tie) and k not in touching:
             direction = " The mapping must take the first onto the second." * (
                 tie.mapping is not None
             )

@@ -156,8 +156,8 @@ class TiedOperator:
                 self.method.multigrid._context.fine = self.nodes.fine_space()
         if self._default_sides is None or not keep_sides:
             self._default_sides = joints.default_sides(self.stack, diagonal)
-        sides = self.coupling._non_mortar(self._default_sides)
-        return joints.constraints(self.stack, sides, fixed, self._last_constraints())
+        given = (self.stack, self._default_sides, fixed, self._last_constraints())
+        return self.coupling._constraints(*given)
 
     def _last_constraints(self) -> Constraints | None:
         return None if self.system is None else self.system.constraints

@@ -41,7 +41,7 @@ def _outlines(meshes: MeshStack) -> Floats:
     corners = _polygons(meshes, surface)
     if meshes.dim == 2:
         return corners
-    face = find_faces(meshes.nodes.layout, surface)[0]
+    face = find_faces(meshes, surface).face
     beside = across_rims(meshes.nodes.layout, surface.outline, face)
     count = (surface.outline >= 0).sum(axis=1)
     facet, rim = np.nonzero(

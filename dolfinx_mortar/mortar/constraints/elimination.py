@@ -56,6 +56,15 @@ class Elimination:
         """Whether each owned row was solved for a dof, and not dropped."""
         return self.pivots().apply_transpose(np.ones(len(self.eliminated))) > 0
 
+    def dependences(self) -> RowMatrix:
+        """For each row that was dropped, the combination of rows that is zero at the free dofs."""
+        dropped = ~self.kept() & (np.diff(self.constraints.indptr) > 0)
+        rows = RowMatrix.diagonal(self.constraints.rows, 1.0 * dropped)
+        if global_any(rows.rows.comm, dropped):
+            for done in reversed(self._rounds):
+                rows += -(rows @ done.later) @ done.inverse
+        return rows
+
     def prolong(self, values: Array) -> Array:
         """The solution with the given values at the dofs that are not eliminated."""
         return values * ~self.eliminated + self.expansion.apply(values)

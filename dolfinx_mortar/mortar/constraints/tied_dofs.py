@@ -16,7 +16,8 @@ from dolfinx_mortar.parallel.sparse import RowMatrix, one_below_another
 from dolfinx_mortar.timing import timed
 
 
-def _gathered(values: Array, dofs: Ints) -> Array:
+def gathered(values: Array, dofs: Ints) -> Array:
+    """The values at some owned dofs, and zero at the dof -1."""
     return values[dofs] * (dofs >= 0) if len(values) else np.zeros(dofs.shape, values.dtype)
 
 
@@ -33,6 +34,8 @@ class Constraints:
         fixed: Which dofs have Dirichlet conditions.
 
     Attributes:
+        wanted: The sides that were asked for, of which some may have proved unfit.
+        supported: The interfaces on which Dirichlet conditions fix a component on both sides.
         fields: The constraints on each field.
         free: Which dofs are neither fixed nor eliminated.
         explicit: Whether `K` is the sparse matrix that `dual_prolongation` gives.
@@ -48,10 +51,10 @@ class Constraints:
         fixed: Bools,
     ) -> None:
         self.non_mortar, self.fixed, self._stack = non_mortar, fixed, stack
-        self._transforms = transforms
+        self._transforms, self.wanted, self.supported = transforms, non_mortar, non_mortar[:0]
         self._dofs = [space.sheets.field.dofs_in(stack) for space in spaces]
         self.fields = [
-            FieldConstraints(space, non_mortar, transform, _gathered(fixed, dofs))
+            FieldConstraints(space, non_mortar, transform, gathered(fixed, dofs))
             for space, transform, dofs in zip(spaces, transforms, self._dofs, strict=True)
         ]
         self.free = ~fixed
@@ -69,7 +72,7 @@ class Constraints:
     def matches(self, non_mortar: Ints, transforms: Sequence[Array], fixed: Bools) -> bool:
         """Whether these arguments would give the same constraints on the same geometry."""
         return (
-            np.array_equal(non_mortar, self.non_mortar)
+            np.array_equal(non_mortar, self.wanted)
             and all(map(np.array_equal, transforms, self._transforms))
             and not global_any(self._stack.comm, fixed != self.fixed)
         )
@@ -79,7 +82,7 @@ class Constraints:
     ) -> Array:
         result = values.astype(PETSc.ScalarType)
         for field, dofs in zip(self.fields, self._dofs, strict=True):
-            result[dofs[dofs >= 0]] = operation(field, _gathered(values, dofs))[dofs >= 0]
+            result[dofs[dofs >= 0]] = operation(field, gathered(values, dofs))[dofs >= 0]
         return result
 
     def prolong(self, values: Array) -> Array:
@@ -93,7 +96,7 @@ class Constraints:
     def tractions(self, forces: Array) -> list[tuple[Array, Array]]:
         """For each field, what `FieldConstraints.tractions` gives."""
         pairs = zip(self.fields, self._dofs, strict=True)
-        return [field.tractions(_gathered(forces, dofs)) for field, dofs in pairs]
+        return [field.tractions(gathered(forces, dofs)) for field, dofs in pairs]
 
     def _on_dofs(self, matrix: RowMatrix, dofs: Ints) -> RowMatrix:
         """A matrix with its columns moved from a field's numbering to the stack's."""

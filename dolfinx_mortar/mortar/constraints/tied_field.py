@@ -1,12 +1,16 @@
 """The constraints on one field, solved component by component unless a tie turns them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dolfinx_mortar.arrays import Array, Bools, Ints, unroll
 from dolfinx_mortar.mortar.constraints.elimination import Elimination, eliminate
 from dolfinx_mortar.mortar.constraints.implicit_elimination import ImplicitElimination
+from dolfinx_mortar.mortar.constraints.redundancy import smoothest
+from dolfinx_mortar.mortar.multipliers.hinges import Hinge, Patches
+from dolfinx_mortar.mortar.multipliers.sheets import Sheets
 from dolfinx_mortar.mortar.multipliers.space import MultiplierBasis, MultiplierSpace
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.parallel.sparse import RowMatrix, interleaved
@@ -20,12 +24,28 @@ class _Group:
     dual: Elimination
     exact: Elimination | ImplicitElimination
 
+    @cached_property
+    def _dependences(self) -> RowMatrix:
+        return self.dual.dependences()
+
+    def multipliers(self, sheets: Sheets, forces: Array) -> Array:
+        """The smoothest multipliers that balance some forces. Collective."""
+        found = self.exact.multipliers(forces)
+        if not global_any(sheets.layout.comm, np.diff(self._dependences.indptr)):
+            return found
+        adjacency = sheets.adjacency(np.ones(sheets.layout.owned, dtype=bool))
+        adjacency = interleaved(
+            [adjacency.plus_in_pattern(adjacency.transpose())] * len(self.bases)
+        )
+        values = interleaved([basis.nodal_values for basis in self.bases])
+        return found + smoothest(found, self._dependences, values, adjacency)
+
 
 def _matrix(bases: list[MultiplierBasis], transforms: Array) -> RowMatrix:
     """`B` for some components, given the matrix on the mortar side's values for each function."""
     size, entries = len(bases), []
     for c, basis in enumerate(bases):
-        own, mortar, W = basis.functions.own, basis.functions.mortar, basis.widening.transpose()
+        own, mortar, W = basis.functions.own, basis.functions.mortar, basis.multipliers
         if size == 1:
             return W @ (own + mortar.scale_rows(-transforms[:, 0, 0]))
         for k in range(size):
@@ -66,6 +86,7 @@ class FieldConstraints:
             for c, mask in enumerate(fixed.T)
         ]
         bases = {k: space.bases(fixed[:, k]) for k in sorted(set(like))}
+        self._bases = [exact for exact, _ in bases.values()]
         if np.array_equal(transforms, transforms[:, :1, :1] * np.eye(size)):
             groups = {k: self._solve([bases[k]], transforms, fixed[:, k]) for k in bases}
             self._groups = [groups[k] for k in like]
@@ -92,6 +113,11 @@ class FieldConstraints:
     def _split(self, values: Array) -> zip:
         columns = values.reshape(-1, len(self._groups)).T
         return zip(self._groups, np.ascontiguousarray(columns), strict=True)
+
+    def hinges(self, component: Ints) -> list[Hinge]:
+        """The patches on which the sides can move against each other; see `Patches`."""
+        patches = Patches(self.space.sheets, component)
+        return sorted({hinge for basis in self._bases for hinge in patches.hinges(basis)})
 
     def prolong(self, values: Array) -> Array:
         """The tied function with the given values at the dofs that are not eliminated."""
@@ -122,16 +148,11 @@ class FieldConstraints:
         Args:
             forces: The untied residual `A u - b` at the solution.
         """
-        solved = self._joined([group.exact.multipliers(f) for group, f in self._split(forces)])
+        sheets = self.space.sheets
+        solved = self._joined([group.multipliers(sheets, f) for group, f in self._split(forces)])
         bases = [basis for group in self._groups for basis in group.bases]
-        sheets, values = self.space.sheets, []
-        for basis, column in zip(bases, solved.T, strict=True):
-            coefficients, nodal = basis.widening.apply(column), basis.functions.nodal
-            values.append(
-                sheets.spread(
-                    coefficients if nodal is None else nodal.apply_transpose(coefficients)
-                )
-            )
+        columns = zip(bases, solved.T, strict=True)
+        values = [sheets.spread(basis.nodal_values.apply(column)) for basis, column in columns]
         integrals = np.einsum("cfn,cfn->cf", values, [basis.functions.integrals for basis in bases])
         to_first = self._to_first[sheets.covering.interface]
         return np.einsum("fab,bfn->fna", to_first, values), np.einsum(

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh, create_submesh
 
 from dolfinx_mortar.arrays import Array, Floats, Ints, sum_by
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
+from dolfinx_mortar.errors import warn
 from dolfinx_mortar.geometry.cell_shapes import tabulate
 from dolfinx_mortar.geometry.facets import nearest
 from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
@@ -60,10 +61,6 @@ class Multipliers(Sequence[fem.Function]):
 
     Taking an item is collective and creates that mesh; making them all at once would use up MPI's
     communicators on a large assembly.
-
-    Attributes:
-        resultants: The integral over each interface, with one row each; the same on every rank.
-            An interface that is not tied has no multiplier, and NaN here.
     """
 
     def __init__(
@@ -74,8 +71,24 @@ class Multipliers(Sequence[fem.Function]):
         self._covering = constraints.fields[0].space.sheets.covering
         on_facets = np.hstack([integrals for _, integrals in self._tractions])
         totals = sum_by(self._covering.interface, on_facets, len(self))
-        self.resultants: Array = global_sum(meshes.comm, totals)
-        self.resultants[constraints.non_mortar < 0] = np.nan
+        self._resultants: Array = global_sum(meshes.comm, totals)
+        self._resultants[constraints.non_mortar < 0] = np.nan
+
+    @property
+    def resultants(self) -> Array:
+        """The integral over each interface, with one row each; the same on every rank.
+
+        An interface that is not tied has no multiplier, and NaN here.
+        """
+        self._check_supported(range(len(self)))
+        return self._resultants
+
+    def _check_supported(self, interfaces: Sequence[int]) -> None:
+        if supported := np.intersect1d(interfaces, self._constraints.supported).tolist():
+            warn(
+                f"On interfaces {supported}, Dirichlet conditions fix a component at every node of"
+                " both sides. The supports take that component's flux, and the tie reports zero."
+            )
 
     def __len__(self) -> int:
         return len(self._overlap.interfaces)
@@ -94,6 +107,7 @@ class Multipliers(Sequence[fem.Function]):
         side, meshes = self._constraints.non_mortar[k], self._meshes
         if side < 0:
             raise ValueError(f"Interface {k} is not tied, so it has no multiplier.")
+        self._check_supported([k])
         number = meshes.mesh_of(self._overlap.interfaces[k].parts[side])
         spaces, covering = [field.space for field in self._constraints.fields], self._covering
         mine: Ints = np.flatnonzero(covering.interface == k)
@@ -108,7 +122,7 @@ class Multipliers(Sequence[fem.Function]):
         ]
         element = elements[0] if len(elements) == 1 else basix.ufl.mixed_element(elements)
         W = fem.functionspace(submesh, element)
-        multiplier = fem.Function(W, name=f"multiplier_{k}", dtype=self.resultants.dtype)
+        multiplier = fem.Function(W, name=f"multiplier_{k}", dtype=self._resultants.dtype)
         corners = submesh.geometry.x[geometry_dofmap(submesh), : meshes.dim]
         x = cell_coordinates(meshes, facets)
         for block, space, traction in zip(blocks_of(W), spaces, self._tractions, strict=True):

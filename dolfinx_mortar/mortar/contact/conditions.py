@@ -15,6 +15,7 @@ from dolfinx_mortar.errors import CouplingError, InfeasibleError, place_of, wors
 from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.mortar.contact.frames import build_frames
 from dolfinx_mortar.mortar.contact.gaps import Gaps
+from dolfinx_mortar.mortar.multipliers.carriers import choose_carriers
 from dolfinx_mortar.mortar.multipliers.widening import Widening
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.parallel.routing import global_max, global_sum
@@ -63,7 +64,8 @@ class _Condition:
         self.fit = gaps.sound & (free | fixed).all(axis=1) & np.isfinite(gaps.clearance)
         if gaps.mortar is not None:
             self.fit &= np.linalg.norm(gaps.normals * free, axis=1) > _LEAST_FREE
-        widening = Widening(sheets, gaps.covered, [self.fit], [np.ones_like(self.fit)])
+        carriers = choose_carriers(sheets, [self.fit, np.ones_like(self.fit)])[0]
+        widening = Widening(sheets, gaps.covered, carriers)
         self.shares = widening.matrix(None, self.fit).keep_rows(np.isfinite(gaps.clearance))
 
     def reaction(self, multipliers: Floats, touching: Bools) -> Reaction:

@@ -71,10 +71,9 @@ class ContactSurfaces:
                 f" `coupling.untie({tie})`, or give the coupling only the other `interfaces`."
             )
         facets = self._boundary.take(rows)
-        surface = place(meshes, facets, cell_coordinates(meshes, facets))
-        face, bend = find_faces(meshes.nodes.layout, surface)
+        surface = find_faces(meshes, place(meshes, facets, cell_coordinates(meshes, facets)))
         side = np.repeat(np.arange(len(sides)), [len(rows) for rows in sides])
-        return replace(surface, face=face, bend=bend, side=side)
+        return replace(surface, side=side)
 
 
 def _by_mesh(meshes: MeshStack, sheets: Sheets) -> Iterator[tuple[Bools, FacetView, FacetView]]:

@@ -1,16 +1,20 @@
 """Grouping the facets that touch, and those that nearly do, into interfaces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from dolfinx_mortar.arrays import Ints, kernel, max_by, sum_by
 from dolfinx_mortar.errors import CouplingError
+from dolfinx_mortar.mortar.interfaces.faces import Neighbours
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
-from dolfinx_mortar.mortar.interfaces.pairing import find_pairs, reach, substantial
+from dolfinx_mortar.mortar.interfaces.motions import Motion
+from dolfinx_mortar.mortar.interfaces.pairing import Search, find_pairs, substantial
 from dolfinx_mortar.mortar.interfaces.pairs import Pairs
-from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
+from dolfinx_mortar.mortar.interfaces.repeats import Repeat, without_repeats
+from dolfinx_mortar.mortar.interfaces.tie_sides import TieSides
+from dolfinx_mortar.mortar.interfaces.ties import is_automatic
 from dolfinx_mortar.parallel.routing import global_max, global_sum, number_everywhere
 
 #: Gap that still counts as touching, as a share of the larger facet's diameter.
@@ -53,6 +57,21 @@ class Interface:
     gap: float
     facet_size: tuple[float, float]
     tie: int
+
+
+@dataclass(frozen=True, order=True)
+class Gap:
+    """A place where the sides of an interface are apart, or penetrate.
+
+    Attributes:
+        interface: Its number.
+        width: The distance between the sides.
+        place: The middle of a facet there.
+    """
+
+    interface: int
+    width: float
+    place: tuple[float, ...]
 
 
 #: What tells an interface from the others even when an update changes their numbers.
@@ -103,8 +122,8 @@ class Overlap(GroupedPairs):
         interfaces: All interfaces, by tie and parts; the same on every rank.
     """
 
-    def __init__(self, pairs: Pairs) -> None:
-        comm = pairs.ghosts.layout.comm
+    def __init__(self, meshes: MeshStack, pairs: Pairs) -> None:
+        comm, self._nodes = meshes.comm, meshes.nodes.layout
         side, part = pairs.surface.side, pairs.surface.part
         starts = pairs.runs(side, part)
         first, second = pairs.rows[:, starts]
@@ -130,17 +149,59 @@ class Overlap(GroupedPairs):
             for k in range(count)
         ]
 
+    @cached_property
+    def components(self) -> Ints:
+        """For each facet, a label shared by those on its side that it is connected to.
 
-def find_overlap(
-    meshes: MeshStack, own: PlacedSurface, tolerance: float, automatic: int
-) -> tuple[Overlap, list[Interface]]:
-    """The facets that touch, and the interfaces that a somewhat larger tolerance would add.
+        Collective on first use.
+        """
+        outline, side = (a[: self.pairs.owned] for a in (self.surface.outline, self.surface.side))
+        return self.pairs.ghosts.extend(Neighbours(self._nodes, outline, side).components())
 
-    Collective. The arguments are those of `find_pairs`.
+    def widest_gaps(self, least: float) -> list[Gap]:
+        """For each interface, the widest gap of which faceting leaves more than `least` diameters.
+
+        Collective.
+        """
+        pairs, comm = self.pairs, self.pairs.ghosts.layout.comm
+        wide = np.flatnonzero(pairs.unexplained > least)
+        wide = wide[np.lexsort((-pairs.gap[wide], self.interface[wide]))]
+        wide = wide[np.diff(self.interface[wide], prepend=-1) > 0]
+        rows = pairs.rows[:, wide]
+        smaller = np.where(self.surface.area[rows[0]] <= self.surface.area[rows[1]], *rows)
+        places = map(tuple, self.surface.take(smaller).centres.tolist())
+        here = list(map(Gap, self.interface[wide].tolist(), pairs.gap[wide].tolist(), places))
+        ascending = sorted(gap for gaps in comm.allgather(here) for gap in gaps)
+        return list({gap.interface: gap for gap in ascending}.values())
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The result of a search.
+
+    Attributes:
+        overlap: The facets that touch.
+        near: Those that a somewhat larger tolerance would add.
+        motions: By tie, the motion of each that has a mapping.
+        repeats: The ties that name the same facets.
     """
-    pairs = find_pairs(meshes, own, np.ones(len(own), dtype=bool), tolerance, automatic)
-    wider = min(_NEAR_MULTIPLE * tolerance, tolerance + _NEAR_MARGIN)
-    near = find_pairs(meshes, own, pairs.covered < _BARE, wider, automatic)
-    missed = near.gap > reach(near.surface, tolerance)[near.rows].max(axis=0)
-    misses = Overlap(substantial(near.select(missed)).compacted())
-    return Overlap(pairs.compacted()), misses.interfaces
+
+    overlap: Overlap
+    near: Overlap
+    motions: dict[int, Motion]
+    repeats: list[Repeat]
+
+
+def find_overlap(meshes: MeshStack, sides: TieSides, tolerance: float) -> Findings:
+    """Search the ties' sides as they now lie. Collective."""
+    (own, motions), ties = sides.placed(), sides.ties
+    search = Search.within(tolerance, next((k for k, t in enumerate(ties) if is_automatic(t)), -1))
+    pairs = find_pairs(meshes, own, np.ones(len(own), dtype=bool), search)
+    wider = replace(search, tolerance=min(_NEAR_MULTIPLE * tolerance, tolerance + _NEAR_MARGIN))
+    near = find_pairs(meshes, own, pairs.covered < _BARE, wider)
+    near, repeats = near.select(near.unexplained > tolerance), list[Repeat]()
+    if sides.overlapping:
+        pairs, repeats = without_repeats(pairs, motions, len(ties))
+        pairs, near = substantial(pairs), without_repeats(near, motions, len(ties))[0]
+    touching, missing = (Overlap(meshes, each.compacted()) for each in (pairs, substantial(near)))
+    return Findings(touching, missing, motions, repeats)

@@ -1,17 +1,22 @@
 """Grouping boundary facets into faces, across which the flux of a smooth solution is smooth."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints, at, distinct, grouped, kernel
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, at, distinct, grouped, kernel
+from dolfinx_mortar.geometry.facet_shapes import area_vectors
+from dolfinx_mortar.geometry.facets import OUTLINES
+from dolfinx_mortar.mortar.interfaces.faceting import Turns, estimate_faceting
+from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.components import component_minima
 from dolfinx_mortar.parallel.routing import Access, Layout, global_any
 
 #: Neighbouring facets whose normals differ by more than this meet at a sharp edge.
 FEATURE_ANGLE = np.radians(40)
+# Smaller angles and warps are the rounding of the coordinates in a file.
 _COPLANAR = 1e-4
-# The slope at the ends of a parabola, over its height.
-_END_SLOPE = 4
 
 
 @kernel
@@ -69,6 +74,42 @@ def across_rims(nodes: Layout, outline: Ints, numbers: Ints, label: Ints | None 
     return low.reshape(outline.shape)
 
 
+class Neighbours:
+    """The facets across the rims of each owned facet. Collective throughout.
+
+    Args:
+        nodes: Distribution of the geometry nodes.
+        outline: The corners of the facets.
+        label: As in `across_rims`.
+
+    Attributes:
+        facets: Distribution of the facets.
+        across: The number of the facet across each rim, or -1.
+        ghosts: Access to those of other ranks.
+        other: Its row among the owned facets and then those; the facet's own if there is none.
+    """
+
+    def __init__(self, nodes: Layout, outline: Ints, label: Ints | None = None) -> None:
+        count = len(outline)
+        self.facets, self._own = Layout.from_count(nodes.comm, count), np.arange(count)[:, None]
+        self.across = across_rims(nodes, outline, self.facets.indices(), label)
+        self.other: Ints = np.where(self.across >= 0, self.across - self.facets.start, self._own)
+        away = (self.other < 0) | (self.other >= count)
+        remote, place = distinct(self.across[away])
+        self.other[away] = count + place
+        self.ghosts = Access(self.facets, remote)
+
+    def beyond(self, values: Array) -> Array:
+        """By facet and rim, the value of the facet across it."""
+        return self.ghosts.extend(values)[self.other]
+
+    def components(self, joined: Bools | bool = True) -> Ints:
+        """For each facet, the least number among those that the marked rims connect it to."""
+        groups = np.hstack([self._own, np.where(joined, self.other, self._own)])
+        numbers = np.concatenate([self.facets.indices(), self.ghosts.indices])
+        return component_minima(self.ghosts, groups, numbers)[: len(groups)]
+
+
 def _in_broad_plane(
     nodes: Layout, outline: Ints, level: Bools, plane: Ints, facets: Layout
 ) -> Bools:
@@ -95,36 +136,45 @@ def _angles(normal: Floats, other: Ints) -> Floats:
     return angle
 
 
-def find_faces(nodes: Layout, surface: PlacedSurface) -> tuple[Ints, Floats]:
-    """The `face` and `bend` of each of some distinct boundary facets. Collective.
+def _rim_normals(meshes: MeshStack, surface: PlacedSurface, warped: Bools) -> Floats:
+    """The unit normal of each facet at the middle of each of its rims."""
+    normals = np.repeat(surface.normal[:, None], surface.outline.shape[1], axis=1)
+    for view, chosen in meshes.geometry.groups(surface.mesh):
+        rows, ends = np.arange(len(surface))[chosen][warped[chosen]], OUTLINES[view.corners]
+        if meshes.dim == 3:
+            ends = np.pad((ends + np.roll(ends, -1, axis=0)) / 2, ((0, 0), (0, 1)))
+        vectors = area_vectors(surface.x[rows], surface.normal[rows], view, ends)
+        normals[rows, : view.corners] = vectors / np.linalg.norm(vectors, axis=2, keepdims=True)
+    return normals
 
-    A gentle kink is taken for the faceting of a curved face, unless a plane on either side is
-    broad enough to have a vertex of its own.
+
+def find_faces(meshes: MeshStack, surface: PlacedSurface) -> PlacedSurface:
+    """Some distinct boundary facets, with their faces and their faceting. Collective.
+
+    A gentle kink does not end a face, unless a plane on either side is broad enough to have a
+    vertex of its own.
     """
-    count, facets = len(surface), Layout.from_count(nodes.comm, len(surface))
-    own = np.arange(count)[:, None]
-    across = across_rims(nodes, surface.outline, facets.indices())
-    linked, other = across >= 0, across - facets.start
-    away = linked & ((other < 0) | (other >= count))
-    remote, place = distinct(across[away])
-    other[away] = count + place
-    ghosts, numbers = Access(facets, remote), np.concatenate([facets.indices(), remote])
+    nodes, warped = meshes.nodes.layout, surface.warp > _COPLANAR
+    rims = Neighbours(nodes, surface.outline)
+    facets, other, linked = rims.facets, rims.other, rims.across >= 0
+    normals = rims.ghosts.extend(surface.normal)
+    angle = _angles(normals, other)
+    level = linked & (angle < _COPLANAR)
+    if any_warped := global_any(nodes.comm, warped):
+        level &= ~warped[:, None] & ~rims.beyond(warped)
+        at_rims = rims.ghosts.extend(_rim_normals(meshes, surface, warped))
+        back = (rims.beyond(rims.across) == facets.indices()[:, None, None]).argmax(axis=2)
+        chords = np.linalg.norm(at_rims[: len(surface)] - at_rims[other, back], axis=2)
+        angle = 2 * np.arcsin(np.minimum(chords / 2, 1))
+    gentle, plane = linked & ~level & (angle < FEATURE_ANGLE), rims.components(level)
+    if not (any_warped or global_any(nodes.comm, gentle)):
+        return replace(surface, face=plane)
 
-    def components(joined: Bools) -> Ints:
-        groups = np.hstack([own, np.where(joined, other, own)])
-        return component_minima(ghosts, groups, numbers)[:count]
-
-    np.copyto(other, own, where=~linked)
-    angle = _angles(ghosts.extend(surface.normal), other)
-    level, turn = linked & (angle < _COPLANAR), _END_SLOPE * surface.warp
-    warped = global_any(nodes.comm, turn)
-    allowance = turn[:, None] + ghosts.extend(turn)[other] if warped else 0
-    smooth = linked & (angle < FEATURE_ANGLE + allowance)
-    face, bend = components(level), 2 * turn
-    if global_any(nodes.comm, smooth & ~level):
-        broad = _in_broad_plane(nodes, surface.outline, level, face, facets)
-        face = components(level | (smooth & ~broad[:, None] & ~ghosts.extend(broad)[other]))
-        bend = np.maximum.reduce([bend, *(angle * smooth).T])
-        for _ in range(2):  # A facet of a curved face can be coplanar with all of its neighbours.
-            bend = np.maximum.reduce([bend, *(ghosts.extend(bend)[other] * smooth).T])
-    return face, bend
+    broad = _in_broad_plane(nodes, surface.outline, level, plane, facets)
+    face = rims.components(level | (gentle & ~broad[:, None] & ~rims.beyond(broad)))
+    here, there = np.nonzero(gentle)[0], other[gentle]
+    centres = rims.ghosts.extend(surface.centres)
+    convex = np.einsum("rk,rk->r", centres[there] - centres[here], normals[there] - normals[here])
+    turns = Turns(here, rims.beyond(plane)[gentle], np.copysign(angle[gentle], convex))
+    bend, sag, curving = estimate_faceting(facets, surface, plane, broad, turns)
+    return replace(surface, face=face, bend=bend, sag=sag, curving=curving)

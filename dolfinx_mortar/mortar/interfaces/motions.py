@@ -19,15 +19,28 @@ _NO_TURN = 1e-9
 
 @dataclass(frozen=True)
 class Motion:
-    """`x ↦ image + rotation (x - centre)`, where the rotation may include a reflection."""
+    """`x ↦ image + rotation (x - centre)`, where the rotation may include a reflection.
+
+    It acts on points up to `size` from `centre`.
+    """
 
     rotation: Floats
     centre: Floats
     image: Floats
+    size: float
 
     def undo(self, points: Floats) -> Floats:
         """The points that are taken to the given ones."""
         return (points - self.image) @ self.rotation + self.centre
+
+    def inverse(self) -> "Motion":
+        """The motion that undoes this one."""
+        return Motion(self.rotation.T, self.image, self.centre, self.size)
+
+    def equals(self, other: "Motion") -> bool:
+        """Whether another motion takes all points to the same places."""
+        turn, shift = self.rotation - other.rotation, other.undo(self.image) - self.centre
+        return bool(max(np.abs(turn).max(), np.abs(shift).max() / self.size) <= _RIGID)
 
 
 def _images(tie: Tie, points: Floats, name: str) -> Floats:
@@ -59,14 +72,13 @@ def fit_motion(comm: MPI.Comm, tie: Tie, points: Floats, name: str) -> Motion:
     image = images[len(arms) // 2]
     left, _, right = np.linalg.svd((images - image).T @ arms)
     turns = np.abs(left @ right - np.eye(dim)).max() > _NO_TURN
-    motion = Motion(left @ right if turns else np.eye(dim), centre, image)
+    motion = Motion(left @ right if turns else np.eye(dim), centre, image, size)
     if np.abs(motion.undo(images) - centre - arms).max() > _RIGID * size:
         raise CouplingError(
             f"The mapping of {name} changes lengths. It must be a translation, a rotation or a"
             " reflection."
         )
-    twice = motion.undo(motion.undo(centre + arms))
-    if tie.first is None and np.abs(twice - centre - arms).max() <= _RIGID * size:
+    if tie.first is None and motion.equals(motion.inverse()):
         raise CouplingError(
             f"The mapping of {name} is its own inverse, so it cannot tell the two sides apart. Give"
             " them as facet tags."

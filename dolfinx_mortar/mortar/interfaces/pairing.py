@@ -1,5 +1,8 @@
 """Finding the pairs of boundary facets that face each other within a tolerance."""
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 
 from dolfinx_mortar.arrays import (
@@ -16,6 +19,12 @@ from dolfinx_mortar.arrays import (
 from dolfinx_mortar.geometry.boxtree import BoxTree
 from dolfinx_mortar.geometry.exchange import Regions
 from dolfinx_mortar.geometry.group_search import group_boxes, overlapping_pairs
+from dolfinx_mortar.mortar.interfaces.faceting import (
+    ARC_TURN,
+    Faceting,
+    may_share_a_surface,
+    unexplained_gap,
+)
 from dolfinx_mortar.mortar.interfaces.intersections import PairMeasurer
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.pairs import Pairs
@@ -29,10 +38,8 @@ from dolfinx_mortar.parallel.routing import (
     number_everywhere,
 )
 
-# Flat facets of a curved surface stay within this share of diameter times bend of it.
-_SAGITTA = 0.5
-# Facets face each other if their normals are opposite to within the sum of their bends, this
-# angle, and twice the tolerance; but never if they are off by more than _MAX_TILT.
+# Facets face each other if their normals are opposite to within this angle, twice the tolerance
+# and what faceting explains; but never if their polygons are off by more than _MAX_TILT.
 _TILT, _MAX_TILT = np.radians(3), np.radians(60)
 _ROUNDING_SHARE = 1e-14
 # Two faces on which no facet is covered by more than this meet only along an edge.
@@ -42,9 +49,28 @@ _CROWDED = 1.25
 _LOT = 1 << 16
 
 
-def reach(surface: PlacedSurface, tolerance: float) -> Floats:
-    """The largest gap at which each facet touches another."""
-    return surface.diameter * (tolerance + _SAGITTA * surface.bend)
+@dataclass(frozen=True)
+class Search:
+    """What counts as touching.
+
+    Attributes:
+        tolerance: As in `Coupling`.
+        tilt: The largest angle between flat facets that face each other.
+        automatic: The number of the tie in which facets of any two parts are paired.
+    """
+
+    tolerance: float
+    tilt: float
+    automatic: int
+
+    @classmethod
+    def within(cls, tolerance: float, automatic: int) -> Self:
+        """The search with the tilt that goes with a tolerance."""
+        return cls(tolerance, _TILT + 2 * tolerance, automatic)
+
+    def reach(self, surface: PlacedSurface) -> Floats:
+        """For each facet, a margin. Those of two facets that touch add up to their gap or more."""
+        return surface.diameter * (self.tolerance + surface.sag)
 
 
 def _with_ghosts(
@@ -87,14 +113,24 @@ def _keep_facing(pairs: Ints, owned: int, normal: Floats, bend: Floats, allowanc
 
 @lean_kernel
 def _keep_touching(
-    pairs: Ints, measures: Floats, area: Floats, limit: Floats, depth: Floats
+    pairs: Ints,
+    measures: Floats,
+    area: Floats,
+    depth: Floats,
+    facets: Faceting,
+    limits: tuple[float, float],
 ) -> int:
-    """As `_keep_facing`, for the pairs that touch, and their measures."""
-    count = 0
+    """As `_keep_facing`, for the pairs that touch within a gap and a tilt, and their measures."""
+    (tolerance, tilt), count = limits, 0
+    flat = np.cos(min(tilt, _MAX_TILT))
     for pair in range(pairs.shape[1]):
         i, j = np.uint32(pairs[0, pair]), np.uint32(pairs[1, pair])
-        kept = abs(measures[0, pair]) > _ROUNDING_SHARE * min(area[i], area[j])
-        kept &= measures[1, pair] <= max(limit[i], limit[j])
+        kept = measures[3, pair] > flat or (
+            may_share_a_surface(facets.curving[i], facets.curving[j])
+            and measures[3, pair] > np.cos(min(tilt + facets.bend[i] + facets.bend[j], _MAX_TILT))
+        )
+        kept &= abs(measures[0, pair]) > _ROUNDING_SHARE * min(area[i], area[j])
+        kept &= unexplained_gap(measures[1, pair], facets, i, j) <= tolerance
         # The outer faces of a thin wall, or of two, seem to penetrate by its thickness.
         kept &= measures[2, pair] < 0.999 * max(depth[i], depth[j])
         pairs[0, count], pairs[1, count] = i, j
@@ -103,31 +139,29 @@ def _keep_touching(
     return count
 
 
-def _touching(
-    meshes: MeshStack, own: PlacedSurface, active: Bools, tolerance: float, automatic: int
-) -> Pairs:
-    layout, margin = Layout.from_count(meshes.comm, len(own)), reach(own, tolerance)
+def _touching(meshes: MeshStack, own: PlacedSurface, active: Bools, search: Search) -> Pairs:
+    layout, margin = Layout.from_count(meshes.comm, len(own)), search.reach(own)
     surface, ghosts = _with_ghosts(own, active, margin, layout)
-    margin = margin if surface is own else reach(surface, tolerance)
+    margin = margin if surface is own else search.reach(surface)
     rows = np.flatnonzero(np.pad(active, (0, len(surface) - len(own)), constant_values=True))
     faces, place = distinct_rows(surface.face[rows], surface.side[rows])
     face, sample = np.full(len(surface), -1), np.empty(len(faces), dtype=np.int64)
     face[rows], sample[place] = place, rows
     outlines = group_boxes(surface.boxes, margin, face, len(faces))
-    partners = _face_pairs(surface, sample, outlines, automatic)
+    partners = _face_pairs(surface, sample, outlines, search.automatic)
 
     found: list[Ints] = [np.zeros((2, 0), dtype=np.int32)]
     sizes = [np.zeros((2, 0))]
     if partners.size:
         searched = np.isin(np.arange(len(faces)), partners)
         measure = PairMeasurer(meshes, surface, rows[searched[place]])
+        turn = surface.bend + ARC_TURN * surface.warp
+        given = (surface.area, surface.depth, Faceting.of(surface), (search.tolerance, search.tilt))
         for pairs in overlapping_pairs(surface.boxes, margin, face, outlines, partners, _LOT):
-            count = _keep_facing(
-                pairs, len(own), surface.normal, surface.bend, _TILT + 2 * tolerance
-            )
+            count = _keep_facing(pairs, len(own), surface.normal, turn, search.tilt)
             facing = np.ascontiguousarray(pairs[:, :count])
             measures = measure(facing)
-            count = _keep_touching(facing, measures, surface.area, margin, surface.depth)
+            count = _keep_touching(facing, measures, *given)
             found.append(facing[:, :count].copy())
             sizes.append(measures[:2, :count].copy())
     return Pairs(surface, ghosts, np.hstack(found), *np.hstack(sizes))
@@ -178,16 +212,6 @@ def substantial(pairs: Pairs) -> Pairs:
     return pairs.select(np.repeat(kept, np.diff(starts, append=len(pairs.area))))
 
 
-def find_pairs(
-    meshes: MeshStack, own: PlacedSurface, active: Bools, tolerance: float, automatic: int
-) -> Pairs:
-    """Pair the active facets on opposite sides of a tie. Collective.
-
-    Args:
-        meshes: The meshes.
-        own: This rank's facets.
-        active: Which of them to pair.
-        tolerance: As in `Coupling`.
-        automatic: The number of the tie in which facets of any two parts are paired.
-    """
-    return substantial(_unhidden(_touching(meshes, own, active, tolerance, automatic)))
+def find_pairs(meshes: MeshStack, own: PlacedSurface, active: Bools, search: Search) -> Pairs:
+    """Pair the active ones of this rank's facets with those across a tie. Collective."""
+    return substantial(_unhidden(_touching(meshes, own, active, search)))

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints, kernel
+from dolfinx_mortar.mortar.interfaces.faceting import Faceting, unexplained_gaps
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.routing import Access, Layout
 
@@ -63,6 +64,12 @@ class Pairs:
         """The share of each owned facet that its partners cover."""
         total = sum(np.bincount(rows, self.area, len(self.surface)) for rows in self.rows)
         return (total / self.surface.area)[: self.owned]
+
+    @cached_property
+    def unexplained(self) -> Floats:
+        """What faceting leaves of each gap, as a share of the larger facet's diameter."""
+        rows = np.ascontiguousarray(self.rows)
+        return unexplained_gaps(np.ascontiguousarray(self.gap), Faceting.of(self.surface), rows)
 
     def compacted(self) -> Self:
         """The same pairs, without the facets that are in none. Collective."""

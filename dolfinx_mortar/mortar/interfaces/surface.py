@@ -1,7 +1,7 @@
 """The boundary facets of the parts, as a table."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from dolfinx.mesh import exterior_facet_indices
@@ -26,7 +26,9 @@ class Surface(Table):
         part: The part that it bounds.
         outline: Global geometry nodes at its corners, in order around it, filled with -1.
         face: A label shared by facets that are connected without crossing a sharp edge.
-        bend: Largest angle between neighbours that are not at a sharp edge, nearby.
+        bend: How far its normal may be from that of a curved surface that it stands for.
+        sag: How far the facet may be from that surface, as a share of its diameter.
+        curving: What is known of that surface, in the bits that `faceting` names; 0 if it is flat.
         side: Twice the number of the tie that the row serves, plus 1 on the tie's second side.
     """
 
@@ -38,12 +40,24 @@ class Surface(Table):
     outline: Ints
     face: Ints
     bend: Floats
+    sag: Floats
+    curving: Ints
     side: Ints
 
 
 @dataclass(frozen=True, eq=False)
 class PlacedSurface(FacetShapes, Surface):
     """Boundary facets with their geometry."""
+
+    @property
+    def centres(self) -> Floats:
+        """The mean of each facet's corners."""
+        real = (self.outline >= 0)[:, :, None]
+        return (self.x[:, : real.shape[1]] * real).sum(axis=1) / real.sum(axis=1)
+
+    def unplaced(self) -> Surface:
+        """The same facets without their geometry."""
+        return Surface(*self.columns()[: len(fields(Surface))])
 
 
 def rows_by_mesh(mesh: Ints, count: int) -> Iterator[tuple[int, Ints]]:
@@ -113,6 +127,8 @@ def _exterior_facets(meshes: MeshStack, k: int) -> Surface:
         outline=outline,
         face=np.zeros(len(facets), dtype=np.int64),
         bend=np.zeros(len(facets)),
+        sag=np.zeros(len(facets)),
+        curving=np.zeros(len(facets), dtype=np.int8),
         side=np.zeros(len(facets), dtype=np.int64),
     )
 

@@ -25,6 +25,7 @@ class TieSides:
 
     Attributes:
         ties: The ties.
+        overlapping: Whether any facet is on several sides.
     """
 
     def __init__(self, meshes: MeshStack, ties: Sequence[Tie]) -> None:
@@ -35,12 +36,12 @@ class TieSides:
         # Unless a facet is on several sides, its geometry need not be worked out twice.
         once = meshes.comm.allreduce(len(used) == len(rows), op=MPI.LAND)
         facets = boundary.take(rows if once else used)
-        placed = place(meshes, facets, cell_coordinates(meshes, facets))
-        face, bend = find_faces(meshes.nodes.layout, placed)
-        facets = replace(facets, face=face, bend=bend)
+        placed = find_faces(meshes, place(meshes, facets, cell_coordinates(meshes, facets)))
+        facets = placed.unplaced()
         self._sides = replace(facets if once else facets.take(copies), side=side)
         ready = once and all(tie.mapping is None for tie in ties)
-        self._first = replace(placed, face=face, bend=bend, side=side) if ready else None
+        self._first = replace(placed, side=side) if ready else None
+        self.overlapping = not once
 
     def placed(self) -> tuple[PlacedSurface, dict[int, Motion]]:
         """The facets where they now are, with second sides mapped back; and those ties' motions."""

@@ -24,8 +24,8 @@ LEAST_COVERED = 0.2
 _SINGULAR = 1e-8
 # Dual functions with a larger mean square than this would extrapolate from a sliver.
 _LARGEST_SQUARE = 30.0
-# Those of degree 2 hold the linear functions only if the facet is covered whole.
-_NEARLY_WHOLE = 0.9
+#: Those of degree 2 hold the linear functions only if the facet is covered whole.
+NEARLY_WHOLE = 0.9
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def dual_functions(
         if offsets.any():
             spill = np.zeros_like(products) if spill is None else spill
             spill[rows] = offsets * weights[rows, None]
-        sizes[rows], least[rows] = view.on_facet, _NEARLY_WHOLE * (view.degree == 2)
+        sizes[rows], least[rows] = view.on_facet, NEARLY_WHOLE * (view.degree == 2)
     coefficients, usable = products.copy(), np.ones(count, dtype=bool)
     _solve(own, sizes, coefficients, usable)
     covered = np.einsum("fi->f", integrals)

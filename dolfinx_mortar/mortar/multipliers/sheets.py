@@ -165,6 +165,24 @@ class Sheets:
         sheet = number_everywhere(self.layout.comm, *self._labels)[1]
         return across_rims(self._meshes.nodes.layout, outline, self.functions[:, 0], sheet)
 
+    def adjacency(self, wanted: Bools, covered: Floats | None = None) -> RowMatrix:
+        """For the wanted functions, the area of the facets that they share with each other one.
+
+        If the `covered` area of each facet is given, that counts instead. A function that has a
+        facet to itself has the functions of the facets around as neighbours.
+        """
+        columns, views = self.functions, self.field.views.distinct
+        if any(view.degree == 0 for view in views):
+            alone = self.per_facet([view.degree == 0 for view in views])
+            columns = np.hstack([columns, np.where(alone[:, None], self.neighbours, -1)])
+        facet, i = np.nonzero(self.spread(wanted))
+        entry, j = np.nonzero(columns[facet] >= 0)
+        facet, rows = facet[entry], self.functions[facet, i][entry]
+        weights = self.surface.area[self.covering.facets[facet]]
+        if covered is not None:
+            weights = np.abs(covered[facet]) + np.finfo(float).eps * weights
+        return RowMatrix.from_entries(self.layout, self.layout, rows, columns[facet, j], weights)
+
     @cached_property
     def on_rim(self) -> Bools:
         """Whether each owned function's node is on the boundary of its sheet."""

@@ -5,8 +5,9 @@ dual cell. Some must not carry a multiplier of their own, and are shared out amo
 those at Dirichlet dofs, at cross points, on barely covered facets and, for the standard and the
 constant kind, at the ends of a sheet.
 
-Where that leaves a stretch of a sheet without carriers, all kinds have the same dual functions
-there. The choice of dofs to eliminate, and of rows to drop, then holds for all kinds alike.
+On a stretch of a sheet that is too narrow for the rest to carry force and moment, they carry one
+all the same, and all kinds have the same dual functions there. The choice of dofs to eliminate, and
+of rows to drop, then holds for all kinds alike.
 """
 
 from dataclasses import dataclass, replace
@@ -14,10 +15,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints, at, distinct, kernel
+from dolfinx_mortar.arrays import Bools, Floats, Ints, at, distinct, kernel, max_by
 from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.interfaces.detection import Overlap
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.mortar.multipliers.carriers import choose_carriers
 from dolfinx_mortar.mortar.multipliers.dual_functions import LEAST_COVERED, dual_functions
 from dolfinx_mortar.mortar.multipliers.gap_correction import gap_correction, has_gap
 from dolfinx_mortar.mortar.multipliers.integration import FacetIntegrals, integrate
@@ -40,6 +42,7 @@ class Functions:
         own: `∫ μ φ`, with a column for each node of the non-mortar side.
         mortar: The same for the mortar side, continued across any gap.
         integrals: `∫ μ` over each facet, for the functions whose coefficients are nodal values.
+        moments: `∫ μ`, and then the components of `∫ μ x`.
         nodal: If given, row `i` expands function `i` in those whose coefficients are nodal values.
         points: For degree 2, where a linear function takes the value of its coefficient of `μ`.
     """
@@ -47,6 +50,7 @@ class Functions:
     own: RowMatrix
     mortar: RowMatrix
     integrals: Floats
+    moments: Floats
     nodal: RowMatrix | None
     points: Floats | None
 
@@ -58,10 +62,23 @@ class MultiplierBasis:
     Attributes:
         functions: `μ`.
         widening: `W`.
+        anchors: The functions at whose nodes Dirichlet conditions hold both sides.
     """
 
     functions: Functions
     widening: RowMatrix
+    anchors: Bools
+
+    @cached_property
+    def multipliers(self) -> RowMatrix:
+        """`Wᵀ`. Collective on first use."""
+        return self.widening.transpose()
+
+    @cached_property
+    def nodal_values(self) -> RowMatrix:
+        """The matrix that takes multipliers to their values at the nodes. Likewise."""
+        nodal = self.functions.nodal
+        return self.widening if nodal is None else nodal.transpose() @ self.widening
 
 
 @kernel
@@ -165,7 +182,9 @@ class MultiplierSpace:
         columns = sheets.cell_nodes[sheets.covering.facets]
         points = sheets.points if self._extrapolates else None
         matrix = sheets.assemble(own, columns, mortar.columns)
-        functions = Functions(matrix, mortar, np.einsum("fij->fi", own), None, points)
+        linear = np.dstack([sheets.functions >= 0, sheets.facet_points])
+        moments = sheets.collect(own[:, :, : len(identity)] @ linear)
+        functions = Functions(matrix, mortar, np.einsum("fij->fi", own), moments, None, points)
         return functions if dual.spill is None else self._untangled(functions, dual.spill * is_dual)
 
     def _untangled(self, functions: Functions, spill: Floats) -> Functions:
@@ -183,6 +202,7 @@ class MultiplierSpace:
             functions,
             own=nodal @ functions.own,
             mortar=nodal @ functions.mortar,
+            moments=nodal.apply(functions.moments),
             nodal=nodal,
             points=functions.points + taken.apply_transpose(functions.points),
         )
@@ -207,14 +227,19 @@ class MultiplierSpace:
             np.arange(sheets.functions.shape[1]) < corners[:, None], np.logical_or
         )
         makeshift = [a & b for a in (loose, True) for b in (self._covered & vertex, vertex)]
-        widening = Widening(sheets, self.areas, sound, makeshift)
+        opposite = self._dual_functions.mortar.keep_rows(~loose)
+        anchors = max_by(opposite.entry_rows, opposite.at_columns(fixed), len(loose))
+        moments = anchors if sheets.field.has_rotations else None
+        carriers, narrow = choose_carriers(sheets, sound + makeshift, moments)
+        widening = Widening(sheets, self.areas, carriers)
 
         def widened(functions: Functions) -> MultiplierBasis:
-            return MultiplierBasis(functions, widening.matrix(functions.points, self._quadratic))
+            shares = widening.matrix(functions.points, self._quadratic)
+            return MultiplierBasis(functions, shares, anchors)
 
         dual = widened(self._dual_functions)
         if self.is_dual:
             return dual, dual
-        around = sheets.on_any_facet(sheets.spread(widening.narrow).any(axis=1))
-        reach = around if self._extrapolates else widening.narrow
+        around = sheets.on_any_facet(sheets.spread(narrow).any(axis=1))
+        reach = around if self._extrapolates else narrow
         return widened(self._functions(sheets.spread(reach).any(axis=1) | ~self._nodal)), dual

@@ -5,37 +5,19 @@ That is what the patch test needs. For degree 2 the shares extrapolate, and so k
 functions too.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, sum_by
+from dolfinx_mortar.mortar.multipliers.carriers import LAYERS
 from dolfinx_mortar.mortar.multipliers.sheets import Sheets
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.parallel.sparse import RowMatrix
 
-# A function is shared out only to carriers this many facets away.
-_LAYERS = 2
 # No extrapolation goes further than this many standard deviations of the carriers' positions.
 _FARTHEST = 10.0
 _NO_SPREAD = 1e-12
-
-
-def _adjacency(sheets: Sheets, covered: Floats, wanted: Bools) -> RowMatrix:
-    """For the wanted functions, the covered area of the facets that they share with each other one.
-
-    A function that has a facet to itself has the functions of the facets around as neighbours.
-    """
-    columns, views = sheets.functions, sheets.field.views.distinct
-    if any(view.degree == 0 for view in views):
-        alone = sheets.per_facet([view.degree == 0 for view in views])
-        columns = np.hstack([columns, np.where(alone[:, None], sheets.neighbours, -1)])
-    facet, i = np.nonzero(sheets.spread(wanted))
-    entry, j = np.nonzero(columns[facet] >= 0)
-    facet, rows = facet[entry], sheets.functions[facet, i][entry]
-    weights = np.abs(covered[facet]) + 1e-14 * sheets.surface.area[sheets.covering.facets[facet]]
-    return RowMatrix.from_entries(sheets.layout, sheets.layout, rows, columns[facet, j], weights)
 
 
 def _averaged(adjacency: RowMatrix, shares: RowMatrix, wanted: Bools) -> tuple[RowMatrix, Bools]:
@@ -64,42 +46,21 @@ def _extrapolating(shares: RowMatrix, points: Floats) -> tuple[RowMatrix, Bools]
 
 
 class Widening:
-    """Which functions carry multipliers, and the shares of the others. Collective throughout.
+    """The shares of the functions that carry no multiplier. Collective throughout.
 
     Args:
         sheets: The functions.
         covered: The covered area of each facet.
-        sound: Sets of functions that are fit to carry one, the best first. Those of a later set do
-            so only if they are too far from any carrier to be shared out.
-        makeshift: Further sets, of functions that are not; the last must reach all.
-
-    Attributes:
-        narrow: Whether each owned function is too far from a sound carrier.
+        carriers: Which owned functions carry one.
     """
 
-    def __init__(
-        self, sheets: Sheets, covered: Floats, sound: Sequence[Bools], makeshift: Sequence[Bools]
-    ) -> None:
-        layout = sheets.layout
-        self._adjacency = _adjacency(sheets, covered, ~sound[0])
-        self._shares, self._placed = RowMatrix.empty(layout, layout), np.zeros_like(sound[0])
-        self._carriers = self._placed.copy()
-        self._place(sound)
-        self._sound_shares, self.narrow = self._shares, ~self._placed
-        self._place(makeshift)
-
-    def _place(self, sets: Sequence[Bools]) -> None:
-        layout = self._shares.rows
-        for candidates in sets:
-            new = candidates & ~self._placed
-            if not global_any(layout.comm, new):
-                continue
-            self._shares += RowMatrix.diagonal(layout, new.astype(np.float64))
-            self._placed, self._carriers = self._placed | new, self._carriers | new
-            for _ in range(_LAYERS):
-                if global_any(layout.comm, ~self._placed):
-                    shares, reached = _averaged(self._adjacency, self._shares, ~self._placed)
-                    self._shares, self._placed = self._shares + shares, self._placed | reached
+    def __init__(self, sheets: Sheets, covered: Floats, carriers: Bools) -> None:
+        self._adjacency, self._carriers = sheets.adjacency(~carriers, covered), carriers
+        self._shares, placed = RowMatrix.diagonal(sheets.layout, 1.0 * carriers), carriers
+        for _ in range(LAYERS):
+            if global_any(sheets.layout.comm, ~placed):
+                shares, reached = _averaged(self._adjacency, self._shares, ~placed)
+                self._shares, placed = self._shares + shares, placed | reached
 
     def matrix(self, points: Floats | None, linear: Bools) -> RowMatrix:
         """The matrix whose column `k` combines functions into multiplier `k`, or is empty.
@@ -111,8 +72,8 @@ class Widening:
         """
         if points is None:
             return self._shares
-        wanted = linear & ~self._carriers & ~self.narrow
+        wanted = linear & ~self._carriers
         near, spanned = _extrapolating(self._shares.keep_rows(wanted), points)
-        wider, _ = _averaged(self._adjacency, self._sound_shares, wanted & ~spanned)
+        wider, _ = _averaged(self._adjacency, self._shares, wanted & ~spanned)
         shares = near.keep_rows(spanned) + _extrapolating(wider, points)[0]
         return self._shares.keep_rows(~wanted) + shares

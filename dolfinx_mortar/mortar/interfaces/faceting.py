@@ -1,0 +1,224 @@
+"""How far facets may lie from the curved surface that they stand for.
+
+The evidence of curvature is that the normal keeps turning. A turn between two neighbours counts
+only as far as the normals beyond one of them turn on in the same direction, so a kink between flat
+faces counts for nothing, and one between curved faces for no more than their own curvature. The
+turn is measured at the rim itself, where curved cells leave little of it.
+
+Coplanar neighbours are taken together as one plane, so that refining a faceted surface does not
+change what is known of it.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, inline_kernel, kernel, max_by
+from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
+from dolfinx_mortar.parallel.routing import Access, Layout
+from dolfinx_mortar.parallel.sparse import RowMatrix
+
+#: The bits of `Surface.curving`: what a facet may be, and whether it is known to be curved at all.
+CONVEX, CONCAVE, CURVED = 1, 2, 4
+#: An arc turns by this many times its height over its chord.
+ARC_TURN = 8
+
+# On one curved face, the widths of neighbours and the turns between them differ by less than this.
+_GRADING = 4.0
+# A plane with more neighbours than this is a face of its own, and not one facet of a curved face.
+_MOST_NEIGHBOURS = 12
+# Evidence is handed on over this many neighbours: the turns of an irregular mesh scatter.
+_LAYERS = 2
+# The parabola through three points of an arc misses it by chord times turn³ over 512; twice that.
+_PARABOLA_ERROR = 1 / 256
+
+
+class Faceting(NamedTuple):
+    """Some columns of a `PlacedSurface`, as kernels take them."""
+
+    diameter: Floats
+    bend: Floats
+    sag: Floats
+    curving: Ints
+
+    @classmethod
+    def of(cls, surface: PlacedSurface) -> "Faceting":
+        """Those of a surface."""
+        return cls(*(np.ascontiguousarray(getattr(surface, name)) for name in cls._fields))
+
+
+@dataclass(frozen=True)
+class Turns:
+    """The rims at which owned facets meet at an angle that is neither zero nor sharp.
+
+    Attributes:
+        facet: The facet on this side of each.
+        beyond: The plane on its other side.
+        angle: The angle between the two normals at the rim; positive if the body is convex there.
+    """
+
+    facet: Ints
+    beyond: Ints
+    angle: Floats
+
+
+@kernel
+def _further_turns(
+    links: tuple[Ints, Ints, Floats], ring: tuple[Ints, Floats], normal: Floats, direction: Floats
+) -> Floats:
+    """For each link, how far the normals within two links of its plane turn the other way."""
+    (indptr, column, near), (offsets, far) = links, ring
+    further = np.zeros(len(column))
+    for plane in range(len(indptr) - 1):
+        first, last = indptr[plane], indptr[plane + 1]
+        for link in range(first, last if last - first <= _MOST_NEIGHBOURS else first):
+            for other in range(first, last):
+                start = offsets[column[other]]
+                for second in range(start - 1, offsets[column[other] + 1]):
+                    turned, value = near[other] if second < start else far[second], 0.0
+                    for k in range(len(turned)):
+                        value += (normal[plane, k] - turned[k]) * direction[link, k]
+                    further[link] = max(further[link], value)
+    return further
+
+
+def _plane_shapes(surface: PlacedSurface, planes: Access) -> tuple[Floats, Floats]:
+    """The unit normal of each owned plane, and the covariance of its points."""
+    (count, width), dim = surface.outline.shape, surface.normal.shape[1]
+    real, centres = (surface.outline >= 0)[:, :, None], surface.centres
+    arms, offset = (surface.x[:, :width] - centres[:, None]) * real, centres - planes.read(centres)
+    # The covariance of a segment is a sixth of this sum, and that of a facet in 3D a twelfth.
+    squares = arms.swapaxes(1, 2) @ arms / (6 * (dim - 1)) + offset[:, :, None] * offset[:, None]
+    columns = np.hstack(
+        [np.ones((count, 1)), surface.normal, offset, squares.reshape(count, dim * dim)]
+    )
+    members = (np.arange(count + 1), planes.indices, surface.area)
+    sums = RowMatrix(planes.layout, planes.layout, *members).apply_transpose(columns)
+    means = sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], 1)
+    normal, centre, squares = np.split(means, [dim, 2 * dim], axis=1)
+    return normal, squares.reshape(count, dim, dim) - centre[:, :, None] * centre[:, None]
+
+
+class _Links:
+    """The pairs of planes that meet in a gentle turn, each once from either side. Collective.
+
+    Attributes:
+        angle: The signed angle at their rim.
+        support: How much of a turn the normals beyond either plane account for.
+        firm: Whether those beyond both planes account for the whole turn.
+        follows: Whether those beyond one do.
+        width: The extent of this side's plane across the rim.
+        alike: Whether that is not much more than the other plane's.
+    """
+
+    def __init__(self, surface: PlacedSurface, planes: Access, turns: Turns) -> None:
+        layout, (normal, covariance) = planes.layout, _plane_shapes(surface, planes)
+        entries = (planes.indices[turns.facet], turns.beyond, turns.angle + 1j)  # 1j counts them.
+        graph = self._graph = RowMatrix.from_entries(layout, layout, *entries)
+        self.angle: Floats = graph.values.real / graph.values.imag
+        self.plane, near = graph.entry_rows, graph.at_columns(normal)
+        direction = near - normal[self.plane]
+        chord = np.linalg.norm(direction, axis=1)
+        direction /= np.where(chord > 0, chord, 1)[:, None]
+
+        small = graph.keep_rows(np.diff(graph.indptr) <= _MOST_NEIGHBOURS)
+        access, column = graph.compressed
+        offsets, _, far = replace(small, values=small.at_columns(normal)).fetch_rows(access)
+        table = (graph.indptr.astype(np.int64), column, near)
+        behind = _GRADING * _further_turns(table, (offsets, far), normal, direction)
+        ahead = self._from_beyond(behind)
+        self.support: Floats = np.maximum(behind, ahead)
+        self.firm: Bools = np.minimum(behind, ahead) > chord
+        self.follows: Bools = self.support > chord
+        variance = np.einsum("la,lab,lb->l", direction, covariance[self.plane], direction)
+        self.width: Floats = np.sqrt(12 * np.maximum(variance, 0))
+        self.alike: Bools = self.width <= _GRADING * self._from_beyond(self.width)
+
+    def _from_beyond(self, values: Floats) -> Floats:
+        """For each link, the value that the other plane has for it."""
+        return replace(self._graph, values=values).transpose().values
+
+    def largest(self, values: Array) -> Floats:
+        """For each owned plane, the largest of its links' values, and zero."""
+        return max_by(self.plane, values.astype(np.float64), self._graph.rows.owned)
+
+    def beyond(self, owned: Array) -> Array:
+        """For each link, the value of the other plane."""
+        return self._graph.at_columns(owned)
+
+
+def _measures(links: _Links, turn: Floats, dim: int) -> Floats:
+    """For each plane, the largest turn, and how far the surface may lie in front and behind.
+
+    A circle lies within turn times width over 8 of its chords, and a sphere within 0.41 times that
+    product of its triangles. An irregular mesh needs some room on top.
+    """
+    sag = turn * links.width * (dim - 1) / 4
+    columns = [turn, sag * (links.angle > 0), sag * (links.angle < 0)]
+    return np.column_stack([links.largest(column) for column in columns])
+
+
+def estimate_faceting(
+    facets: Layout, surface: PlacedSurface, plane: Ints, broad: Bools, turns: Turns
+) -> tuple[Floats, Floats, Ints]:
+    """The `bend`, `sag` and `curving` of each owned facet. Collective.
+
+    Args:
+        facets: Their distribution.
+        surface: The facets.
+        plane: For each, the number of the first facet of its plane.
+        broad: Whether that plane has an inner vertex.
+        turns: Their gentle turns.
+    """
+    planes, dim = Access(facets, plane), surface.normal.shape[1]
+    links = _Links(surface, planes, turns)
+    angle = np.abs(links.angle)
+    # A broad plane is one facet of a refined surface only if that has three turns in a row.
+    firm = links.largest(links.firm & links.alike)
+    counted = links.alike & (~broad[links.plane] | (firm[links.plane] + links.beyond(firm) > 0))
+    found = _measures(links, np.minimum(angle, links.support) * counted, dim)
+    for _ in range(_LAYERS):
+        handed = links.beyond(found) * (counted & links.follows)[:, None]
+        found = np.maximum(found, np.column_stack([links.largest(each) for each in handed.T]))
+    curved = links.largest(counted & links.follows) > 0
+    # Two narrow planes alone may be an arc or a kink. The side that they touch must tell.
+    alone = ~(curved | broad)
+    possible = _measures(links, angle * (alone[links.plane] & links.beyond(alone)), dim)
+    bend, front, behind = planes.read(np.maximum(found, possible)).T
+
+    own_turn = ARC_TURN * surface.warp
+    sag = np.maximum(np.maximum(front, behind) / surface.diameter, _PARABOLA_ERROR * own_turn**3)
+    warped = own_turn > bend  # Then its rims show no more than errors of either sign.
+    curved = planes.read(curved) | warped
+    convex, concave = warped | (_GRADING * front >= behind), warped | (_GRADING * behind >= front)
+    curving = (CONVEX * convex + CONCAVE * concave + CURVED * curved) * (curved | ~broad)
+    return bend, sag, curving.astype(np.int8)
+
+
+@inline_kernel
+def may_share_a_surface(first: int, second: int) -> bool:
+    """Whether facets with the given `curving` may stand for one curved surface.
+
+    Only then does their faceting explain a gap: neither is part of a flat face, one is known to be
+    curved, and where one is convex the other is concave.
+    """
+    fitting = (first & CONVEX and second & CONCAVE) or (first & CONCAVE and second & CONVEX)
+    return bool(fitting and (first | second) & CURVED)
+
+
+@inline_kernel
+def unexplained_gap(gap: float, facets: Faceting, i: Any, j: Any) -> float:
+    """What faceting leaves of a gap between two facets, as a share of the larger's diameter."""
+    if may_share_a_surface(facets.curving[i], facets.curving[j]):
+        gap -= max(facets.sag[i] * facets.diameter[i], facets.sag[j] * facets.diameter[j])
+    return gap / max(facets.diameter[i], facets.diameter[j])
+
+
+@kernel
+def unexplained_gaps(gaps: Floats, facets: Faceting, pairs: Ints) -> Floats:
+    """`unexplained_gap` for each of some pairs."""
+    shares = np.empty(len(gaps))
+    for pair in range(len(gaps)):
+        shares[pair] = unexplained_gap(gaps[pair], facets, pairs[0, pair], pairs[1, pair])
+    return shares
