@@ -25,12 +25,12 @@ class FacetShapes(Table):
 
     Attributes:
         x: The nodes of each facet's cell, ordered as in its view.
-        normal: Outward unit normal of the polygon of its corners.
+        normal: Its mean outward normal, of unit length.
         area: Its measure.
-        diameter: The longest edge of that polygon.
+        diameter: The longest edge of the polygon of its corners.
         depth: How far the cell's nodes reach behind it.
         boxes: Lowest and highest coordinates of the facet.
-        warp: How far its nodes leave the polygon's plane, as a share of the diameter.
+        warp: How far its nodes lie apart along the normal, as a share of the diameter.
         bulge: How far they are from their places on a facet with straight edges, likewise.
     """
 
@@ -102,7 +102,11 @@ def _shapes(x: Floats, view: FacetView) -> FacetShapes:
         points, weights = view.quadrature(4 * view.degree)
         tangents = view.tabulate(points, 1)[1:dim, :, :n].transpose(1, 0, 2) @ relative[:, None]
         area = np.abs(measures(tangents.swapaxes(2, 3))) @ weights
-        warp = np.abs(np.einsum("fnk,fk->fn", relative, normal)).max(axis=1) / diameter
+        if dim == 3 and view.degree > 1:  # The polygon of a slim, curved facet may lie across it.
+            normal = np.einsum("q,fqk->fk", weights, np.cross(tangents[:, :, 0], tangents[:, :, 1]))
+            inside = np.linalg.det(x[:, [1, 2, n]] - x[:, :1])
+            normal /= -np.copysign(np.linalg.norm(normal, axis=1), inside)[:, None]
+        warp = np.ptp(np.einsum("fnk,fk->fn", relative, normal), axis=1) / diameter
         offsets = np.abs(relative - view.straight_shapes() @ relative[:, : view.corners]).max(
             axis=1
         )
@@ -124,7 +128,7 @@ def facet_shapes(x: Floats, groups: Groups) -> FacetShapes:
 def area_vectors(x: Floats, normal: Floats, view: FacetView, points: Floats) -> Floats:
     """By facet and reference point, the outward normal times the ratio of measures.
 
-    `normal` is that of each facet's polygon.
+    `normal` is each facet's mean normal.
     """
     dim, n = x.shape[2], view.on_facet
     tangents = view.tabulate(points, 1)[1:dim, None, :, :n] @ (x[:, :n] - x[:, :1])

@@ -1,7 +1,7 @@
 """Facets of any shape as polynomial patches, and points on two of them that face each other.
 
-A pair is worked on in the frame of its first facet: two axes in the plane of its corners, and its
-normal. Points face each other if they have the same first two coordinates there. A segment in 2D
+A pair is worked on in the frame of its first facet: its mean normal, and two axes across that.
+Points face each other if they have the same first two coordinates there. A segment in 2D
 is drawn out along the third axis, so that the same kernels serve it.
 """
 

@@ -7,12 +7,11 @@ import numpy as np
 from dolfinx_mortar.arrays import Bools, Ints
 from dolfinx_mortar.errors import CouplingError, GapWarning, NearMissWarning, place_of, warn
 from dolfinx_mortar.mortar.interfaces.detection import Findings, Interface, Overlap
+from dolfinx_mortar.mortar.interfaces.pairing import ROUNDED_GAP
 from dolfinx_mortar.mortar.interfaces.ties import Tie, is_automatic
 from dolfinx_mortar.mortar.multipliers.hinges import Hinge
 
 _MOST_LISTED = 5
-# A gap below this share of a facet's diameter may come from rounding the coordinates in a file.
-_ROUNDED_GAP = 1e-3
 
 
 def table_of(parts: int, interfaces: Sequence[Interface], tied: Sequence[bool]) -> str:
@@ -76,7 +75,7 @@ def warn_of_gaps(found: Findings) -> None:
     places = [
         "parts {} and {}".format(*found.overlap.interfaces[gap.interface].parts)
         + f" (interface {gap.interface}) by {gap.width:.3g} near {place_of(gap.place)}"
-        for gap in found.overlap.widest_gaps(_ROUNDED_GAP)
+        for gap in found.overlap.widest_gaps(ROUNDED_GAP)
     ]
     if places:
         warn(

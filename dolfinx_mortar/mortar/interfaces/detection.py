@@ -11,7 +11,7 @@ from dolfinx_mortar.mortar.interfaces.faces import Neighbours
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.motions import Motion
 from dolfinx_mortar.mortar.interfaces.pairing import Search, find_pairs, substantial
-from dolfinx_mortar.mortar.interfaces.pairs import Pairs
+from dolfinx_mortar.mortar.interfaces.pairs import Pairs, TouchingPairs
 from dolfinx_mortar.mortar.interfaces.repeats import Repeat, without_repeats
 from dolfinx_mortar.mortar.interfaces.tie_sides import TieSides
 from dolfinx_mortar.mortar.interfaces.ties import is_automatic
@@ -122,7 +122,9 @@ class Overlap(GroupedPairs):
         interfaces: All interfaces, by tie and parts; the same on every rank.
     """
 
-    def __init__(self, meshes: MeshStack, pairs: Pairs) -> None:
+    pairs: TouchingPairs
+
+    def __init__(self, meshes: MeshStack, pairs: TouchingPairs) -> None:
         comm, self._nodes = meshes.comm, meshes.nodes.layout
         side, part = pairs.surface.side, pairs.surface.part
         starts = pairs.runs(side, part)

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, at, distinct, grouped, kernel
 from dolfinx_mortar.geometry.facet_shapes import area_vectors
 from dolfinx_mortar.geometry.facets import OUTLINES
-from dolfinx_mortar.mortar.interfaces.faceting import Turns, estimate_faceting
+from dolfinx_mortar.mortar.interfaces.faceting import COPLANAR, Turns, estimate_faceting
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.components import component_minima
@@ -15,8 +15,6 @@ from dolfinx_mortar.parallel.routing import Access, Layout, global_any
 
 #: Neighbouring facets whose normals differ by more than this meet at a sharp edge.
 FEATURE_ANGLE = np.radians(40)
-# Smaller angles and warps are the rounding of the coordinates in a file.
-_COPLANAR = 1e-4
 
 
 @kernel
@@ -132,7 +130,7 @@ def _angles(normal: Floats, other: Ints) -> Floats:
             for k in range(normal.shape[1]):
                 square += (normal[f, k] - normal[at(other[f, rim]), k]) ** 2
             chord = np.sqrt(square)
-            angle[f, rim] = chord if chord < _COPLANAR else 2 * np.arcsin(min(chord / 2, 1.0))
+            angle[f, rim] = chord if chord < COPLANAR else 2 * np.arcsin(min(chord / 2, 1.0))
     return angle
 
 
@@ -154,27 +152,24 @@ def find_faces(meshes: MeshStack, surface: PlacedSurface) -> PlacedSurface:
     A gentle kink does not end a face, unless a plane on either side is broad enough to have a
     vertex of its own.
     """
-    nodes, warped = meshes.nodes.layout, surface.warp > _COPLANAR
+    nodes, warped = meshes.nodes.layout, surface.warp > COPLANAR
     rims = Neighbours(nodes, surface.outline)
     facets, other, linked = rims.facets, rims.other, rims.across >= 0
-    normals = rims.ghosts.extend(surface.normal)
-    angle = _angles(normals, other)
-    level = linked & (angle < _COPLANAR)
-    if any_warped := global_any(nodes.comm, warped):
-        level &= ~warped[:, None] & ~rims.beyond(warped)
-        at_rims = rims.ghosts.extend(_rim_normals(meshes, surface, warped))
-        back = (rims.beyond(rims.across) == facets.indices()[:, None, None]).argmax(axis=2)
-        chords = np.linalg.norm(at_rims[: len(surface)] - at_rims[other, back], axis=2)
-        angle = 2 * np.arcsin(np.minimum(chords / 2, 1))
-    gentle, plane = linked & ~level & (angle < FEATURE_ANGLE), rims.components(level)
-    if not (any_warped or global_any(nodes.comm, gentle)):
-        return replace(surface, face=plane)
+    angle = _angles(rims.ghosts.extend(surface.normal), other)
+    level = linked & (angle < COPLANAR)
+    any_warped = global_any(nodes.comm, warped)
+    if not (any_warped or global_any(nodes.comm, linked & ~level & (angle < FEATURE_ANGLE))):
+        return replace(surface, face=rims.components(level))
 
+    level &= ~warped[:, None] & ~rims.beyond(warped)
+    at_rims = rims.ghosts.extend(_rim_normals(meshes, surface, warped))
+    back = (rims.beyond(rims.across) == facets.indices()[:, None, None]).argmax(axis=2)
+    jump, plane = at_rims[other, back] - at_rims[: len(surface)], rims.components(level)
+    gentle = linked & ~level & (np.linalg.norm(jump, axis=2) < 2 * np.sin(FEATURE_ANGLE / 2))
     broad = _in_broad_plane(nodes, surface.outline, level, plane, facets)
     face = rims.components(level | (gentle & ~broad[:, None] & ~rims.beyond(broad)))
-    here, there = np.nonzero(gentle)[0], other[gentle]
-    centres = rims.ghosts.extend(surface.centres)
-    convex = np.einsum("rk,rk->r", centres[there] - centres[here], normals[there] - normals[here])
-    turns = Turns(here, rims.beyond(plane)[gentle], np.copysign(angle[gentle], convex))
+    here, centres = np.nonzero(gentle)[0], rims.ghosts.extend(surface.centres)
+    convex = np.einsum("rk,rk->r", centres[other[gentle]] - centres[here], jump[gentle]) > 0
+    turns = Turns(here, rims.beyond(plane)[gentle], jump[gentle], convex)
     bend, sag, curving = estimate_faceting(facets, surface, plane, broad, turns)
     return replace(surface, face=face, bend=bend, sag=sag, curving=curving)

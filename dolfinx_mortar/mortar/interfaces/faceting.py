@@ -10,11 +10,21 @@ change what is known of it.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, inline_kernel, kernel, max_by
+from dolfinx_mortar.arrays import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    distinct_rows,
+    inline_kernel,
+    kernel,
+    max_by,
+    offsets_of,
+)
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.routing import Access, Layout
 from dolfinx_mortar.parallel.sparse import RowMatrix
@@ -23,12 +33,14 @@ from dolfinx_mortar.parallel.sparse import RowMatrix
 CONVEX, CONCAVE, CURVED = 1, 2, 4
 #: An arc turns by this many times its height over its chord.
 ARC_TURN = 8
+#: Smaller angles and warps are the rounding of the coordinates in a file.
+COPLANAR = 1e-4
 
 # On one curved face, the widths of neighbours and the turns between them differ by less than this.
 _GRADING = 4.0
 # A plane with more neighbours than this is a face of its own, and not one facet of a curved face.
 _MOST_NEIGHBOURS = 12
-# Evidence is handed on over this many neighbours: the turns of an irregular mesh scatter.
+# Evidence is handed on over this many neighbours: the turns between straight facets scatter.
 _LAYERS = 2
 # The parabola through three points of an arc misses it by chord times turn³ over 512; twice that.
 _PARABOLA_ERROR = 1 / 256
@@ -55,12 +67,14 @@ class Turns:
     Attributes:
         facet: The facet on this side of each.
         beyond: The plane on its other side.
-        angle: The angle between the two normals at the rim; positive if the body is convex there.
+        jump: By how much the unit normal changes across the rim.
+        convex: Whether the body is convex there.
     """
 
     facet: Ints
     beyond: Ints
-    angle: Floats
+    jump: Floats
+    convex: Bools
 
 
 @kernel
@@ -104,7 +118,9 @@ class _Links:
     """The pairs of planes that meet in a gentle turn, each once from either side. Collective.
 
     Attributes:
-        angle: The signed angle at their rim.
+        plane: The owned plane on this side of each.
+        angle: The angle at their rim.
+        convex: Whether the body is convex there.
         support: How much of a turn the normals beyond either plane account for.
         firm: Whether those beyond both planes account for the whole turn.
         follows: Whether those beyond one do.
@@ -114,18 +130,21 @@ class _Links:
 
     def __init__(self, surface: PlacedSurface, planes: Access, turns: Turns) -> None:
         layout, (normal, covariance) = planes.layout, _plane_shapes(surface, planes)
-        entries = (planes.indices[turns.facet], turns.beyond, turns.angle + 1j)  # 1j counts them.
-        graph = self._graph = RowMatrix.from_entries(layout, layout, *entries)
-        self.angle: Floats = graph.values.real / graph.values.imag
-        self.plane, near = graph.entry_rows, graph.at_columns(normal)
-        direction = near - normal[self.plane]
-        chord = np.linalg.norm(direction, axis=1)
-        direction /= np.where(chord > 0, chord, 1)[:, None]
+        route = layout.route(planes.indices[turns.facet])
+        keys, link = distinct_rows(*map(route.forward, (planes.indices[turns.facet], turns.beyond)))
+        rims = route.forward(np.column_stack([turns.jump, turns.convex]))
+        *jump, convex = (np.bincount(link, column) / np.bincount(link) for column in rims.T)
+        self.plane, self.convex = keys[:, 0] - layout.start, convex > 0.5
+        indptr = offsets_of(np.bincount(self.plane, minlength=layout.owned))
+        graph = self._graph = RowMatrix(layout, layout, indptr, keys[:, 1], convex)
+        chord, near = np.linalg.norm(jump, axis=0), graph.at_columns(normal)
+        self.angle: Floats = 2 * np.arcsin(chord / 2)
+        direction = np.column_stack(jump) / np.where(chord > 0, chord, 1)[:, None]
 
         small = graph.keep_rows(np.diff(graph.indptr) <= _MOST_NEIGHBOURS)
         access, column = graph.compressed
         offsets, _, far = replace(small, values=small.at_columns(normal)).fetch_rows(access)
-        table = (graph.indptr.astype(np.int64), column, near)
+        table = (indptr, column, near)
         behind = _GRADING * _further_turns(table, (offsets, far), normal, direction)
         ahead = self._from_beyond(behind)
         self.support: Floats = np.maximum(behind, ahead)
@@ -155,7 +174,7 @@ def _measures(links: _Links, turn: Floats, dim: int) -> Floats:
     product of its triangles. An irregular mesh needs some room on top.
     """
     sag = turn * links.width * (dim - 1) / 4
-    columns = [turn, sag * (links.angle > 0), sag * (links.angle < 0)]
+    columns = [turn, sag * links.convex, sag * ~links.convex]
     return np.column_stack([links.largest(column) for column in columns])
 
 
@@ -173,23 +192,23 @@ def estimate_faceting(
     """
     planes, dim = Access(facets, plane), surface.normal.shape[1]
     links = _Links(surface, planes, turns)
-    angle = np.abs(links.angle)
     # A broad plane is one facet of a refined surface only if that has three turns in a row.
     firm = links.largest(links.firm & links.alike)
     counted = links.alike & (~broad[links.plane] | (firm[links.plane] + links.beyond(firm) > 0))
-    found = _measures(links, np.minimum(angle, links.support) * counted, dim)
+    found = _measures(links, np.minimum(links.angle, links.support) * counted, dim)
+    own_turn = ARC_TURN * surface.warp
+    straight = (own_turn < found[:, 0]) | (surface.warp <= COPLANAR)
     for _ in range(_LAYERS):
-        handed = links.beyond(found) * (counted & links.follows)[:, None]
+        handed = links.beyond(found) * (counted & links.follows & straight[links.plane])[:, None]
         found = np.maximum(found, np.column_stack([links.largest(each) for each in handed.T]))
     curved = links.largest(counted & links.follows) > 0
     # Two narrow planes alone may be an arc or a kink. The side that they touch must tell.
     alone = ~(curved | broad)
-    possible = _measures(links, angle * (alone[links.plane] & links.beyond(alone)), dim)
+    possible = _measures(links, links.angle * (alone[links.plane] & links.beyond(alone)), dim)
     bend, front, behind = planes.read(np.maximum(found, possible)).T
 
-    own_turn = ARC_TURN * surface.warp
     sag = np.maximum(np.maximum(front, behind) / surface.diameter, _PARABOLA_ERROR * own_turn**3)
-    warped = own_turn > bend  # Then its rims show no more than errors of either sign.
+    warped = ~straight  # Its rims show no more than errors of either sign.
     curved = planes.read(curved) | warped
     convex, concave = warped | (_GRADING * front >= behind), warped | (_GRADING * behind >= front)
     curving = (CONVEX * convex + CONCAVE * concave + CURVED * curved) * (curved | ~broad)
@@ -205,20 +224,3 @@ def may_share_a_surface(first: int, second: int) -> bool:
     """
     fitting = (first & CONVEX and second & CONCAVE) or (first & CONCAVE and second & CONVEX)
     return bool(fitting and (first | second) & CURVED)
-
-
-@inline_kernel
-def unexplained_gap(gap: float, facets: Faceting, i: Any, j: Any) -> float:
-    """What faceting leaves of a gap between two facets, as a share of the larger's diameter."""
-    if may_share_a_surface(facets.curving[i], facets.curving[j]):
-        gap -= max(facets.sag[i] * facets.diameter[i], facets.sag[j] * facets.diameter[j])
-    return gap / max(facets.diameter[i], facets.diameter[j])
-
-
-@kernel
-def unexplained_gaps(gaps: Floats, facets: Faceting, pairs: Ints) -> Floats:
-    """`unexplained_gap` for each of some pairs."""
-    shares = np.empty(len(gaps))
-    for pair in range(len(gaps)):
-        shares[pair] = unexplained_gap(gaps[pair], facets, pairs[0, pair], pairs[1, pair])
-    return shares

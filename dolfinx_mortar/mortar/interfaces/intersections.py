@@ -19,8 +19,8 @@ from dolfinx_mortar.mortar.interfaces.faceting import CURVED
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack, Views
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 
-# Rules of degree 3 that include the vertices, where the gap between flat facets is largest. The
-# midpoint comes last.
+# Rules of degree 3 that include the vertices, where the gap between flat facets is largest. Those
+# come first.
 _CLOSED_RULES = {
     2: (np.array([[0, 0], [1, 0], [0.5, 0]]), np.array([1, 1, 4]) / 6),
     3: (
@@ -45,7 +45,7 @@ def _measure_simplices(
     for pair in range(pairs.shape[1]):
         i, j = at(pairs[0, pair]), at(pairs[1, pair])
         count = clip_projected(frames, i, x, j, work)
-        share, gap, penetration, cosine = 0.0, 0.0, np.inf, 0.0
+        share, least, largest, cosine = 0.0, np.inf, -np.inf, 0.0
         base = along_s = along_t = 0.0  # The height above the second facet, on the first.
         for k in range(dim if count else 0):
             cosine -= normal[i, k] * normal[j, k]
@@ -54,10 +54,10 @@ def _measure_simplices(
             along_t += (x[i, dim - 1, k] - x[i, 0, k]) * normal[j, k]
         for k in range(count):
             height = base + along_s * work[1, k, 0] + along_t * work[1, k, 1]
-            gap, penetration = max(gap, abs(height)), min(penetration, -height)
+            least, largest = min(least, height), max(largest, height)
         for k in range(count - dim + 1):
             share += fan_share(work, k, dim - 1)
-        result[0, pair], result[1, pair], result[2, pair] = share * area[i], gap, penetration
+        result[0, pair], result[1, pair], result[2, pair] = share * area[i], least, largest
         result[3, pair] = cosine
 
 
@@ -66,13 +66,17 @@ def _tiled(views: Views, surface: PlacedSurface, *, staggered: bool = False) -> 
 
 
 def _normals(coefficients: Floats, reference: Floats) -> Floats:
-    """Unit normals, of either sign, of some patches at one reference point each."""
+    """By patch and reference point, the unit normal, of either sign."""
     powers = np.arange(coefficients.shape[1])
-    s, t = np.moveaxis(reference[:, :, None] ** powers, 1, 0)
-    along_s = np.einsum("pa,pb,pabk->pk", s[:, :-1] * powers[1:], t, coefficients[:, 1:])
-    along_t = np.einsum("pa,pb,pabk->pk", s, t[:, :-1] * powers[1:], coefficients[:, :, 1:])
-    normals = np.cross(along_s, along_t)
-    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    s, t = np.moveaxis(reference[..., None] ** powers, 2, 0)
+
+    def tangents(first: Floats, second: Floats, terms: Floats) -> Floats:
+        monomials = (first[..., :, None] * second[..., None, :]).reshape(*first.shape[:2], -1)
+        return monomials @ terms.reshape(len(terms), -1, 3)
+
+    along_s = tangents(s[..., :-1] * powers[1:], t, coefficients[:, 1:])
+    normals = np.cross(along_s, tangents(s, t[..., :-1] * powers[1:], coefficients[:, :, 1:]))
+    return normals / np.linalg.norm(normals, axis=2, keepdims=True)
 
 
 class PairMeasurer:
@@ -96,31 +100,31 @@ class PairMeasurer:
             )
             return result
         patches, tiled = self._patches, _tiled(meshes.geometry, surface)
-        result[:2], result[2] = 0, np.inf
-        warped, (cosines, areas) = patches.warped[pairs].any(axis=0), np.zeros((2, pairs.shape[1]))
+        result[:] = np.array([0, np.inf, -np.inf, 0])[:, None]
+        warped, sizes = patches.warped[pairs].any(axis=0), np.zeros(pairs.shape[1])
         for points in facing_points(patches, pairs, tiled, tiled, _CLOSED_RULES[meshes.dim]):
             normals, area = patches.normal[pairs[0, points.pair]], points.weights.sum(axis=1)
-            heights = np.einsum("pqk,pk->qp", points.gaps, normals, order="C")
+            heights = np.einsum("pqk,pk->qp", points.gaps, -normals, order="C")
             np.add.at(result[0], points.pair, area)
-            np.maximum.at(result[1], points.pair, np.abs(heights).max(axis=0))
-            np.minimum.at(result[2], points.pair, heights.min(axis=0))
-            pieces = np.flatnonzero(warped[points.pair])
-            pair, size = points.pair[pieces], np.abs(area[pieces])
-            first, second = (
-                _normals(patches.coefficients[pairs[k, pair]], points.reference[pieces, -1, k])
-                for k in range(2)
-            )
-            np.add.at(cosines, pair, size * np.abs(np.einsum("pk,pk->p", first, second)))
-            np.add.at(areas, pair, size)
-        result[3] = -np.einsum("pk,pk->p", *surface.normal[pairs])
-        np.divide(cosines, areas, out=result[3], where=areas > 0)
+            np.minimum.at(result[1], points.pair, heights.min(axis=0))
+            np.maximum.at(result[2], points.pair, heights.max(axis=0))
+            if len(pieces := np.flatnonzero(warped[points.pair])):
+                pair, corners = points.pair[pieces], points.reference[pieces, : meshes.dim]
+                first, second = (
+                    _normals(patches.coefficients[pairs[k, pair]], corners[:, :, k]) for k in (0, 1)
+                )
+                cosines, size = np.abs((first * second).sum(axis=2)), np.abs(area[pieces])
+                np.add.at(result[3], pair, size * cosines.mean(axis=1))
+                np.add.at(sizes, pair, size)
+        result[3] /= np.where(sizes > 0, sizes, 1)
+        np.copyto(result[3], -np.einsum("pk,pk->p", *surface.normal[pairs]), where=~warped)
         return result
 
     def __call__(self, pairs: Ints) -> Floats:
         """Four rows of measures of the intersections.
 
-        They are the area, the largest gap, the least penetration, and the mean cosine between one
-        normal and the reverse of the other.
+        They are the area; the least and the largest separation, which is negative where the facets
+        penetrate; and the mean cosine between one normal and the other's reverse.
         """
         result = self._measure(pairs)
         if self._curved.any():  # There a pair may overlap when seen from one side only.

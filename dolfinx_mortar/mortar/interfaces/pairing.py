@@ -21,13 +21,14 @@ from dolfinx_mortar.geometry.exchange import Regions
 from dolfinx_mortar.geometry.group_search import group_boxes, overlapping_pairs
 from dolfinx_mortar.mortar.interfaces.faceting import (
     ARC_TURN,
+    COPLANAR,
+    CURVED,
     Faceting,
     may_share_a_surface,
-    unexplained_gap,
 )
 from dolfinx_mortar.mortar.interfaces.intersections import PairMeasurer
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
-from dolfinx_mortar.mortar.interfaces.pairs import Pairs
+from dolfinx_mortar.mortar.interfaces.pairs import Pairs, TouchingPairs
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.routing import (
     Access,
@@ -35,13 +36,21 @@ from dolfinx_mortar.parallel.routing import (
     Route,
     global_any,
     global_max,
+    global_sum,
     number_everywhere,
 )
 
 # Facets face each other if their normals are opposite to within this angle, twice the tolerance
 # and what faceting explains; but never if their polygons are off by more than _MAX_TILT.
 _TILT, _MAX_TILT = np.radians(3), np.radians(60)
+#: A gap below this share of a facet's diameter may come from rounding the coordinates in a file.
+ROUNDED_GAP = 1e-3
 _ROUNDING_SHARE = 1e-14
+# An overlap of this many facets holds vertices of both faces, unless it is a narrow band. That
+# still crosses edges, which come within this share of the faceting of the true surface.
+_SOME_VERTICES, _BETWEEN_VERTICES = 4, 0.1
+# A facet bends away if more than this share of it faces the other side at too large an angle.
+_BENDS_AWAY = 0.1
 # Two faces on which no facet is covered by more than this meet only along an edge.
 _SLIVER_SHARE = 1e-3
 # A facet that is covered by more than this has one partner behind another.
@@ -119,27 +128,68 @@ def _keep_touching(
     depth: Floats,
     facets: Faceting,
     limits: tuple[float, float],
+    tilted: Floats,
+    doubtful: Bools,
 ) -> int:
-    """As `_keep_facing`, for the pairs that touch within a gap and a tilt, and their measures."""
+    """As `_keep_facing`, for the pairs that touch within a gap and a tilt.
+
+    Their area and separations move too, followed by the gap that faceting explains. `doubtful`
+    marks those that touch only by the tolerance or by the worse facet's faceting. The area of the
+    pairs that are too much tilted is added to both facets' entries in `tilted`.
+    """
     (tolerance, tilt), count = limits, 0
     flat = np.cos(min(tilt, _MAX_TILT))
     for pair in range(pairs.shape[1]):
-        i, j = np.uint32(pairs[0, pair]), np.uint32(pairs[1, pair])
-        kept = measures[3, pair] > flat or (
-            may_share_a_surface(facets.curving[i], facets.curving[j])
-            and measures[3, pair] > np.cos(min(tilt + facets.bend[i] + facets.bend[j], _MAX_TILT))
-        )
-        kept &= abs(measures[0, pair]) > _ROUNDING_SHARE * min(area[i], area[j])
-        kept &= unexplained_gap(measures[1, pair], facets, i, j) <= tolerance
+        i, j, least, sags = np.uint32(pairs[0, pair]), np.uint32(pairs[1, pair]), flat, (0.0, 0.0)
+        if may_share_a_surface(facets.curving[i], facets.curving[j]):
+            least = np.cos(min(tilt + facets.bend[i] + facets.bend[j], _MAX_TILT))
+            sags = (facets.sag[i] * facets.diameter[i], facets.sag[j] * facets.diameter[j])
+        overlap, cosine = measures[0, pair], measures[3, pair]
+        gap = max(-measures[1, pair], measures[2, pair])
+        size = max(facets.diameter[i], facets.diameter[j])
+        kept = (gap <= tolerance * size + max(sags)) & (cosine > least)
+        kept &= abs(overlap) > _ROUNDING_SHARE * min(area[i], area[j])
         # The outer faces of a thin wall, or of two, seem to penetrate by its thickness.
-        kept &= measures[2, pair] < 0.999 * max(depth[i], depth[j])
+        kept &= -measures[2, pair] < 0.999 * max(depth[i], depth[j])
+        if cosine <= least:
+            tilted[i], tilted[j] = tilted[i] + overlap, tilted[j] + overlap
         pairs[0, count], pairs[1, count] = i, j
-        measures[0, count], measures[1, count] = measures[0, pair], measures[1, pair]
+        for k in range(3):
+            measures[k, count] = measures[k, pair]
+        measures[3, count] = max(sags)
+        doubtful[count] = gap > ROUNDED_GAP * size + min(sags) or cosine <= flat
         count += kept
     return count
 
 
-def _touching(meshes: MeshStack, own: PlacedSurface, active: Bools, search: Search) -> Pairs:
+def _face_runs(pairs: Pairs) -> tuple[int, Ints, Ints]:
+    """The count of pairs of faces on all ranks; where each run of one starts, and its number."""
+    surface = pairs.surface
+    starts = pairs.runs(surface.face, surface.side)
+    first, second = pairs.rows[:, starts]
+    labels = (surface.side[first], *surface.face[[first, second]])
+    keys, number = number_everywhere(pairs.ghosts.layout.comm, *labels)
+    return len(keys), starts, number
+
+
+def _clearances(pairs: Pairs, least: Floats, largest: Floats) -> Floats:
+    """For each pair, how far its faces are apart or penetrate everywhere. Collective.
+
+    Two meshes of one curved surface meet or cross, since their vertices lie on it. A clearance
+    shows in this even where it is less than the faceting.
+    """
+    comm, (count, starts, number) = pairs.ghosts.layout.comm, _face_runs(pairs)
+    number = np.repeat(number, np.diff(starts, append=len(least)))
+    facet = pairs.surface.area[pairs.rows].max(axis=0, initial=0)
+    columns = [max_by(number, each, count, -np.inf) for each in (-least, largest, facet)]
+    nearest, farthest, facet = global_max(comm, np.array(columns))
+    area = global_sum(comm, sum_by(number, pairs.area * (pairs.rows[0] < pairs.owned), count))
+    return (np.maximum(-nearest, -farthest).clip(0) * (area > _SOME_VERTICES * facet))[number]
+
+
+def _touching(
+    meshes: MeshStack, own: PlacedSurface, active: Bools, search: Search
+) -> TouchingPairs:
     layout, margin = Layout.from_count(meshes.comm, len(own)), search.reach(own)
     surface, ghosts = _with_ghosts(own, active, margin, layout)
     margin = margin if surface is own else search.reach(surface)
@@ -151,23 +201,35 @@ def _touching(meshes: MeshStack, own: PlacedSurface, active: Bools, search: Sear
     partners = _face_pairs(surface, sample, outlines, search.automatic)
 
     found: list[Ints] = [np.zeros((2, 0), dtype=np.int32)]
-    sizes = [np.zeros((2, 0))]
+    sizes, doubts, tilted = [np.zeros((4, 0))], [np.zeros(0, dtype=bool)], np.zeros(len(surface))
     if partners.size:
         searched = np.isin(np.arange(len(faces)), partners)
         measure = PairMeasurer(meshes, surface, rows[searched[place]])
         turn = surface.bend + ARC_TURN * surface.warp
         given = (surface.area, surface.depth, Faceting.of(surface), (search.tolerance, search.tilt))
-        for pairs in overlapping_pairs(surface.boxes, margin, face, outlines, partners, _LOT):
-            count = _keep_facing(pairs, len(own), surface.normal, turn, search.tilt)
-            facing = np.ascontiguousarray(pairs[:, :count])
+        for lot in overlapping_pairs(surface.boxes, margin, face, outlines, partners, _LOT):
+            count = _keep_facing(lot, len(own), surface.normal, turn, search.tilt)
+            facing = np.ascontiguousarray(lot[:, :count])
             measures = measure(facing)
-            count = _keep_touching(facing, measures, *given)
+            doubtful = np.empty(count, dtype=bool)
+            count = _keep_touching(facing, measures, *given, tilted, doubtful)
+            doubts.append(doubtful[:count])
             found.append(facing[:, :count].copy())
-            sizes.append(measures[:2, :count].copy())
-    return Pairs(surface, ghosts, np.hstack(found), *np.hstack(sizes))
+            sizes.append(measures[:4, :count].copy())
+    rows, (area, least, largest, explained) = np.hstack(found), np.hstack(sizes)
+    gap, size = np.maximum(-least, largest), np.maximum(*surface.diameter.take(rows))
+    pairs = TouchingPairs(surface, ghosts, rows, area, gap, (gap - explained) / size)
+    if not global_any(meshes.comm, own.curving & CURVED):
+        return pairs
+    clear = (_clearances(pairs, least, largest) - _BETWEEN_VERTICES * explained) / size
+    np.maximum(pairs.unexplained, clear, out=pairs.unexplained)
+    # A curved facet that bends away from the other side, as on a fillet, has no benefit of doubt.
+    away = (own.warp > COPLANAR) & (tilted[: len(own)] > _BENDS_AWAY * own.area)
+    leaving = ghosts.extend(away)[rows].any(axis=0) & np.concatenate(doubts)
+    return pairs.select((pairs.unexplained <= search.tolerance) & ~leaving)
 
 
-def _unhidden(pairs: Pairs) -> Pairs:
+def _unhidden(pairs: TouchingPairs) -> TouchingPairs:
     """Leave out the pairs between which there is a nearer face, as of a thin layer."""
     surface, crowded = pairs.surface, np.zeros(len(pairs.surface), dtype=bool)
     crowded[: pairs.owned] = pairs.covered > _CROWDED
@@ -201,17 +263,16 @@ def _largest_shares(pairs: Ints, overlap: Floats, area: Floats, starts: Ints) ->
     return shares
 
 
-def substantial(pairs: Pairs) -> Pairs:
+def substantial(pairs: TouchingPairs) -> TouchingPairs:
     """The pairs between faces that overlap in more than a sliver. Collective."""
-    comm, surface = pairs.ghosts.layout.comm, pairs.surface
-    starts = pairs.runs(surface.face, surface.side)
-    first, second = pairs.rows[:, starts]
-    keys, number = number_everywhere(comm, surface.side[first], *surface.face[[first, second]])
-    shares = _largest_shares(pairs.rows, pairs.area, surface.area, starts)
-    kept = (global_max(comm, max_by(number, shares, len(keys))) > _SLIVER_SHARE)[number]
+    comm, (count, starts, number) = pairs.ghosts.layout.comm, _face_runs(pairs)
+    shares = _largest_shares(pairs.rows, pairs.area, pairs.surface.area, starts)
+    kept = (global_max(comm, max_by(number, shares, count)) > _SLIVER_SHARE)[number]
     return pairs.select(np.repeat(kept, np.diff(starts, append=len(pairs.area))))
 
 
-def find_pairs(meshes: MeshStack, own: PlacedSurface, active: Bools, search: Search) -> Pairs:
+def find_pairs(
+    meshes: MeshStack, own: PlacedSurface, active: Bools, search: Search
+) -> TouchingPairs:
     """Pair the active ones of this rank's facets with those across a tie. Collective."""
     return substantial(_unhidden(_touching(meshes, own, active, search)))

@@ -7,7 +7,6 @@ from typing import Self
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints, kernel
-from dolfinx_mortar.mortar.interfaces.faceting import Faceting, unexplained_gaps
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.routing import Access, Layout
 
@@ -65,12 +64,6 @@ class Pairs:
         total = sum(np.bincount(rows, self.area, len(self.surface)) for rows in self.rows)
         return (total / self.surface.area)[: self.owned]
 
-    @cached_property
-    def unexplained(self) -> Floats:
-        """What faceting leaves of each gap, as a share of the larger facet's diameter."""
-        rows = np.ascontiguousarray(self.rows)
-        return unexplained_gaps(np.ascontiguousarray(self.gap), Faceting.of(self.surface), rows)
-
     def compacted(self) -> Self:
         """The same pairs, without the facets that are in none. Collective."""
         used = np.zeros(len(self.surface), dtype=bool)
@@ -88,3 +81,20 @@ class Pairs:
             ghosts=Access(layout, numbers),
             rows=(np.cumsum(used, dtype=np.int32) - 1).take(self.rows),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class TouchingPairs(Pairs):
+    """Pairs that a tie joins.
+
+    Attributes:
+        unexplained: What faceting leaves of each gap, as a share of the larger facet's diameter.
+    """
+
+    unexplained: Floats
+
+    def select(self, kept: Bools) -> Self:
+        """The marked pairs."""
+        if kept.all():
+            return self
+        return replace(super().select(kept), unexplained=self.unexplained[kept])

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_mortar.arrays import Ints, distinct_rows
 from dolfinx_mortar.mortar.interfaces.motions import Motion
-from dolfinx_mortar.mortar.interfaces.pairs import Pairs
+from dolfinx_mortar.mortar.interfaces.pairs import TouchingPairs
 from dolfinx_mortar.parallel.routing import number_everywhere
 
 # Facets with different normals are ordered along this direction, which suits no usual face.
@@ -40,8 +40,8 @@ def _like_motions(motions: Mapping[int, Motion], count: int) -> Ints:
 
 
 def without_repeats(
-    pairs: Pairs, motions: Mapping[int, Motion], count: int
-) -> tuple[Pairs, list[Repeat]]:
+    pairs: TouchingPairs, motions: Mapping[int, Motion], count: int
+) -> tuple[TouchingPairs, list[Repeat]]:
     """Each pair of facets once, in the first of `count` ties that has it. Collective."""
     surface, (first, second) = pairs.surface, pairs.rows
     facet, tie = distinct_rows(*surface.outline.T)[1], surface.side[first] // 2
