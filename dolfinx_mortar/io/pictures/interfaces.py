@@ -14,7 +14,6 @@ from dolfinx_mortar.mortar.interfaces.faces import across_rims, find_faces
 from dolfinx_mortar.mortar.interfaces.intersections import intersection_pieces
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.surface import (
-    PlacedSurface,
     boundary_surface,
     cell_coordinates,
     place,
@@ -24,21 +23,11 @@ _MOST_IN_LEGEND = 12
 _SIDE_COLOURS = ("tab:blue", "tab:red")
 
 
-def _polygons(meshes: MeshStack, surface: PlacedSurface) -> Floats:
-    """The corners of each facet in order, with the last repeated where others have more."""
-    most = surface.outline.shape[1]
-    orders = [
-        np.pad(view.outline, (0, most - view.corners), "edge") for view in meshes.geometry.distinct
-    ]
-    corners = np.array(orders)[meshes.geometry.of_mesh[surface.mesh]]
-    return np.take_along_axis(surface.x, corners[:, :, None], axis=1)
-
-
 def _outlines(meshes: MeshStack) -> Floats:
     """The boundary of the parts in 2D, and the edges between their faces in 3D. Collective."""
     boundary = boundary_surface(meshes)
     surface = place(meshes, boundary, cell_coordinates(meshes, boundary))
-    corners = _polygons(meshes, surface)
+    corners = surface.polygons
     if meshes.dim == 2:
         return corners
     face = find_faces(meshes, surface).face
@@ -75,7 +64,7 @@ def plot_interfaces(coupling: Coupling, file: File = None, *, names: Sequence[st
             for side, found in enumerate(overlap.owned_facets)
         ]
     )
-    polygons, number = sampled(meshes.comm, _polygons(meshes, overlap.surface.take(rows)), number)
+    polygons, number = sampled(meshes.comm, overlap.surface.take(rows).polygons, number)
     (outlines,) = sampled(meshes.comm, _outlines(meshes))
 
     def paint(figure: Any) -> None:
@@ -132,7 +121,7 @@ def plot_intersections(
     if interface not in range(count := len(overlap.interfaces)):
         raise CouplingError(f"There is no interface {interface!r}: the coupling has {count}.")
     sides = [
-        sampled(meshes.comm, _polygons(meshes, overlap.surface.take(rows[number == interface])))[0]
+        sampled(meshes.comm, overlap.surface.take(rows[number == interface]).polygons)[0]
         for number, rows in overlap.owned_facets
     ]
     pairs: Ints = overlap.pairs.rows[:, overlap.interface == interface]

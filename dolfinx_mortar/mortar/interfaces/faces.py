@@ -7,7 +7,13 @@ import numpy as np
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, at, distinct, grouped, kernel
 from dolfinx_mortar.geometry.facet_shapes import area_vectors
 from dolfinx_mortar.geometry.facets import OUTLINES
-from dolfinx_mortar.mortar.interfaces.faceting import COPLANAR, Turns, estimate_faceting
+from dolfinx_mortar.mortar.interfaces.faceting import (
+    CONCAVE,
+    COPLANAR,
+    CURVED,
+    Turns,
+    estimate_faceting,
+)
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.components import component_minima
@@ -146,6 +152,24 @@ def _rim_normals(meshes: MeshStack, surface: PlacedSurface, warped: Bools) -> Fl
     return normals
 
 
+def _with_overhangs(surface: PlacedSurface, rims: Neighbours, angle: Floats) -> PlacedSurface:
+    """The facets, with how far those of flat faces overhang a hole. Collective.
+
+    `angle` is that between the normals across each rim, and zero within a plane.
+    """
+    wall = (angle > 0) & (rims.beyond(surface.curving) & (CURVED | CONCAVE) == CURVED | CONCAVE)
+    wall &= (surface.curving & CURVED == 0)[:, None]
+    # A wall that leans, as a chamfer does, turns by less than the outline of its hole.
+    turn = rims.beyond(surface.bend) / np.where(wall, np.sin(angle), np.inf)
+    corners = surface.polygons
+    lengths = np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2)
+    # An arc lies within chord times turn over 8 of its chord. The turn is not known exactly.
+    heights = lengths * np.minimum(turn, FEATURE_ANGLE) / 6 / surface.diameter[:, None]
+    chord = np.where(wall.any(axis=1) & (corners.shape[2] == 3), heights.argmax(axis=1), -1)
+    overhang = heights.max(axis=1) + 2 * surface.bulge
+    return replace(surface, chord=chord.astype(np.int8), overhang=overhang)
+
+
 def find_faces(meshes: MeshStack, surface: PlacedSurface) -> PlacedSurface:
     """Some distinct boundary facets, with their faces and their faceting. Collective.
 
@@ -172,4 +196,5 @@ def find_faces(meshes: MeshStack, surface: PlacedSurface) -> PlacedSurface:
     convex = np.einsum("rk,rk->r", centres[other[gentle]] - centres[here], jump[gentle]) > 0
     turns = Turns(here, rims.beyond(plane)[gentle], jump[gentle], convex)
     bend, sag, curving = estimate_faceting(facets, surface, plane, broad, turns)
-    return replace(surface, face=face, bend=bend, sag=sag, curving=curving)
+    surface = replace(surface, face=face, bend=bend, sag=sag, curving=curving)
+    return _with_overhangs(surface, rims, angle * ~level)

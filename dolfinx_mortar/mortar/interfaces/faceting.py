@@ -42,8 +42,9 @@ _GRADING = 4.0
 _MOST_NEIGHBOURS = 12
 # Evidence is handed on over this many neighbours: the turns between straight facets scatter.
 _LAYERS = 2
-# The parabola through three points of an arc misses it by chord times turn³ over 512; twice that.
-_PARABOLA_ERROR = 1 / 256
+# A curved facet misses its surface by up to about this share of its diameter times its turn
+# squared. That is measured on cones and tori, where the nodes are not midway along their arcs.
+_CURVED_ERROR = 1 / 128
 
 
 class Faceting(NamedTuple):
@@ -207,7 +208,9 @@ def estimate_faceting(
     possible = _measures(links, links.angle * (alone[links.plane] & links.beyond(alone)), dim)
     bend, front, behind = planes.read(np.maximum(found, possible)).T
 
-    sag = np.maximum(np.maximum(front, behind) / surface.diameter, _PARABOLA_ERROR * own_turn**3)
+    sag = np.maximum(
+        np.maximum(front, behind) / surface.diameter, _CURVED_ERROR * np.minimum(own_turn, 1) ** 2
+    )
     warped = ~straight  # Its rims show no more than errors of either sign.
     curved = planes.read(curved) | warped
     convex, concave = warped | (_GRADING * front >= behind), warped | (_GRADING * behind >= front)

@@ -263,10 +263,27 @@ def _largest_shares(pairs: Ints, overlap: Floats, area: Floats, starts: Ints) ->
     return shares
 
 
+def _over_holes(pairs: Pairs) -> Bools:
+    """Mark the pairs that overlap only where one facet overhangs a hole."""
+    marked = np.zeros(len(pairs.area), dtype=bool)
+    for side in range(2 * (pairs.surface.chord.max(initial=-1) >= 0)):
+        chosen = np.flatnonzero(pairs.surface.chord[pairs.rows[side]] >= 0)
+        own, other = (pairs.surface.take(pairs.rows[k, chosen]) for k in (side, 1 - side))
+        corners, rows = own.polygons, np.arange(len(chosen))
+        start, end = corners[rows, own.chord], np.roll(corners, -1, axis=1)[rows, own.chord]
+        inward = np.cross(own.normal, end - start)
+        inward *= np.sign(np.einsum("pk,pk->p", inward, own.centres - start))[:, None]
+        depth = np.einsum("pvk,pk->pv", other.polygons - start[:, None], inward).max(axis=1)
+        marked[chosen] |= depth < own.overhang * own.diameter * np.linalg.norm(inward, axis=1)
+    return marked
+
+
 def substantial(pairs: TouchingPairs) -> TouchingPairs:
     """The pairs between faces that overlap in more than a sliver. Collective."""
     comm, (count, starts, number) = pairs.ghosts.layout.comm, _face_runs(pairs)
-    shares = _largest_shares(pairs.rows, pairs.area, pairs.surface.area, starts)
+    shares = _largest_shares(
+        pairs.rows, pairs.area * ~_over_holes(pairs), pairs.surface.area, starts
+    )
     kept = (global_max(comm, max_by(number, shares, count)) > _SLIVER_SHARE)[number]
     return pairs.select(np.repeat(kept, np.diff(starts, append=len(pairs.area))))
 

@@ -29,6 +29,8 @@ class Surface(Table):
         bend: How far its normal may be from that of a curved surface that it stands for.
         sag: How far the facet may be from that surface, as a share of its diameter.
         curving: What is known of that surface, in the bits that `faceting` names; 0 if it is flat.
+        chord: Which of its rims is a chord of a hole, so that it overhangs the hole; or -1.
+        overhang: By how much it may do so, as a share of its diameter.
         side: Twice the number of the tie that the row serves, plus 1 on the tie's second side.
     """
 
@@ -42,6 +44,8 @@ class Surface(Table):
     bend: Floats
     sag: Floats
     curving: Ints
+    chord: Ints
+    overhang: Floats
     side: Ints
 
 
@@ -54,6 +58,16 @@ class PlacedSurface(FacetShapes, Surface):
         """The mean of each facet's corners."""
         real = (self.outline >= 0)[:, :, None]
         return (self.x[:, : real.shape[1]] * real).sum(axis=1) / real.sum(axis=1)
+
+    @property
+    def polygons(self) -> Floats:
+        """The corners of each facet in order around it, filled with its first."""
+        width = self.outline.shape[1]
+        if width < 4:
+            return self.x[:, :width]
+        return np.where(
+            self.outline[:, 3:, None] < 0, self.x[:, [0, 1, 2, 0]], self.x[:, [0, 1, 3, 2]]
+        )
 
     def unplaced(self) -> Surface:
         """The same facets without their geometry."""
@@ -129,6 +143,8 @@ def _exterior_facets(meshes: MeshStack, k: int) -> Surface:
         bend=np.zeros(len(facets)),
         sag=np.zeros(len(facets)),
         curving=np.zeros(len(facets), dtype=np.int8),
+        chord=np.full(len(facets), -1, dtype=np.int8),
+        overhang=np.zeros(len(facets)),
         side=np.zeros(len(facets), dtype=np.int64),
     )
 
