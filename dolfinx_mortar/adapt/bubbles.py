@@ -6,7 +6,8 @@ also tie the correction, with one new multiplier `λ̂` for each bubble on a non
 
     D û - B̂ᴴ λ̂ = r,    B̂ û = -∫ μ̂ [u].
 
-The estimate is `ûᴴ D û + Σ h / ρ ‖λ̂‖²`. Nothing in that depends on the dimension.
+The estimate is `ûᴴ D û + Σ h / ρ ‖λ̂‖²`. Nothing in that depends on the dimension. Without the tie,
+a bubble on a mortar side takes the stiffness of the other side, if that is greater.
 """
 
 from collections.abc import Sequence
@@ -150,10 +151,21 @@ class Bubbles:
         if tie:
             forces, extra = self._tie(residual, self._collect(gaps), mass, entries)
             residual += forces
+        else:
+            residual /= np.sqrt(self._stiffening())
         energies = (np.abs(residual) ** 2 * self._inverse).reshape(-1, self._field.size).sum(axis=1)
         by_mesh = np.split(energies, self._stack.numbering.offsets[1:-1] // self._field.size)
         tables = map(_over_edges, self._solved, self._spaces, by_mesh)
         return [a + b for a, b in zip(tables, tied.over_edges(extra), strict=True)]
+
+    def _stiffening(self) -> Floats:
+        """At the owned dofs, the largest `TiedFacets.stiffening` of a bubble's facets."""
+        layout, dofs = self._stack.layout, self._dofs[: self._tied.owned, self._span]
+        views, index = self._field.views, np.arange(self._nodes.shape[1])[self._span]
+        ends = np.array([view.on_facet for view in views.distinct])[views.of_mesh]
+        kept = (dofs >= 0) & (index < ends[self._tied.surface.mesh[: len(dofs)], None])[:, :, None]
+        ratios = np.broadcast_to(self._tied.stiffening()[:, None, None], dofs.shape)
+        return Access(layout, dofs[kept]).update(np.ones(layout.owned), ratios[kept], np.maximum)
 
     def _tie(
         self, residual: Array, gaps: Array, mass: Floats, entries: Entries

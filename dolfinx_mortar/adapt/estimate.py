@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_mortar.adapt.bubbles import Bubbles
+from dolfinx_mortar.adapt.cross_points import cross_point_indicators
 from dolfinx_mortar.adapt.interface_samples import TiedFacets
 from dolfinx_mortar.adapt.residuals import residual_indicators
 from dolfinx_mortar.adapt.solved_mesh import SolvedMesh
@@ -143,9 +144,12 @@ def estimate_error(problem: LinearProblem, method: str | None = None) -> ErrorEs
     assert operator.system is not None
     values = problem._present_values()
     energy = comm.allreduce(np.vdot(values, multiply(operator.system.untied, values)))
-    total = float(np.sqrt(comm.allreduce(sum(table.sum() for table in tables))))
-    if not np.isfinite(total):
+    rest = comm.allreduce(sum(table.sum() for table in tables))
+    if not np.isfinite(rest):
         raise ValueError("The estimate is not finite. Check the coefficients and the load.")
+    added = cross_point_indicators(problem, solved, tied, rest)
+    tables = [t + own[:, None] / t.shape[1] for t, own in zip(tables, added, strict=True)]
+    total = float(np.sqrt(comm.allreduce(sum(table.sum() for table in tables))))
     indicators = _functions(problem, solved, [np.sqrt(t.sum(axis=1)) for t in tables], "error")
     norm = float(np.sqrt(abs(energy)))
     return ErrorEstimate(total, norm, indicators, method, problem, solved, tables, tied)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_mortar.adapt.solved_mesh import SolvedMesh
-from dolfinx_mortar.arrays import Array, Floats, Ints, segment_ids
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, segment_ids
 from dolfinx_mortar.mortar.constraints.tractions import Multipliers
 from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.interfaces.intersections import quadrature_points
@@ -115,13 +115,41 @@ class TiedFacets:
         rows = np.flatnonzero(self.surface.mesh[: self.owned] == k)
         return rows, self.surface.cell[rows], self.surface.local[rows]
 
+    def _of_cells(self, values: Sequence[Floats]) -> Floats:
+        """For each row, its cell's value among those of each mesh. Collective."""
+        found = np.empty(self.owned)
+        for k, own in enumerate(values):
+            rows, cells, _ = self.on_mesh(k)
+            found[rows] = own[cells]
+        return self._pairs.ghosts.extend(found)
+
     def conductance(self) -> Floats:
         """For each row, its cell's stiffness over its own diameter. Collective."""
-        stiffness = np.empty(self.owned)
-        for k, part in enumerate(self._solved):
-            rows, cells, _ = self.on_mesh(k)
-            stiffness[rows] = part.stiffness[cells]
-        return self._pairs.ghosts.extend(stiffness) / self.surface.diameter
+        return self._of_cells([part.stiffness for part in self._solved]) / self.surface.diameter
+
+    def stiffening(self) -> Floats:
+        """For each owned mortar row, how many times as stiff the other side is, or 1. Collective.
+
+        The multiplier of a stiffer side has errors of the size of that side's flux. Their work on
+        a continuous function is bounded by its energy there, and not on the softer side.
+        """
+        covering, rho = self._sheets.covering, self._of_cells([p.diffusivity for p in self._solved])
+        across = np.full(len(rho), np.inf)
+        np.minimum.at(
+            across, covering.partners, rho[covering.facets[segment_ids(covering.offsets)]]
+        )
+        across, own = self._pairs.ghosts.reduce(across, np.minimum), rho[: self.owned]
+        stiffer = np.isfinite(across) & (across > own) & (own > 0)
+        return np.divide(across, own, out=np.ones(self.owned), where=stiffer)
+
+    def continuous(self) -> Bools:
+        """Which owned rows are tied with no factor or rotation between the sides. Collective."""
+        covering, transforms = self._sheets.covering, self._ties.transforms
+        plain = (transforms == np.eye(transforms.shape[1])).all(axis=(1, 2))[covering.interface]
+        found = np.zeros(len(self.surface), dtype=bool)
+        found[covering.facets[plain]] = True
+        found[covering.partners[plain[segment_ids(covering.offsets)]]] = True
+        return self._pairs.ghosts.reduce(found, np.logical_or)
 
     def over_edges(self, values: Floats) -> list[Floats]:
         """For each mesh, by cell and edge, the owned rows' values shared out among their edges."""

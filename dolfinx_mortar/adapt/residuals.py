@@ -5,8 +5,9 @@ onto polynomials of degree 1. With the degree `p` of the solution, a cell has
 
     (h² / p² ‖s - div σ‖² + Σ h / p ‖J‖²) / (24 ρ),
 
-where `J` is all that acts on a facet: `σ n` from both sides, `g` and the multiplier. A jump of the
-solution, across a tie or between Crouzeix-Raviart cells, adds `ρ / h ‖[u]‖²` with the softer `ρ`.
+where `J` is all that acts on a facet: `σ n` from both sides, `g` and the multiplier. On a mortar
+facet, `ρ` is that of the stiffer side. A jump of the solution, across a tie or between
+Crouzeix-Raviart cells, adds `ρ / h ‖[u]‖²` with the softer `ρ`.
 """
 
 from collections.abc import Sequence
@@ -74,7 +75,9 @@ def _jump_moments(part: SolvedMesh, facets: FacetSums) -> Array:
     return facets.moments(products.reshape(part.cells, len(shapes), bs * dim, dim))
 
 
-def _on_mesh(part: SolvedMesh, tie_moments: tuple[Array, Array, Array]) -> Floats:
+def _on_mesh(
+    part: SolvedMesh, tie_moments: tuple[Array, Array, Array], stiffening: Floats
+) -> Floats:
     """The squared indicators of one mesh, without the jumps across ties."""
     V, dim = part.u.function_space, part.mesh.geometry.dim
     shape, degree = V.value_shape, V.ufl_element().degree
@@ -93,11 +96,14 @@ def _on_mesh(part: SolvedMesh, tie_moments: tuple[Array, Array, Array]) -> Float
         moments += facets.pick(_boundary_moments(part))
     cells, local, values = tie_moments
     np.add.at(moments, (cells, local), values[:, : moments.shape[2]])
+    weights = np.ones(moments.shape[:2])
+    weights[cells, local] = 1 / stiffening
     cells, local, held = part.boundary
     moments[cells, local] *= ~held[:, None]
     sides = facets.total(np.ones(moments.shape[:2]))
     mean = facets.total(np.repeat(stiffness[:, None], moments.shape[1], axis=1)) / sides
-    total += _KELLY * scales * (facets.squared_norms(moments) / mean * 2 / sides).sum(axis=1)
+    weights *= 2 / (mean * sides)
+    total += _KELLY * scales * (facets.squared_norms(moments) * weights).sum(axis=1)
 
     if V.ufl_element().element_family == basix.ElementFamily.CR:
         jumps = _jump_moments(part, facets)
@@ -123,10 +129,11 @@ def residual_indicators(solved: Sequence[SolvedMesh], tied: TiedFacets) -> list[
         np.add.at(
             jumps, samples.rows[0], squares.sum(axis=1) * conductance[samples.rows].min(axis=0)
         )
-    moments = tied.to_owners(moments)
+    moments, stiffening = tied.to_owners(moments), tied.stiffening()
     tables = tied.over_edges(jumps)
     for k, part in enumerate(solved):
         rows, cells, local = tied.on_mesh(k)
         # A view lists the vertices of a facet in the order that the reference cell does.
-        tables[k] += _on_mesh(part, (cells, local, moments[rows]))[:, None] / tables[k].shape[1]
+        by_cell = _on_mesh(part, (cells, local, moments[rows]), stiffening[rows])
+        tables[k] += by_cell[:, None] / tables[k].shape[1]
     return tables

@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from petsc4py import PETSc
+from ufl.core.expr import Expr
 
 from dolfinx_mortar.adapt.substitution import of_type, substituted
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints
@@ -82,20 +83,34 @@ class SolvedMesh:
             self.mesh.h(self.mesh.topology.dim, np.arange(self.cells, dtype=np.int32))
         )
 
-    @cached_property
-    def stiffness(self) -> Floats:
-        """On each cell, the mean coefficient of the derivatives, and the reaction at its scale."""
-        shape, dim = self.u.ufl_shape, self.mesh.geometry.dim
+    def _mean(self, arguments: Sequence[tuple[Expr, Expr]]) -> Floats:
+        """By cell, the mean of `a`'s integrand per component, summed over values with gradients."""
         test, cells = ufl.conj(ufl.TestFunction(self.constants)), of_type(self.a, "cell")
         integrals = []
-        for unit in np.eye(self.fixed.shape[1] * dim).reshape(-1, *shape, dim):
-            gradient = ufl.as_tensor(unit.tolist())
-            integrals += substituted(cells, lambda _, g=gradient: (ufl.zero(shape), g), test)  # type: ignore[misc]
+        for pair in arguments:
+            integrals += substituted(cells, lambda _, given=pair: given, test)  # type: ignore[misc]
+        return self.by_cell(integrals) / (self.fixed.shape[1] * self._volumes)
+
+    @cached_property
+    def _volumes(self) -> Floats:
+        return self.by_cell(list((ufl.conj(ufl.TestFunction(self.constants)) * ufl.dx).integrals()))
+
+    @cached_property
+    def diffusivity(self) -> Floats:
+        """On each cell, the mean coefficient of the derivatives."""
+        shape, dim = self.u.ufl_shape, self.mesh.geometry.dim
+        units = np.eye(self.fixed.shape[1] * dim).reshape(-1, *shape, dim)
+        return (
+            np.abs(self._mean([(ufl.zero(shape), ufl.as_tensor(g)) for g in units.tolist()])) / dim
+        )
+
+    @cached_property
+    def stiffness(self) -> Floats:
+        """On each cell, the diffusivity plus the reaction at the cell's scale."""
+        shape, dim = self.u.ufl_shape, self.mesh.geometry.dim
         one = ufl.as_tensor(np.ones(shape).tolist()) if shape else ufl.as_ufl(1.0)
-        reaction = self.by_cell(substituted(cells, lambda _: (one, ufl.zero((*shape, dim))), test))
-        total = self.by_cell(integrals) / dim + np.maximum(reaction, 0) * (self.sizes / np.pi) ** 2
-        volumes = self.by_cell(list((test * ufl.dx).integrals()))
-        return np.abs(total) / (self.fixed.shape[1] * volumes)
+        reaction = self._mean([(one, ufl.zero((*shape, dim)))])
+        return self.diffusivity + np.maximum(reaction, 0) * (self.sizes / np.pi) ** 2
 
     @cached_property
     def boundary(self) -> tuple[Ints, Ints, Bools]:
