@@ -6,8 +6,12 @@ also tie the correction, with one new multiplier `λ̂` for each bubble on a non
 
     D û - B̂ᴴ λ̂ = r,    B̂ û = -∫ μ̂ [u].
 
-The estimate is `ûᴴ D û + Σ h / ρ ‖λ̂‖²`. Nothing in that depends on the dimension. Without the tie,
-a bubble on a mortar side takes the stiffness of the other side, if that is greater.
+The estimate is `ûᴴ D û`. Their norm of `λ̂` is left out: it measures the multiplier's error, which
+is no part of the energy norm. Nothing in that depends on the dimension.
+
+Where the multiplier is on the stiffer side, an untied bubble on the mortar side takes that side's
+stiffness. Tied, it counts for no less: a finer stiff side follows it with its hat functions, which
+the correction lacks.
 """
 
 from collections.abc import Sequence
@@ -18,7 +22,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_mortar.adapt.interface_samples import Samples, TiedFacets
-from dolfinx_mortar.adapt.solved_mesh import SolvedMesh, facet_nodes
+from dolfinx_mortar.adapt.solved_mesh import ALIKE, SolvedMesh, facet_nodes
 from dolfinx_mortar.adapt.substitution import substituted
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints
 from dolfinx_mortar.errors import ConvergenceError
@@ -147,16 +151,14 @@ class Bubbles:
                 np.add.at(gaps, samples.rows[0], tests @ samples.jump)
                 np.add.at(mass, samples.rows[0], tests @ traces[0])
                 _add_blocks(entries, dofs[samples.rows], tests @ traces[1], -samples.transform)
-        residual, extra = self._residual + self._collect(loads), np.zeros(tied.owned)
+        residual, stiffening = self._residual + self._collect(loads), self._stiffening()
+        squares = np.abs(residual) ** 2 / stiffening
         if tie:
-            forces, extra = self._tie(residual, self._collect(gaps), mass, entries)
-            residual += forces
-        else:
-            residual /= np.sqrt(self._stiffening())
-        energies = (np.abs(residual) ** 2 * self._inverse).reshape(-1, self._field.size).sum(axis=1)
+            forces = self._tie(residual, self._collect(gaps), mass, entries)
+            squares = np.maximum(np.abs(residual + forces) ** 2, squares * (stiffening > ALIKE))
+        energies = (squares * self._inverse).reshape(-1, self._field.size).sum(axis=1)
         by_mesh = np.split(energies, self._stack.numbering.offsets[1:-1] // self._field.size)
-        tables = map(_over_edges, self._solved, self._spaces, by_mesh)
-        return [a + b for a, b in zip(tables, tied.over_edges(extra), strict=True)]
+        return list(map(_over_edges, self._solved, self._spaces, by_mesh))
 
     def _stiffening(self) -> Floats:
         """At the owned dofs, the largest `TiedFacets.stiffening` of a bubble's facets."""
@@ -169,8 +171,8 @@ class Bubbles:
 
     def _tie(
         self, residual: Array, gaps: Array, mass: Floats, entries: Entries
-    ) -> tuple[Array, Floats]:
-        """The forces `B̂ᴴ λ̂`, and the squared norm of `λ̂` on each owned facet."""
+    ) -> Array:
+        """The forces `B̂ᴴ λ̂`."""
         layout, tied, bs = self._stack.layout, self._tied, self._field.size
         dofs = self._dofs[:, self._span]
         _add_blocks(
@@ -180,13 +182,8 @@ class Bubbles:
         covered = self._collect(np.repeat(shares[:, :, None], bs, axis=2))
         carriers = (covered > _LEAST_COVERED) & (self._inverse > 0)
         B = entries.matrix(layout, layout).only_rows(carriers)
-        multipliers = np.zeros(layout.owned, dtype=PETSc.ScalarType)
         right = -gaps[carriers] - B.apply(self._inverse * residual)
-        multipliers[carriers] = _solve(B, self._inverse, right)
-        nodes = self._nodes[: tied.owned, self._span]
-        nodal = tied.read(self._field, nodes, multipliers.reshape(-1, bs))
-        squares = np.einsum("ric,rij,rjc->r", nodal.conj(), mass[: tied.owned], nodal).real
-        return B.apply_adjoint(multipliers[carriers]), squares / tied.conductance()[: tied.owned]
+        return B.apply_adjoint(_solve(B, self._inverse, right))
 
 
 def _add_blocks(entries: Entries, dofs: Ints, products: Floats, transform: Array) -> None:

@@ -18,8 +18,8 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.adapt.interface_samples import TiedFacets
 from dolfinx_mortar.adapt.singular_modes import singular_modes
-from dolfinx_mortar.adapt.solved_mesh import SolvedMesh
-from dolfinx_mortar.adapt.wedges import ALIKE, find_wedges
+from dolfinx_mortar.adapt.solved_mesh import ALIKE, SolvedMesh
+from dolfinx_mortar.adapt.wedges import find_wedges
 from dolfinx_mortar.arrays import Array, Floats
 from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.parallel.routing import Layout, Route, global_bounds

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mortar.adapt.wedges import ALIKE, Probes, Wedges, opening
+from dolfinx_mortar.adapt.solved_mesh import ALIKE
+from dolfinx_mortar.adapt.wedges import Probes, Wedges, opening
 from dolfinx_mortar.arrays import Bools, Floats, Ints, offsets_of
 
 # Ordinary corners have exponents from ½ up, and the cells' own terms see those. Slower functions

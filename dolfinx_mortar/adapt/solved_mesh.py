@@ -18,6 +18,9 @@ from dolfinx_mortar.arrays import Array, Bools, Floats, Ints
 from dolfinx_mortar.compat import owned_cell_count
 from dolfinx_mortar.meshes.descent import cell_entities
 
+#: Coefficients within this ratio count as one material. A checkerboard needs 5.8 for `r^½`.
+ALIKE = 2.0
+
 
 @dataclass(frozen=True, eq=False)
 class SolvedMesh:

@@ -11,7 +11,7 @@ import basix
 import numpy as np
 
 from dolfinx_mortar.adapt.interface_samples import TiedFacets
-from dolfinx_mortar.adapt.solved_mesh import SolvedMesh
+from dolfinx_mortar.adapt.solved_mesh import ALIKE, SolvedMesh
 from dolfinx_mortar.arrays import (
     Bools,
     Floats,
@@ -29,8 +29,6 @@ from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.parallel.routing import Route
 from dolfinx_mortar.parallel.table import Table
 
-#: Coefficients within this ratio count as one material. A checkerboard needs 5.8 for `r^½`.
-ALIKE = 2.0
 # Of three parts around a point, one has at most 120°. A faceted smooth surface has nearly 180°.
 _CORNER = np.radians(150)
 # Parts meet within this share of their shortest edge, which allows for gaps and faceted curves.
