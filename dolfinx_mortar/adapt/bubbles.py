@@ -9,9 +9,13 @@ also tie the correction, with one new multiplier `λ̂` for each bubble on a non
 The estimate is `ûᴴ D û`. Their norm of `λ̂` is left out: it measures the multiplier's error, which
 is no part of the energy norm. Nothing in that depends on the dimension.
 
-Where the multiplier is on the stiffer side, an untied bubble on the mortar side takes that side's
-stiffness. Tied, it counts for no less: a finer stiff side follows it with its hat functions, which
-the correction lacks.
+Where the multiplier is on the stiffer side, by a ratio `κ`, three things change:
+
+- Its error scales with that side's flux, so the mortar side's residual is divided by `√κ`.
+- A gap is closed in the soft material, whose own bubbles may be too few or too small for that. So a
+  non-mortar bubble yields `κ` times as much to the tie, and that energy is added.
+- The tie does not lower a mortar bubble's energy: the stiff side would follow it with its hat
+  functions, which the correction lacks.
 """
 
 from collections.abc import Sequence
@@ -38,6 +42,8 @@ from dolfinx_mortar.saddle.coarse_problem import lumped
 
 # A bubble carries a multiplier if its square, over what is covered, is this share of its facet.
 _LEAST_COVERED = 0.02
+# Nor does one on an edge at which its side folds by this angle: the ties let the parts jump there.
+_FOLD = np.radians(50)
 _SHIFT, _TOLERANCE = 1e-8, 1e-8
 
 #: The integrals of `a` and of `L` over interfaces.
@@ -151,26 +157,28 @@ class Bubbles:
                 np.add.at(gaps, samples.rows[0], tests @ samples.jump)
                 np.add.at(mass, samples.rows[0], tests @ traces[0])
                 _add_blocks(entries, dofs[samples.rows], tests @ traces[1], -samples.transform)
-        residual, stiffening = self._residual + self._collect(loads), self._stiffening()
-        squares = np.abs(residual) ** 2 / stiffening
+        residual = (self._residual + self._collect(loads)) / np.sqrt(mortar := self._contrast(1))
+        squares = np.abs(residual) ** 2
         if tie:
-            forces = self._tie(residual, self._collect(gaps), mass, entries)
-            squares = np.maximum(np.abs(residual + forces) ** 2, squares * (stiffening > ALIKE))
+            softening = self._contrast(0)
+            forces = self._tie(residual, self._collect(gaps), mass, entries, softening)
+            tied_squares = np.abs(residual + forces) ** 2 + (softening - 1) * np.abs(forces) ** 2
+            squares = np.maximum(tied_squares, squares * (mortar > ALIKE))
         energies = (squares * self._inverse).reshape(-1, self._field.size).sum(axis=1)
         by_mesh = np.split(energies, self._stack.numbering.offsets[1:-1] // self._field.size)
         return list(map(_over_edges, self._solved, self._spaces, by_mesh))
 
-    def _stiffening(self) -> Floats:
-        """At the owned dofs, the largest `TiedFacets.stiffening` of a bubble's facets."""
+    def _contrast(self, side: int) -> Floats:
+        """At the owned dofs, the largest `TiedFacets.contrast` of a bubble's facets."""
         layout, dofs = self._stack.layout, self._dofs[: self._tied.owned, self._span]
         views, index = self._field.views, np.arange(self._nodes.shape[1])[self._span]
         ends = np.array([view.on_facet for view in views.distinct])[views.of_mesh]
         kept = (dofs >= 0) & (index < ends[self._tied.surface.mesh[: len(dofs)], None])[:, :, None]
-        ratios = np.broadcast_to(self._tied.stiffening()[:, None, None], dofs.shape)
+        ratios = np.broadcast_to(self._tied.contrast(side)[:, None, None], dofs.shape)
         return Access(layout, dofs[kept]).update(np.ones(layout.owned), ratios[kept], np.maximum)
 
     def _tie(
-        self, residual: Array, gaps: Array, mass: Floats, entries: Entries
+        self, residual: Array, gaps: Array, mass: Floats, entries: Entries, softening: Floats
     ) -> Array:
         """The forces `B̂ᴴ λ̂`."""
         layout, tied, bs = self._stack.layout, self._tied, self._field.size
@@ -179,11 +187,15 @@ class Bubbles:
             entries, np.array([dofs, dofs]), mass, np.broadcast_to(np.eye(bs), (len(dofs), bs, bs))
         )
         shares = np.einsum("rii->ri", mass) / tied.surface.area[:, None]
-        covered = self._collect(np.repeat(shares[:, :, None], bs, axis=2))
-        carriers = (covered > _LEAST_COVERED) & (self._inverse > 0)
+        covered, *normal = (
+            self._collect(np.repeat((shares * factor[:, None])[:, :, None], bs, axis=2))
+            for factor in (np.ones(len(shares)), *tied.surface.normal.T)
+        )
+        unfolded = np.linalg.norm(normal, axis=0) > np.cos(_FOLD / 2) * covered
+        carriers = (covered > _LEAST_COVERED) & unfolded & (self._inverse > 0)
         B = entries.matrix(layout, layout).only_rows(carriers)
         right = -gaps[carriers] - B.apply(self._inverse * residual)
-        return B.apply_adjoint(_solve(B, self._inverse, right))
+        return B.apply_adjoint(_solve(B, self._inverse * softening, right))
 
 
 def _add_blocks(entries: Entries, dofs: Ints, products: Floats, transform: Array) -> None:

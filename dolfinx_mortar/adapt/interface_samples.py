@@ -127,20 +127,18 @@ class TiedFacets:
         """For each row, its cell's stiffness over its own diameter. Collective."""
         return self._of_cells([part.stiffness for part in self._solved]) / self.surface.diameter
 
-    def stiffening(self) -> Floats:
-        """For each owned mortar row, how many times as stiff the other side is, or 1. Collective.
+    def contrast(self, side: int) -> Floats:
+        """For each owned row on one side, `ρ_non-mortar / ρ_mortar`, and at least 1. Collective.
 
-        The multiplier of a stiffer side has errors of the size of that side's flux. Their work on
-        a continuous function is bounded by its energy there, and not on the softer side.
+        A row with several partners takes the least ratio, and a row on the other side takes 1.
         """
         covering, rho = self._sheets.covering, self._of_cells([p.diffusivity for p in self._solved])
-        across = np.full(len(rho), np.inf)
-        np.minimum.at(
-            across, covering.partners, rho[covering.facets[segment_ids(covering.offsets)]]
-        )
-        across, own = self._pairs.ghosts.reduce(across, np.minimum), rho[: self.owned]
-        stiffer = np.isfinite(across) & (across > own) & (own > 0)
-        return np.divide(across, own, out=np.ones(self.owned), where=stiffer)
+        pairs = np.array([covering.facets[segment_ids(covering.offsets)], covering.partners])
+        first, second = rho[pairs]
+        least = np.full(len(rho), np.inf)
+        np.minimum.at(least, pairs[side], first / np.where(second > 0, second, np.inf))
+        least = self._pairs.ghosts.reduce(least, np.minimum)
+        return np.where(np.isfinite(least), np.maximum(least, 1), 1)
 
     def continuous(self) -> Bools:
         """Which owned rows are tied with no factor or rotation between the sides. Collective."""

@@ -6,8 +6,9 @@ onto polynomials of degree 1. With the degree `p` of the solution, a cell has
     (h² / p² ‖s - div σ‖² + Σ h / p ‖J‖²) / (24 ρ),
 
 where `J` is all that acts on a facet: `σ n` from both sides, `g` and the multiplier. On a mortar
-facet, `ρ` is that of the stiffer side. A jump of the solution, across a tie or between
-Crouzeix-Raviart cells, adds `ρ / h ‖[u]‖²` with the softer `ρ`.
+facet `ρ` is that of the stiffer side, since the multiplier's error scales with its own side's flux.
+A jump of the solution, across a tie or between Crouzeix-Raviart cells, adds `ρ / h ‖[u]‖²` with the
+softer `ρ`.
 """
 
 from collections.abc import Sequence
@@ -75,9 +76,7 @@ def _jump_moments(part: SolvedMesh, facets: FacetSums) -> Array:
     return facets.moments(products.reshape(part.cells, len(shapes), bs * dim, dim))
 
 
-def _on_mesh(
-    part: SolvedMesh, tie_moments: tuple[Array, Array, Array], stiffening: Floats
-) -> Floats:
+def _on_mesh(part: SolvedMesh, tie_moments: tuple[Array, Array, Array], contrast: Floats) -> Floats:
     """The squared indicators of one mesh, without the jumps across ties."""
     V, dim = part.u.function_space, part.mesh.geometry.dim
     shape, degree = V.value_shape, V.ufl_element().degree
@@ -97,7 +96,7 @@ def _on_mesh(
     cells, local, values = tie_moments
     np.add.at(moments, (cells, local), values[:, : moments.shape[2]])
     weights = np.ones(moments.shape[:2])
-    weights[cells, local] = 1 / stiffening
+    weights[cells, local] = 1 / contrast
     cells, local, held = part.boundary
     moments[cells, local] *= ~held[:, None]
     sides = facets.total(np.ones(moments.shape[:2]))
@@ -129,11 +128,11 @@ def residual_indicators(solved: Sequence[SolvedMesh], tied: TiedFacets) -> list[
         np.add.at(
             jumps, samples.rows[0], squares.sum(axis=1) * conductance[samples.rows].min(axis=0)
         )
-    moments, stiffening = tied.to_owners(moments), tied.stiffening()
+    moments, contrast = tied.to_owners(moments), tied.contrast(1)
     tables = tied.over_edges(jumps)
     for k, part in enumerate(solved):
         rows, cells, local = tied.on_mesh(k)
         # A view lists the vertices of a facet in the order that the reference cell does.
-        by_cell = _on_mesh(part, (cells, local, moments[rows]), stiffening[rows])
+        by_cell = _on_mesh(part, (cells, local, moments[rows]), contrast[rows])
         tables[k] += by_cell[:, None] / tables[k].shape[1]
     return tables
