@@ -42,13 +42,14 @@ def test_no_rank_leads_by_more_than_its_cheapest_part(values, ranks):
     assert loads.max() - loads.min() <= min(np.array(values)[owners == loads.argmax()]) + 1e-9
 
 
-@pytest.mark.long
-def test_the_singular_problem():
-    soft, stiff = (np.array(singular_levels(on_stiff=side)) for side in (False, True))
-    assert len(soft) == 12
-    assert 0.5 < soft[:, 2].min() <= soft[:, 2].max() < 1.2
-    for nodes, error, _ in stiff[2:]:  # Until then the meshes match, and the sides do not matter.
-        assert np.interp(-error, -soft[:, 1], soft[:, 0], right=np.inf) < nodes
+@pytest.mark.parametrize("on_stiff", [False, True])
+def test_the_singular_problem(on_stiff):
+    nodes, errors, effectivities = np.transpose(singular_levels(on_stiff=on_stiff))
+    assert len(nodes) == 12
+    assert 0.85 < effectivities.min() <= effectivities.max() < 1.2
+    # Every level refines the centre, and little else.
+    assert errors[-1] < 0.6 * errors[0]
+    assert nodes[-1] < 400
 
 
 @pytest.mark.long

@@ -107,12 +107,12 @@ def effectivities(problem, error, degree=1):
     return np.array([dm.estimate_error(problem, method).total / error for method in methods])
 
 
-def layered(seed, dim, physics, degree, on_stiff):
+def layered(seed, dim, physics, degree, on_stiff, counts=None):
     """Random boxes and coefficients, with a solution whose flux and values vary along the ties."""
     random = np.random.default_rng(seed)
     cuts, centre = 1 + seed % 2, random.uniform(0.35, 0.65, dim)
     spans = [[(0, c), (c, 1)] if k < cuts else [(0, 1)] for k, c in enumerate(centre)]
-    counts = random.integers(*((3, 14) if dim == 2 else (2, 6)), 2**cuts)
+    counts = counts or random.integers(*((3, 14) if dim == 2 else (2, 6)), 2**cuts)
     parts = [
         block(*np.transpose(box), n * (1 + (np.arange(dim) >= cuts)), 0.2, seed)
         for box, n in zip(product(*spans), counts, strict=True)
@@ -154,6 +154,14 @@ def test_random_jumps_of_the_coefficient(dim, physics, degree, on_stiff):
     for seed in range(10, 18 if dim == 2 else 14):
         ratios = effectivities(*layered(seed, dim, physics, degree, on_stiff), degree)
         assert all((ratios > 0.5) & (ratios < [2, 2, 3][-len(ratios) :])), (seed, ratios)
+
+
+@pytest.mark.parametrize("counts", [(2, 20), (20, 2)])
+def test_a_multiplier_on_a_stiff_side_that_is_much_finer_or_coarser(counts):
+    for seed in range(0, 20, 2):
+        hierarchical, _, residual = effectivities(*layered(seed, 2, "poisson", 1, True, counts))
+        assert 0.5 < hierarchical < 2, seed
+        assert 0.5 < residual < 3, seed
 
 
 def sectors(rays, counts, dim, boxes=False):

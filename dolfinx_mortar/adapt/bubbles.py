@@ -42,8 +42,6 @@ from dolfinx_mortar.saddle.coarse_problem import lumped
 
 # A bubble carries a multiplier if its square, over what is covered, is this share of its facet.
 _LEAST_COVERED = 0.02
-# Nor does one on an edge at which its side folds by this angle: the ties let the parts jump there.
-_FOLD = np.radians(50)
 _SHIFT, _TOLERANCE = 1e-8, 1e-8
 
 #: The integrals of `a` and of `L` over interfaces.
@@ -187,12 +185,8 @@ class Bubbles:
             entries, np.array([dofs, dofs]), mass, np.broadcast_to(np.eye(bs), (len(dofs), bs, bs))
         )
         shares = np.einsum("rii->ri", mass) / tied.surface.area[:, None]
-        covered, *normal = (
-            self._collect(np.repeat((shares * factor[:, None])[:, :, None], bs, axis=2))
-            for factor in (np.ones(len(shares)), *tied.surface.normal.T)
-        )
-        unfolded = np.linalg.norm(normal, axis=0) > np.cos(_FOLD / 2) * covered
-        carriers = (covered > _LEAST_COVERED) & unfolded & (self._inverse > 0)
+        covered = self._collect(np.repeat(shares[:, :, None], bs, axis=2))
+        carriers = (covered > _LEAST_COVERED) & (self._inverse > 0)
         B = entries.matrix(layout, layout).only_rows(carriers)
         right = -gaps[carriers] - B.apply(self._inverse * residual)
         return B.apply_adjoint(_solve(B, self._inverse * softening, right))

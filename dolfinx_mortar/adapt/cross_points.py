@@ -37,6 +37,7 @@ _NEGLIGIBLE = 0.01
 def _softer_ties(operator: TiedOperator) -> Constraints:
     """The problem's ties, with the multipliers on the sides that they have by default."""
     assert operator.system is not None and operator.joints is not None
+    assert operator._default_sides is not None
     given = operator.system.constraints
     sides = np.where(given.non_mortar < 0, -1, operator._default_sides)
     return operator.joints.constraints(operator.stack, sides, given.fixed, given)

@@ -100,7 +100,7 @@ def singular_modes(probes: Probes, wedges: Wedges) -> Modes:
     # Each of the cells that probe a ridge stands for an equal share of it.
     weights = probes.weight / np.maximum(np.bincount(wedges.probe, wedges.probing, len(probes)), 1)
     none, rows = np.zeros(0, dtype=np.int64), 0
-    found = [(none, none, none, none, np.zeros(0))]
+    found: list[tuple[Ints, Ints, Ints, Ints, Floats]] = [(none, none, none, none, np.zeros(0))]
     for size in np.unique(counts[counts > 1]).tolist():
         probe = np.flatnonzero(counts == size)
         rings = order[offsets_of(counts)[probe, None] + np.arange(size)]

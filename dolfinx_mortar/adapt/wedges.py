@@ -116,8 +116,8 @@ class _MeshWedges:
         self._centres = np.array([corners[facet].mean(axis=0) for facet in entities[dim - 1]])
         self._inward = -np.asarray(basix.cell.facet_outward_normals(kind))
 
-        self._ghosts = ghost_access(mesh.comm, mesh.topology.index_map(dim - 2))
         ridges = cell_entities(mesh, dim - 2)[: solved.cells]
+        self._ghosts = ghost_access(mesh.comm, mesh.topology.index_map(dim - 2))
         on_facets = np.array([facet[dim - 2] for facet in links[dim - 1]])
         owner = np.full(self._ghosts.size, -1)
         owner[ridges[cells[:, None], on_facets[local]]] = parts[:, None]
@@ -206,7 +206,8 @@ class _MeshWedges:
         points = self._shapes.pull_back(self._nodes, rows, probes.x[probe] - self._nodes[rows, 0])
         fit, flat = np.full(len(rows), np.inf), rows >= len(self._ridge)
         fit[flat] = self._within_facet(rows[flat], probes.take(probe[flat]), points[flat])
-        probe, rows, points, fit = (a[fit > -_NEAR] for a in (probe, rows, points, fit))
+        kept = fit > -_NEAR
+        probe, rows, points, fit = probe[kept], rows[kept], points[kept], fit[kept]
         V, cell = self._solved.u.function_space, self._cell[rows]
         position = stack.find(V)
         assert position is not None
