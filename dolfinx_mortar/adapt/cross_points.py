@@ -35,12 +35,14 @@ _NEGLIGIBLE = 0.01
 
 
 def _softer_ties(operator: TiedOperator) -> Constraints:
-    """The problem's ties, with the multipliers on the sides that they have by default."""
+    """The problem's ties, with the multipliers on the softer sides."""
     assert operator.system is not None and operator.joints is not None
-    assert operator._default_sides is not None
-    given = operator.system.constraints
-    sides = np.where(given.non_mortar < 0, -1, operator._default_sides)
-    return operator.joints.constraints(operator.stack, sides, given.fixed, given)
+    given, stack, joints = operator.system.constraints, operator.stack, operator.joints
+    softer = joints.softer_sides(stack, operator.system.diagonal, given.non_mortar)
+    sides = np.where(given.non_mortar < 0, -1, softer)
+    if np.array_equal(sides, given.non_mortar):
+        return given
+    return joints.constraints(stack, sides, np.zeros(len(sides), dtype=bool), given.fixed)
 
 
 def _solve(operator: TiedOperator, system: CondensedSystem, load: Array, *, direct: bool) -> Array:

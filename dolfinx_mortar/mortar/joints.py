@@ -20,8 +20,8 @@ from dolfinx_mortar.mortar.multipliers.sides import (
     MOSTLY,
     finer_sides,
     fixed_sides,
+    skin_factors,
     softer_sides,
-    spacings,
     unresolved_shares,
 )
 from dolfinx_mortar.mortar.multipliers.space import MultiplierSpace
@@ -101,16 +101,19 @@ class Joints:
         meshes = [self.meshes.mesh_of(part) for each in interfaces for part in each.parts]
         given = (sizes, np.array(meshes, dtype=int).reshape(-1, 2), field)
         sides = finer_sides(*given)
-        if diagonal is not None and interfaces:
-            # The finer side may be a skin, one cell thick. Over the span of a coarser cell, its
-            # stiffness falls with the ratio of their sizes, and in bending with the cube of that.
-            spacing, facets = spacings(*given), (self.overlap.surface, self.overlap.owned_facets)
-            margin = (spacing.max(axis=1) / spacing.min(axis=1)) ** (
-                3 if field.has_rotations else 1
-            )
-            sides = softer_sides(*facets, field, diagonal[field.dofs_in(stack)], sides, margin)
+        if diagonal is not None:
+            sides = self.softer_sides(stack, diagonal, sides, skin_factors(*given))
         worse = self._unresolved[:, 0] - self._unresolved[:, 1]
         return np.where(np.abs(worse) > MOSTLY, worse > 0, sides)
+
+    def softer_sides(
+        self, stack: SpaceStack, diagonal: Array, otherwise: Ints, margin: Floats | float = 1.0
+    ) -> Ints:
+        """As the function of that name, given an operator's diagonal over the dofs of a stack."""
+        if not self.overlap.interfaces:
+            return otherwise
+        field, facets = self.fields[0], (self.overlap.surface, self.overlap.owned_facets)
+        return softer_sides(*facets, field, diagonal[field.dofs_in(stack)], otherwise, margin)
 
     def _check_repeats(self, factors: Array) -> None:
         for repeat, turns in product(self._found.repeats, self._rotations):
@@ -158,22 +161,21 @@ class Joints:
         transforms = [(factors[:, None, None] * turns)[of_interface] for turns in self._rotations]
         if last is not None and last.matches(non_mortar, transforms, fixed):
             return last
+        # A side on which a component is fixed throughout has no dof to eliminate.
         held = np.dstack(
             [fixed_sides(self.overlap, f, gathered(fixed, f.dofs_in(stack))) for f in self.fields]
         )
         first, second = (held & ~held[:, ::-1]).any(axis=2).T
         sides = np.where(tied & (first != second), first, non_mortar)
         ties, hinges = self._built(stack, sides, transforms, fixed)
-        if (changed := _count(hinges, len(sides)) * ~chosen * (first == second) > 0).any():
-            other, left = self._built(stack, sides ^ changed, transforms, fixed)
-            better = _count(left, len(sides)) < _count(hinges, len(sides))
-            ties, hinges = other, left
-            if (changed & ~better).any():
-                ties, hinges = self._built(stack, sides ^ (changed & better), transforms, fixed)
-        ties.wanted, ties.supported = (
-            non_mortar,
-            np.flatnonzero(tied & held.all(axis=1).any(axis=1)),
-        )
+        before = _count(hinges, len(sides))
+        if (changed := (before > 0) & ~chosen & (first == second)).any():
+            ties, hinges = self._built(stack, sides ^ changed, transforms, fixed)
+            better = changed & (_count(hinges, len(sides)) < before)
+            if (better != changed).any():
+                ties, hinges = self._built(stack, sides ^ better, transforms, fixed)
+        ties.wanted = non_mortar
+        ties.supported = np.flatnonzero(tied & held.all(axis=1).any(axis=1))
         if hinges:
             warn(describe_hinges(hinges, interfaces, ties.non_mortar, chosen), HingeWarning)
         return ties

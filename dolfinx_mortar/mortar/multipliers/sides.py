@@ -23,17 +23,26 @@ _EQUAL_SIZE = 1 + 1e-6
 MOSTLY = 0.5
 
 
-def spacings(sizes: Floats, meshes: Ints, field: Field) -> Floats:
-    """The distance between each side's nodes, from rows with each side's facet size and mesh."""
+def _spacings(sizes: Floats, meshes: Ints, field: Field) -> Floats:
     # A Crouzeix-Raviart element has about as many nodes as a quadratic one.
     per_edge = np.array([field.views[k].degree or 2 for k in range(len(field.blocks))])
     return sizes / per_edge[meshes]
 
 
 def finer_sides(sizes: Floats, meshes: Ints, field: Field) -> Ints:
-    """The side whose nodes are closer together. The arguments are those of `spacings`."""
-    spacing = spacings(sizes, meshes, field)
+    """The side whose nodes are closer together, from rows with each side's facet size and mesh."""
+    spacing = _spacings(sizes, meshes, field)
     return (spacing[:, 1] * _EQUAL_SIZE < spacing[:, 0]).astype(np.int64)
+
+
+def skin_factors(sizes: Floats, meshes: Ints, field: Field) -> Floats:
+    """How much softer than its material the finer side may be, over the span of a coarser cell.
+
+    It may be a skin that is one cell thick. That conducts with the ratio of the two sizes, and
+    resists bending with the cube of that. The arguments are those of `finer_sides`.
+    """
+    spacing = _spacings(sizes, meshes, field)
+    return (spacing.max(axis=1) / spacing.min(axis=1)) ** (3 if field.has_rotations else 1)
 
 
 def unresolved_shares(meshes: MeshStack, overlap: Overlap) -> Floats:
