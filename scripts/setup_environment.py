@@ -25,7 +25,12 @@ PYTHON = VENV / "bin" / "python"
 STAMP = VENV / "installed"
 
 NEW_ENOUGH = "import sys; sys.exit(sys.version_info < (3, 12))"
-DOLFINX_VERSION = "from mpi4py import MPI; import dolfinx, petsc4py; print(dolfinx.__version__)"
+VERSIONS = (
+    "from mpi4py import MPI; import dolfinx; from petsc4py import PETSc;"
+    " print(dolfinx.__version__, '%d.%d' % PETSc.Sys.getVersion()[:2])"
+)
+# Of DOLFINx and PETSc, as in dolfinx_mortar/_requirements.py.
+OLDEST = ((0, 11), (3, 22))
 GMSH_LIBRARIES = """\
   Debian, Ubuntu: apt-get install libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 \
 libxrender1 libgomp1
@@ -45,10 +50,19 @@ def attempt(*command: str | Path) -> str | None:
     return result.stdout.strip() if result.returncode == 0 else None
 
 
+def new_enough(versions: str) -> bool:
+    """Whether a line with the versions of DOLFINx and PETSc names ones that serve."""
+    found = [tuple(int(n) for n in version.split(".")[:2]) for version in versions.split()[-2:]]
+    return found[0] >= OLDEST[0] and found[1] >= OLDEST[1]
+
+
 def has_dolfinx(python: str | Path) -> bool:
-    """Whether a Python has a DOLFINx that is new enough."""
-    version = attempt(python, "-c", DOLFINX_VERSION)
-    return version is not None and [int(n) for n in version.split(".")[:2]] >= [0, 11]
+    """Whether a Python has a DOLFINx and a PETSc that are new enough."""
+    versions = attempt(python, "-c", VERSIONS)
+    if versions is None or new_enough(versions):
+        return versions is not None
+    print(f"The DOLFINx and PETSc of {python} ({versions}) are too old, and are not used.")
+    return False
 
 
 def find_python() -> str:

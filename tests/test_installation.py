@@ -2,14 +2,19 @@
 
 import json
 import re
+import runpy
 import shutil
 import sys
 import sysconfig
+import tomllib
 from functools import partial
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 from programs import ROOT, figure, run
+
+from dolfinx_mortar import _requirements
 
 pytestmark = pytest.mark.serial
 
@@ -21,6 +26,32 @@ def test_import_without_dolfinx_says_how_to_get_it():
     output = run(sys.executable, "-S", "-E", "-c", "import dolfinx_mortar", succeeds=False)
     assert "needs DOLFINx 0.11" in output
     assert 'pip install ".[wheels]"' in output
+
+
+@pytest.mark.parametrize(
+    ("dolfinx", "petsc", "fault"),
+    [
+        ("0.11.0.post0", "3.22.0", None),
+        ("1.0.0", "4.0.1", None),
+        ("0.11.0", "3.21.6", "this is PETSc 3.21.6"),
+        ("0.9.0", "3.25.5", "this is DOLFINx 0.9.0"),
+    ],
+)
+def test_the_import_and_the_set_up_refuse_the_same_old_versions(dolfinx, petsc, fault):
+    script = runpy.run_path(ROOT / "scripts" / "setup_environment.py")
+    assert script["OLDEST"] == (_requirements.DOLFINX, _requirements.PETSC)
+    assert script["new_enough"](f"{dolfinx} {petsc}") == (fault is None)
+    if fault is None:
+        _requirements.check_versions(dolfinx, petsc)
+    else:
+        with pytest.raises(ImportError, match=rf"3\.22 or later, but {fault}"):
+            _requirements.check_versions(dolfinx, petsc)
+
+
+def test_the_scipy_that_breaks_the_example_is_excluded():
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    (scipy,) = (each for each in map(Requirement, declared) if each.name == "scipy")
+    assert list(scipy.specifier.filter(["1.13.0", "1.13.1"])) == ["1.13.1"]
 
 
 @pytest.fixture
