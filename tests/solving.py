@@ -41,7 +41,6 @@ class Stock:
 
     def __init__(self, V, a=None, L=None, bcs=None, petsc_options=None, **keywords):
         bcs = [clamp(V, on_left)] if bcs is None else bcs
-        # DOLFINx leaves a problem's options in the database, so each gets a prefix of its own.
         self.problem = dolfinx.fem.petsc.LinearProblem(
             stiffness(V) if a is None else a,
             body_load(V) if L is None else L,

@@ -132,11 +132,11 @@ def test_iterations_stay_bounded_on_generated_levels(cycle, immediate, limit):
 def test_full_multigrid_reaches_the_discretisation_error_in_one_pass():
     V = square(150)
     exact = Stock(V).problem.solve().x.array
-    options = {"ksp_type": "preonly", "pc_type": "none"}
-    errors = [
-        largest(Stock(V, cycle=c, petsc_options=options).problem.solve().x.array - exact)
-        for c in ("full", "v")
-    ]
+    errors = []
+    for cycle in ("full", "v"):
+        stock = Stock(V, cycle=cycle)
+        stock.solver.setType("preonly")
+        errors.append(largest(stock.problem.solve().x.array - exact))
     assert errors[0] < errors[1] / 10
 
 

@@ -34,6 +34,14 @@ class HierarchyBuilder:
             self._symmetry = state, is_symmetric(A)
         return self._symmetry[1]
 
+    def suits_cg(self, A: PETSc.Mat) -> bool:
+        """Whether the preconditioned operator is self-adjoint."""
+        if self._settings.cycle == "full":
+            return False
+        if np.issubdtype(PETSc.ScalarType, np.complexfloating):
+            return is_symmetric(A, hermitian=True)
+        return self.is_symmetric(A)
+
     def _split(self, A: PETSc.Mat, space: FineSpace) -> SplitMatrix:
         layout, bs = space.layout, space.dirichlet.shape[1]
         if global_any(layout.comm, A.getLocalSize() != (layout.owned * bs,) * 2):

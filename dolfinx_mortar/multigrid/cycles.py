@@ -15,8 +15,8 @@ from dolfinx_mortar.multigrid.level_solvers import (
     set_coarse_operators,
     use_gauss_seidel,
 )
-from dolfinx_mortar.parallel.petsc_matrix import call_petsc, petsc_int
-from dolfinx_mortar.parallel.petsc_options import options_set, options_under
+from dolfinx_mortar.parallel.petsc_calls import call_petsc, petsc_int
+from dolfinx_mortar.parallel.petsc_options import options_set, options_under, problem_options
 
 _TYPES = {
     "v": PETSc.PC.MGType.MULTIPLICATIVE,
@@ -68,7 +68,8 @@ class Cycle:
         prefix: str,
         settings: CycleSettings,
     ) -> None:
-        self._prefix, self._settings = prefix, settings
+        self._prefix, self._settings, self._prolongations = prefix, settings, prolongations
+        self._options = options_under(prefix)
         self._solvers: dict[int, PETSc.KSP] = {}
         self._homes: dict[int, tuple[PETSc.PC, int]] = {}
         self._defaults: dict[str, object] = {}
@@ -78,7 +79,7 @@ class Cycle:
                 if settings.cycle == "diagonal"
                 else schwarz_defaults(levels[-1])
             )
-        options = self._defaults | options_under(prefix)
+        options = self._defaults | self._options
         top = len(levels) - 1
         self._smoothed = [
             k for k in range(1, top + 1) if not chooses_smoother(options, k, finest=k == top)
@@ -162,6 +163,8 @@ class Cycle:
 
     def update(self, levels: list[Level]) -> None:
         """Take up the levels' present matrices."""
+        self._levels = list(levels)
+        self._transposed: Cycle | None = None
         self.pc.setOperators(levels[-1].operator)
         set_coarse_operators(self._solvers[0], levels[0])
         residuals = {k: levels[k].operator for k in self._homes if k > 0}
@@ -183,6 +186,22 @@ class Cycle:
         for k, product in residuals.items():  # Only now, since PCMG's set-up puts in its own.
             pc, place = self._homes[k]
             call_petsc("PCMGSetResidual", pc, petsc_int(place), ctypes.c_void_p(), product)
+
+    def transposed(self) -> "Cycle":
+        """The same cycle for the transposed matrices, built on first use. Collective.
+
+        PCMG's own transposition serves neither full multigrid nor every smoother.
+        """
+        if all(level.split.symmetric for level in self._levels):
+            return self
+        if self._transposed is None:
+            levels = [
+                Level.of(level.operator.transpose(PETSc.Mat()), level.split.block_size)
+                for level in self._levels
+            ]
+            with problem_options(self._prefix, self._options):
+                self._transposed = Cycle(levels, self._prolongations, self._prefix, self._settings)
+        return self._transposed
 
 
 def _stop_at_limit(ksp: PETSc.KSP, iteration: int, _: float) -> int:

@@ -1,9 +1,9 @@
 """Semi-geometric multigrid as the preconditioner of any KSP."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
-import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
@@ -20,10 +20,10 @@ from dolfinx_mortar.multigrid.given_meshes import (
     checked_meshes,
 )
 from dolfinx_mortar.multigrid.hierarchy import Hierarchy
-from dolfinx_mortar.multigrid.krylov import complete_settings
+from dolfinx_mortar.multigrid.krylov import Supervisor, complete_settings, is_inner
 from dolfinx_mortar.multigrid.lattice import Lattice
 from dolfinx_mortar.parallel.petsc_garbage import clean_up_after, hold_while_cleaning
-from dolfinx_mortar.parallel.petsc_matrix import is_symmetric
+from dolfinx_mortar.parallel.petsc_options import left_over, problem_options, stock_options
 from dolfinx_mortar.timing import timed
 from dolfinx_mortar.transfer.operator import Transfer
 from dolfinx_mortar.transfer.pairing import METHODS
@@ -37,16 +37,34 @@ class Cycling:
     Attributes:
         fine: The nodes of the finest level. If they are replaced, generated levels are built anew.
         built: After set-up, the levels and the cycle.
+        supervisor: That of the KSP's solves, if it has one.
     """
 
     def __init__(self, fine: FineSpace) -> None:
         self.fine = fine
         self.built: tuple[Hierarchy, Cycle] | None = None
+        self.supervisor: Supervisor | None = None
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Run one cycle."""
         assert self.built is not None
         self.built[1].pc.apply(x, y)
+
+    def applyTranspose(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Run one cycle for the transposed matrix."""
+        assert self.built is not None
+        self.built[1].transposed().pc.apply(x, y)
+
+    def preSolve(self, _: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Prepare a solve. The KSP's own hooks stay free for the user and for SNES."""
+        if self.supervisor is not None and self.built is not None:
+            fine = self.built[0]._levels[-1].split
+            self.supervisor.before(ksp, b, x, fine.coupled.ravel(), fine.symmetric)
+
+    def postSolve(self, _: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Conclude a solve."""
+        if self.supervisor is not None:
+            self.supervisor.after(ksp, b, x)
 
     def destroy(self, _: PETSc.PC) -> None:
         """Let go of the levels at a safe moment."""
@@ -61,35 +79,32 @@ class Cycling:
 
 
 class _Context(Cycling):
-    """The Python PC that builds the hierarchy on its first set-up and refreshes it later."""
+    """The Python PC that builds the hierarchy on its first set-up and refreshes it later.
+
+    Attributes:
+        builder: That of the levels.
+        options: The `petsc_options` of the stock problem that it serves.
+    """
 
     def __init__(
         self, fine: FineSpace, coarsening: Coarsening | None, settings: CycleSettings
     ) -> None:
         super().__init__(fine)
-        self._builder, self._settings = HierarchyBuilder(coarsening, settings), settings
+        self.builder, self._settings = HierarchyBuilder(coarsening, settings), settings
+        self.options: Mapping[str, Any] = {}
         clean_up_after(self, fine.layout.comm)
-
-    def suits_cg(self, A: PETSc.Mat) -> bool:
-        """Whether the preconditioned operator is self-adjoint."""
-        if self._settings.cycle == "full":
-            return False
-        if np.issubdtype(PETSc.ScalarType, np.complexfloating):
-            return is_symmetric(A, hermitian=True)
-        return self._builder.is_symmetric(A)
 
     @timed("multigrid set-up")
     def setUp(self, pc: PETSc.PC) -> None:
         """Build or refresh the levels for the PC's matrix."""
-        hierarchy, prefix = (
-            self._builder(pc.getOperators()[1], self.fine),
-            pc.getOptionsPrefix() or "",
-        )
-        if self.built is not None and self.built[0] is hierarchy:
-            self.built[1].update(hierarchy._levels)
-        else:
-            cycle = Cycle(hierarchy._levels, hierarchy.prolongations, prefix, self._settings)
-            self.built = hierarchy, cycle
+        hierarchy = self.builder(pc.getOperators()[1], self.fine)
+        prefix = pc.getOptionsPrefix() or ""
+        with problem_options(prefix, self.options):
+            if self.built is not None and self.built[0] is hierarchy:
+                self.built[1].update(hierarchy._levels)
+            else:
+                cycle = Cycle(hierarchy._levels, hierarchy.prolongations, prefix, self._settings)
+                self.built = hierarchy, cycle
 
 
 class Multigrid:
@@ -153,8 +168,13 @@ def attach_multigrid(
     coarsening: Coarsening | None = None,
 ) -> Multigrid:
     """As `setup_multigrid`, for nodes that may come from several spaces."""
-    context = _Context(fine, coarsening, settings)
-    complete_settings(ksp, context.suits_cg)
+    context, prefix = _Context(fine, coarsening, settings), ksp.getOptionsPrefix()
+    left, inner = left_over(prefix), is_inner(ksp)
+    context.options = left if inner else stock_options(ksp)  # A block does not know its problem.
+    stale = {name: value for name, value in left.items() if name not in context.options}
+    with problem_options(prefix, context.options):
+        automatic = not inner and complete_settings(ksp, stale)
+        context.supervisor = Supervisor(ksp, context.builder.suits_cg if automatic else None)
     return install(ksp.getPC(), context)
 
 
@@ -175,7 +195,8 @@ def setup_multigrid(
     The hierarchy is built when the KSP is set up, so the matrix need not be assembled yet. When the
     matrix changes, only the coarse operators are computed again. PCMG's options apply under the
     KSP's prefix. Unless the user has said otherwise, the KSP becomes CG, or GMRES for a
-    nonsymmetric matrix, and reduces the true residual by 1e8 or raises.
+    nonsymmetric or indefinite matrix, and reduces the true residual of the dofs that have no
+    Dirichlet condition by 1e8, or raises.
 
     Args:
         ksp: The solver, such as `problem.solver` of a DOLFINx `LinearProblem`, or that of one block

@@ -1,10 +1,9 @@
 """Creating PETSc matrices from arrays, and reading their arrays without a copy."""
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from dolfinx_mortar.arrays import Array, Ints, at, kernel
+from dolfinx_mortar.parallel.petsc_calls import call_petsc, petsc_int
 from dolfinx_mortar.parallel.petsc_options import options_set
 from dolfinx_mortar.parallel.routing import Layout
 
@@ -25,24 +25,6 @@ class CSR(NamedTuple):
     indptr: Ints
     indices: Ints
     values: Array
-
-
-@cache
-def _library() -> ctypes.CDLL:
-    # Symbols are looked up through petsc4py's own dependencies, so this is the PETSc in use.
-    return ctypes.CDLL(PETSc.__file__)
-
-
-def call_petsc(name: str, *arguments: object) -> None:
-    """Call a function of PETSc's C interface that petsc4py does not wrap."""
-    converted = [ctypes.c_void_p(a.handle) if isinstance(a, PETSc.Object) else a for a in arguments]
-    if code := getattr(_library(), name)(*converted):
-        raise PETSc.Error(code)
-
-
-def petsc_int(value: int) -> object:
-    """A `PetscInt` argument for `call_petsc`."""
-    return np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))(value)
 
 
 @kernel
@@ -197,6 +179,16 @@ def multiply(A: PETSc.Mat, owned: Array, *, transposed: bool = False) -> Array:
     x.destroy()
     y.destroy()
     return result
+
+
+def conjugated(apply: Callable[[PETSc.Vec, PETSc.Vec], None], b: PETSc.Vec, x: PETSc.Vec) -> None:
+    """Apply the complex conjugate of an operator, which for a Hermitian one is its transpose."""
+    mirrored = b.copy()
+    mirrored.conjugate()
+    x.conjugate()
+    apply(mirrored, x)
+    x.conjugate()
+    mirrored.destroy()
 
 
 def congruent(A: PETSc.Mat, K: PETSc.Mat) -> PETSc.Mat:

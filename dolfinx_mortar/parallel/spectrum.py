@@ -29,7 +29,7 @@ def extreme_eigenvalues(
     ksp.setPC(pc)
     ksp.setType(PETSc.KSP.Type.CG)
     ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-    ksp.setTolerances(rtol=reduction, divtol=np.inf, max_it=steps)
+    ksp.setTolerances(rtol=reduction, atol=0, divtol=np.inf, max_it=steps)
     ksp.setComputeEigenvalues(True)
     b, x = random_load(A, diagonal), A.createVecRight()
     ksp.solve(b, x)

@@ -9,8 +9,7 @@ import numpy as np
 
 from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.errors import ConvergenceError
-from dolfinx_mortar.multigrid.krylov import RELATIVE_TOLERANCE
-from dolfinx_mortar.parallel.residuals import ResidualTest
+from dolfinx_mortar.parallel.stopping import RELATIVE_TOLERANCE, ResidualTest
 from dolfinx_mortar.problems.history import History, Step
 from dolfinx_mortar.problems.levels import carried_up, check_levels
 from dolfinx_mortar.problems.linear import LinearProblem
@@ -25,6 +24,7 @@ def solve_coarsest(problem: LinearProblem) -> None:
     """Solve by factorising the saddle-point matrix. Collective."""
     system, operator = problem._assemble().saddle(), problem._operator
     require_hermitian(system, "subspace_cg")
+    problem._check_balance(solved=False)
     with operator.options():
         inverse = SaddleInverse(system.matrix(assembled=True), f"{operator.prefix}coarse_", None)
     problem.x.array[:] = inverse(problem.b.array_r, 0)[0] * system.constraints.free
@@ -32,7 +32,6 @@ def solve_coarsest(problem: LinearProblem) -> None:
         raise ConvergenceError(
             "The problem on the coarsest mesh could not be solved. Check that it is well posed."
         )
-    problem._check_balance(RELATIVE_TOLERANCE)
     problem._accept()
 
 

@@ -9,7 +9,8 @@ from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.parallel.congruence import Congruence
 from dolfinx_mortar.parallel.petsc_garbage import hold_while_cleaning
-from dolfinx_mortar.parallel.petsc_matrix import add_to_diagonal, diagonal_of, multiply
+from dolfinx_mortar.parallel.petsc_matrix import add_to_diagonal, multiply
+from dolfinx_mortar.parallel.scaling import natural_diagonal
 from dolfinx_mortar.saddle.system import SaddleSystem
 from dolfinx_mortar.timing import timed
 
@@ -27,6 +28,12 @@ class _Product:
         ties, values = self._constraints, x.array_r
         forces = ties.restrict(multiply(self._A, ties.prolong(values * ties.free)))
         y.array[:] = forces + self._added * values
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set `y` to the product of the transposed matrix with `x`."""
+        ties, values = self._constraints, x.array_r
+        forces = multiply(self._A, ties.prolong(values.conj() * ties.free).conj(), transposed=True)
+        y.array[:] = ties.restrict(forces.conj()).conj() + self._added * values
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         """Give the untied diagonal, which is of the right size."""
@@ -47,7 +54,7 @@ class CondensedSystem:
     Attributes:
         constraints: The ties.
         untied: `A`.
-        diagonal: Its diagonal, with ones for zeros.
+        diagonal: Its diagonal, with the zeros filled as `natural_diagonal` does.
         added: What is added to the diagonal of `Kᴴ A K`.
         sparse: The condensed matrix for dual multipliers, which is spectrally equivalent to that
             for the other kinds; or none, if the method has no use for it.
@@ -100,9 +107,8 @@ class Condenser:
 
         The rows of dofs that are not free get the entries `added`, by default those of `A`.
         """
-        diagonal = diagonal_of(A)
-        diagonal[diagonal == 0] = 1
-        added = diagonal * ~constraints.free if added is None else added
+        diagonal = natural_diagonal(A)
+        added = (diagonal if added is None else added) * ~constraints.free
         if not self._sparse:
             return CondensedSystem(constraints, A, diagonal, added, None)
         if self._last is None or self._last[0].constraints is not constraints:

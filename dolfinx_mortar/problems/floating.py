@@ -1,77 +1,124 @@
 """Solving for parts that nothing holds, under a load that is in balance.
 
-A spring at one dof for each free motion makes the matrix definite. A balanced load leaves the
+A spring at one dof for each free motion makes the matrix regular. A balanced load leaves the
 springs slack, so they change nothing but the motion, which is then taken out of the solution.
 """
 
+from functools import cached_property
+
 import numpy as np
+from scipy.linalg import qr
+from scipy.sparse import csc_array, csr_array, diags_array, vstack
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
-from dolfinx_mortar.arrays import Array, Bools, Floats
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints
 from dolfinx_mortar.errors import FloatingPartError
+from dolfinx_mortar.parallel.routing import global_sum
+from dolfinx_mortar.parallel.scaling import absolute_product
+from dolfinx_mortar.parallel.stopping import ROUNDING
 from dolfinx_mortar.problems.condensation import CondensedSystem
-from dolfinx_mortar.problems.nodes import StackNodes
-from dolfinx_mortar.problems.rigid_motions import RigidMotions
+from dolfinx_mortar.problems.null_space import NO_FORCE, Motions, MotionSearch
 
-#: The springs may carry this share of the sum of all loads, to leave room for the solver's error.
+#: The share of the sum of all loads that may be left over, as quadrature and meshing leave it.
 IMBALANCE = 1e-6
+
+
+def _independent_rows(matrix: csr_array, group: Ints) -> Ints:
+    """In each group of rows, as many as it has columns, and as independent as can be."""
+    order, chosen = np.argsort(group, kind="stable"), [group[:0]]
+    for rows in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
+        block = matrix[rows]
+        if len(columns := np.unique(block.indices)):
+            pivots = qr(block[:, columns].toarray().T, mode="r", pivoting=True)[1]
+            chosen.append(rows[pivots[: len(columns)]])
+    return np.concatenate(chosen)
 
 
 class FloatingParts:
     """The free motions of a system. Collective throughout.
 
     Attributes:
-        springs: What to add to its diagonal to hold them.
+        held: Whether springs hold them.
     """
 
-    def __init__(
-        self, nodes: StackNodes, motions: RigidMotions, system: CondensedSystem, free: list[Floats]
-    ) -> None:
-        self._nodes, self._motions, self._shape = nodes, motions, free[0].shape
-        tied = (system.constraints.prolong(mode.ravel()) for mode in free)
-        self._modes = np.array([mode.reshape(self._shape) for mode in tied])
-        self.springs = system.diagonal * self._pins(free).ravel()
+    def __init__(self, search: MotionSearch, motions: Motions, system: CondensedSystem) -> None:
+        self._search, self._motions, self._system = search, motions, system
+        self._comm, self.held = search.basis.stack.comm, False
+        self._values = csr_array(diags_array(1.0 * ~system.constraints.fixed) @ motions.values)
 
-    def _pins(self, modes: list[Floats]) -> Bools:
-        """In each group, dofs at which the motions are as independent as can be."""
-        motions, group = self._motions, self._motions.group
-        dofs = self._nodes.layout.blocked(self._shape[1])
-        numbers, pins = 1.0 + dofs.indices().reshape(self._shape), np.zeros(self._shape, dtype=bool)
-        while modes:
-            mode, *modes = modes
-            peaks = numbers * (np.abs(mode) == motions.largest(mode)[group, None]) * (mode != 0)
-            pin = (peaks == motions.largest(peaks)[group, None]) & (peaks > 0)
-            at_pin = [motions.sum((field * pin).sum(axis=1)) for field in (mode, *modes)]
-            ratios = np.array(at_pin[1:]).reshape(-1, len(at_pin[0])) / np.where(
-                at_pin[0], at_pin[0], 1
-            )
-            modes = [other - r[group, None] * mode for other, r in zip(modes, ratios, strict=True)]
-            pins |= pin
+    @cached_property
+    def _pins(self) -> Bools:
+        """One dof for each motion, chosen among a few that fix the motion of their part."""
+        modes, motions = self._motions.modes, self._motions
+        moving = np.isin(modes.dof_home, motions.moved.nonzero()[0])
+        dofs = np.flatnonzero(moving & self._system.constraints.free)
+        dofs = dofs[_independent_rows(modes.values[dofs], modes.dof_home[dofs])]
+        offers = self._comm.allgather(csr_array(modes.values[dofs] @ motions.amounts))
+        rows = vstack(offers, format="csr")
+        group = connected_components(abs(rows) @ abs(rows).T, directed=False)[1]
+        chosen = self._comm.bcast(_independent_rows(rows, group) if self._comm.rank == 0 else None)
+        chosen -= sum(offer.shape[0] for offer in offers[: self._comm.rank])
+        pins = np.zeros(len(moving), dtype=bool)
+        pins[dofs[chosen[(chosen >= 0) & (chosen < len(dofs))]]] = True
         return pins
 
-    def check_balance(self, solution: Array, load: Array, tolerance: float) -> None:
-        """Raise a `FloatingPartError` if the springs carry a share of the load."""
-        carried, total = (
-            self._motions.sum(np.abs(forces).reshape(self._shape).sum(axis=1))
-            for forces in (self.springs * solution, load)
-        )
-        for group in np.flatnonzero(carried > max(IMBALANCE, 100 * tolerance) * total).tolist():
+    @property
+    def springs(self) -> Array:
+        """What to add to the diagonal to hold the motions."""
+        return self._system.diagonal * self._pins
+
+    def hold(self, *systems: CondensedSystem) -> None:
+        """Add the springs to some systems."""
+        for system in dict.fromkeys(systems):
+            system.add_springs(self.springs)
+        self.held = True
+
+    @cached_property
+    def two_sided(self) -> bool:
+        """Whether the load alone shows if it is in balance. Otherwise only the springs do."""
+        return self._search.do_no_work(self._system, self._motions)
+
+    def check_balance(self, forces: Array, loads: Floats, u: Array, share: float) -> None:
+        """Raise a `FloatingPartError` if some forces drive a motion.
+
+        Args:
+            forces: The condensed load, or what the springs carry.
+            loads: The magnitudes of the loads, of which `share` may be left over on each part.
+            u: The values whose forces have gone into `forces`, with their rounding errors.
+            share: See `loads`.
+        """
+        motions, modes = self._motions, self._motions.modes
+        homes = self._search.basis.count * modes.bodies
+        sums = [
+            np.bincount(modes.dof_home, motions.units * each, homes)
+            for each in (loads, absolute_product(self._system.untied, u))
+        ]
+        gross, terms = global_sum(self._comm, np.array(sums, dtype=float))
+        of_field = gross.reshape(-1, modes.bodies).sum(axis=1).repeat(modes.bodies)
+        allowed = share * gross + ROUNDING * terms + NO_FORCE * of_field
+        net = np.abs(global_sum(self._comm, self._values.conj().T @ forces))
+        limit = motions.moved.T @ allowed[: motions.moved.shape[0]]
+        for k in np.flatnonzero(net > limit).tolist():
+            total = (motions.moved.T @ gross[: motions.moved.shape[0]])[k]
             raise FloatingPartError(
-                f"Nothing holds {self._motions.name(group)}, and the load there is not in balance:"
-                f" it would take a force of {carried[group]:.3g} to hold it."
+                f"Nothing holds {motions.name(k)}: {motions.kind(k)} can be added to the solution"
+                f" there, and the load is not in balance, by {net[k] / (total or net[k]):.3g} of its"
+                " sum. Add Dirichlet conditions or ties that prevent it, or balance the load."
             )
 
     def with_slack_springs(self, values: Array) -> Array:
         """A function less the free motion that makes it vanish at the springs."""
-        return self._without(values, (self.springs != 0).reshape(self._shape))
+        return self._without(values, 1.0 * self._pins)
 
     def without_motions(self, values: Array) -> Array:
         """A tied function less its mean free motion."""
-        return self._without(values, self._nodes.volumes[:, None])
+        return self._without(values, self._search.basis.volumes)
 
-    def _without(self, values: Array, weights: Array) -> Array:
-        group, modes, values = self._motions.group, self._modes, values.reshape(self._shape)
-        weighted = modes.conj() * weights
-        gram = self._motions.sum(np.einsum("anc,bnc->nab", weighted, modes))
-        means = self._motions.sum(np.einsum("anc,nc->na", weighted, values))
-        amounts = (np.linalg.pinv(gram) @ means[:, :, None])[:, :, 0]
-        return (values - np.einsum("na,anc->nc", amounts[group], modes)).ravel()
+    def _without(self, values: Array, weights: Floats) -> Array:
+        weighted = self._values.conj().T @ diags_array(weights / self._motions.units**2)
+        gram = self._comm.allreduce(weighted @ self._values)
+        scale = diags_array(1 / np.sqrt(np.abs(gram.diagonal())))
+        factors = splu(csc_array(scale @ gram @ scale, dtype=values.dtype))
+        means = global_sum(self._comm, weighted @ values)
+        return values - self._values @ (scale @ factors.solve(scale @ means))

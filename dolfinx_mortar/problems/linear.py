@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.problems.condensation import CondensedSystem
+from dolfinx_mortar.problems.floating import IMBALANCE
 from dolfinx_mortar.problems.forms import Forms
 from dolfinx_mortar.problems.loaded import LoadedProblem
 from dolfinx_mortar.problems.operator import check_arguments
@@ -31,14 +32,15 @@ class LinearProblem(LoadedProblem):
         u: The function, or list of functions, to hold the solution; created if not given.
         P: A form like `a` to build the preconditioner from, in place of `a`.
         method: `"multigrid"` for CG with semi-geometric multigrid, or GMRES if `a` is not
-            symmetric; `"direct"` for a sparse factorisation. A problem with several fields, to
+            symmetric and definite; `"direct"` for a factorisation. A problem with several fields, to
             which multigrid does not apply as a whole, is factorised in either case. `"block"` is
             MINRES with a block preconditioner, and `"subspace_cg"` CG with a constraint
             preconditioner; both keep the multipliers, and need a symmetric, definite problem.
         coarse_meshes: The meshes that `refine` made these from, coarsest first, to be the levels of
             `"multigrid"` or `"block"`. By default levels are generated.
-        allow_floating: Whether constants or rigid motions may be left free, as in a periodic cell.
-            The load must then be in balance, and the solution has no mean free motion.
+        allow_floating: Whether a whole assembly may be left free to move, as a periodic cell is.
+            The load must then be in balance, and the solution has no mean free motion. Sliding
+            joints, hinges and the fields of a mixed problem are treated so in any case.
         petsc_options: Options of the solver, without the prefix. Those on the command line win.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
@@ -80,14 +82,18 @@ class LinearProblem(LoadedProblem):
         )
         self._operator.configure(PETSc.KSP().create(self._stack.comm), method, coarse_meshes)
 
-    def _assemble(self) -> CondensedSystem:
-        system = super()._assemble()
-        self._operator.check_supports(allow_floating=self._allow_floating)
+    def _assemble(self, *, hold: bool = True) -> CondensedSystem:
+        system, operator = super()._assemble(), self._operator
+        operator.find_floating(allowed=self._allow_floating, hold=hold)
+        if not self._allow_floating:
+            operator.refuse_floating_groups(
+                "; or, if the load is in balance, give `allow_floating=True`"
+            )
         return system
 
     def assemble(self) -> None:
         """Fill `A` and `b` without solving, for use with another solver."""
-        self._assemble()
+        self._assemble(hold=False)
 
     @timed("solve")
     def solve(self) -> fem.Function | list[fem.Function]:
@@ -104,14 +110,23 @@ class LinearProblem(LoadedProblem):
             ConvergenceError: If the tolerance is not reached. Then `u` is left as it was.
         """
         self._guess(self._assemble())
+        self._check_balance(solved=False)
         self._operator.set_up()
         with self._operator.options(), timed("iterations"):
             self._operator.method.solve(self._b, self._x)
-        self._check_balance(self.solver.getTolerances()[0])
+        self._check_balance(solved=True)
         self._accept()
         return self.u
 
-    def _check_balance(self, tolerance: float) -> None:
-        if (floating := self._operator.floating) is not None:
-            loads = np.abs(self._forces) + np.abs(self._b.array_r)
-            floating.check_balance(self._x.array_r, loads, tolerance)
+    def _check_balance(self, *, solved: bool) -> None:
+        """Raise if the load drives a free motion, as soon as that can be told."""
+        if (floating := self._operator.floating) is None or floating.two_sided == solved:
+            return
+        loads = np.abs(self._forces) + np.abs(self._b.array_r)
+        # The springs also carry the solver's error, and who allows them asks for no more than that.
+        share = max(IMBALANCE, 100 * self.solver.rtol * (solved or self._allow_floating))
+        if not solved:
+            floating.check_balance(self._b.array_r, loads, self._lifting, share)
+        elif floating.held:
+            forces = floating.springs * self._x.array_r
+            floating.check_balance(forces, loads, self._tied_values(), share)

@@ -71,7 +71,7 @@ class LoadedProblem(TiedProblem):
         """Make `x` the solution, at which any obstacles exert the given forces."""
         system, values = self._operator.system, self._tied_values()
         assert system is not None
-        if (floating := self._operator.floating) is not None:
+        if (floating := self._operator.floating) is not None and floating.held:
             values = floating.without_motions(values)
         self._multipliers = self._operator.multipliers(
             multiply(system.untied, values) - self._forces - reactions

@@ -2,15 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.multigrid.coarsening import Coarsening
-from dolfinx_mortar.multigrid.krylov import RELATIVE_TOLERANCE
-from dolfinx_mortar.multigrid.preconditioner import Multigrid, attach_multigrid
-from dolfinx_mortar.parallel.factorisations import FACTORISATIONS, factorise, set_factorisation
+from dolfinx_mortar.multigrid.krylov import Supervisor
+from dolfinx_mortar.multigrid.preconditioner import Cycling, Multigrid, attach_multigrid
+from dolfinx_mortar.parallel.factorisations import (
+    FACTORISATIONS,
+    ScaledFactors,
+    factorise,
+    set_factorisation,
+)
 from dolfinx_mortar.parallel.petsc_options import options_set, options_under
+from dolfinx_mortar.parallel.stopping import RELATIVE_TOLERANCE, SINGLE_STEP
 from dolfinx_mortar.problems.condensation import CondensedSystem
 from dolfinx_mortar.problems.convergence import solve_or_raise
 from dolfinx_mortar.problems.fields import split_fields
@@ -41,16 +49,20 @@ class Method:
 
     Attributes:
         needs_sparse: Whether it needs the condensed matrix's entries.
+        is_ours: Whether the preconditioner is none that the user's options have chosen.
         ksp: The solver of the condensed system.
         shown: The one that the user sees.
         multigrid: The semi-geometric multigrid in it, if there is any.
+        supervisor: That of the KSP's solves, if it has one.
     """
 
-    needs_sparse = True
+    needs_sparse = is_ours = True
 
     def __init__(self, solver: PETSc.KSP | PETSc.SNES) -> None:
         self.ksp = self.shown = solver if isinstance(solver, PETSc.KSP) else solver.getKSP()
         self.multigrid: Multigrid | None = None
+        self.supervisor: Supervisor | None = None
+        self._measure: dict[str, Any] = {}
 
     def set_up(self, operands: Operands) -> None:
         """Build the preconditioner."""
@@ -58,7 +70,7 @@ class Method:
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve, or raise a `ConvergenceError`."""
-        solve_or_raise(self.ksp, b, x)
+        solve_or_raise(self.ksp, b, x, supervisor=self.supervisor, **self._measure)
 
 
 class OnCondensed(Method):
@@ -79,13 +91,18 @@ class OnCondensed(Method):
         self._direct = chosen in FACTORISATIONS or (nodes is None and chosen is None)
         if nodes is None:
             ksp.setType(PETSc.KSP.Type.PREONLY if self._direct else PETSc.KSP.Type.GMRES)
-            ksp.setTolerances(rtol=RELATIVE_TOLERANCE)
+            ksp.setTolerances(rtol=RELATIVE_TOLERANCE, atol=0)
         else:
             multigrid = attach_multigrid(ksp, nodes.fine_space(), coarsening=coarsening)
             self.multigrid = multigrid if chosen in (None, "mg") else None
+            self.supervisor = multigrid._context.supervisor
+        self.is_ours = self._direct or self.multigrid is not None
         if self._direct or nodes is None:
             set_factorisation(ksp.getPC(), self._factorisation or "lu")
-        with options_set(prefix, {"pc_type": "python"} if self.multigrid else {}):
+        fixed = {"pc_type": "python"} if self.multigrid else {}
+        if self.multigrid and options_under(prefix).get("ksp_type") in SINGLE_STEP:
+            fixed["ksp_type"] = ksp.getType()  # One cycle is no solution.
+        with options_set(prefix, fixed):
             solver.setFromOptions()
         if chosen == "fieldsplit":
             split_fields(ksp.getPC(), stack)
@@ -94,12 +111,33 @@ class OnCondensed(Method):
         """As in `Method`."""
         pc, system = self.ksp.getPC(), operands.preconditioning
         direct = self._direct and pc.getType() in (*FACTORISATIONS, PETSc.PC.Type.PYTHON)
+        if operands.nodes is None:  # The fields' residuals have different units.
+            weights = 1 / np.sqrt(np.abs(operands.system.diagonal))
+            self._measure = {"weights": weights, "entries": operands.system.sparse}
         if direct and not system.constraints.explicit:
             inverse = CondensedInverse(system.saddle(), pc.getOptionsPrefix(), self._factorisation)
             pc.setType(PETSc.PC.Type.PYTHON)
             pc.setPythonContext(inverse)
+        elif direct and operands.nodes is None:
+            self._scale_factors(pc)
         elif direct:
             factorise(pc, self._factorisation)
         elif pc.getType() == PETSc.PC.Type.GAMG and operands.nodes is not None:
             operands.bodies(True).attach(system.sparse)
-        pc.setUp()
+        self._supervise(self.ksp.getPC())
+        self.ksp.getPC().setUp()
+
+    def _scale_factors(self, pc: PETSc.PC) -> None:
+        """Put the factorisation that a PC is inside one that scales the matrix."""
+        if pc.getType() in FACTORISATIONS:
+            outer = PETSc.PC().createPython(ScaledFactors(pc, self._factorisation), pc.comm)
+            outer.setOptionsPrefix(pc.getOptionsPrefix())
+            outer.setOperators(*pc.getOperators())
+            self.ksp.setPC(outer)
+
+    def _supervise(self, pc: PETSc.PC) -> None:
+        """Have the method chosen even if our multigrid, which sees to that, has been replaced."""
+        ours = pc.getType() == PETSc.PC.Type.PYTHON and isinstance(pc.getPythonContext(), Cycling)
+        if not ours and self.supervisor is not None and self.supervisor.chooses(self.ksp):
+            self.ksp.setPreSolve(self.supervisor.before)
+            self.ksp.setPostSolve(self.supervisor.after)

@@ -11,7 +11,6 @@ from dolfinx_mortar.multigrid.coarsening import Coarsening
 from dolfinx_mortar.multigrid.cycles import CycleSettings
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.hierarchy import Level
-from dolfinx_mortar.multigrid.krylov import MAX_ITERATIONS
 from dolfinx_mortar.multigrid.monotone.bounds import Bounds
 from dolfinx_mortar.multigrid.monotone.cycle import BoundedSystem, Iterate, MonotoneCycle
 from dolfinx_mortar.multigrid.monotone.free_motions import FreeMotions
@@ -23,6 +22,7 @@ from dolfinx_mortar.parallel.congruence import Congruence
 from dolfinx_mortar.parallel.factorisations import FACTORISATIONS
 from dolfinx_mortar.parallel.petsc_options import options_set, options_under
 from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.parallel.stopping import MAX_ITERATIONS
 from dolfinx_mortar.problems.condensation import CondensedSystem
 from dolfinx_mortar.problems.convergence import reason_name
 from dolfinx_mortar.problems.methods import Method
@@ -66,7 +66,7 @@ class Monotone(Method):
         ksp.setType(PETSc.KSP.Type.PYTHON)
         ksp.setPythonContext(self.context)
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        ksp.setTolerances(rtol=_TOLERANCE, max_it=MAX_ITERATIONS)
+        ksp.setTolerances(rtol=_TOLERANCE, atol=0, max_it=MAX_ITERATIONS)
         with options_set(self._prefix, {"ksp_type": "python", "pc_type": "none"}):
             ksp.setFromOptions()
 

@@ -7,9 +7,11 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.errors import warn
 from dolfinx_mortar.multigrid.hierarchy import Level
+from dolfinx_mortar.multigrid.krylov import Supervisor
 from dolfinx_mortar.multigrid.preconditioner import Multigrid, install
 from dolfinx_mortar.multigrid.rediscretised import Rediscretised
 from dolfinx_mortar.parallel.petsc_options import options_under
+from dolfinx_mortar.parallel.stopping import SINGLE_STEP
 from dolfinx_mortar.problems.convergence import ADVICE, solve_or_raise
 from dolfinx_mortar.problems.levels import check_levels, intergrid_operator
 from dolfinx_mortar.problems.linear import LinearProblem
@@ -25,10 +27,10 @@ class _Nested(Method):
         self._coarser, self._context = list(coarser), context
         self._stacks = [problem._stack for problem in (*coarser, finest)]
         self.multigrid = install(self.ksp.getPC(), context)
-        if "ksp_type" not in options_under(self.ksp.getOptionsPrefix()):
-            self.ksp.setPreSolve(None)
+        if options_under(self.ksp.getOptionsPrefix()).get("ksp_type") in (None, *SINGLE_STEP):
             self.ksp.setType(PETSc.KSP.Type.GMRES)
             self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        self.supervisor = context.supervisor = Supervisor(self.ksp, None)
 
     @timed("nested multigrid set-up")
     def set_up(self, operands: Operands) -> None:
@@ -49,7 +51,8 @@ class _Nested(Method):
             f" {self._rate:.3g}. Negative reaction and convection must be resolved there, so leave"
             " out the first level. If the problem has neither, raise mg_levels_ksp_max_it."
         )
-        solve_or_raise(self.ksp, b, x, advice=ADVICE if self._rate < 1 else fault)
+        advice = ADVICE if self._rate < 1 else fault
+        solve_or_raise(self.ksp, b, x, supervisor=self.supervisor, advice=advice)
         if self._rate >= 1:
             warn(f"The solver converged, but slowly. {fault}", RuntimeWarning)
 

@@ -1,24 +1,31 @@
 """Nonlinear problems on tied parts."""
 
+import re
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Array, Bools
+from dolfinx_mortar.arrays import Array, Bools, Floats
 from dolfinx_mortar.errors import ConvergenceError
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.parallel.petsc_matrix import multiply
-from dolfinx_mortar.parallel.residuals import ROUNDING
+from dolfinx_mortar.parallel.petsc_options import options_set, options_under
 from dolfinx_mortar.parallel.routing import global_any
+from dolfinx_mortar.parallel.scaling import absolute_product
+from dolfinx_mortar.parallel.stopping import ROUNDING
 from dolfinx_mortar.problems.assembly import VectorAssembler
 from dolfinx_mortar.problems.base import TiedProblem
 from dolfinx_mortar.problems.convergence import reason_name
+from dolfinx_mortar.problems.fields import field_numbers
+from dolfinx_mortar.problems.fieldwise_newton import FieldwiseNewton
+from dolfinx_mortar.problems.floating import IMBALANCE
 from dolfinx_mortar.problems.forms import Forms, SortedForms
 from dolfinx_mortar.problems.operator import TiedOperator, check_arguments
 from dolfinx_mortar.timing import iteration_progress, timed
@@ -30,6 +37,10 @@ class _Equations:
     At a free dof `x` is the value, and at any other the amount `e` by which it violates its tie or
     condition. The equations are `Kᴴ (F - J e) = 0` and `e = 0`. So the first Newton step spreads a
     change in the conditions over the whole body, and does not crush the cells next to them.
+
+    Attributes:
+        fieldwise: The judge of the steps, if there are several fields.
+        backtracks: Whether that also does the line search.
     """
 
     def __init__(
@@ -42,10 +53,16 @@ class _Equations:
         self._operator, self._forces, self._u = operator, forces, u
         self._fixed, self._values = conditions
         self.system = operator.assemble(self._fixed, keep_sides=True)
-        operator.check_supports()
+        operator.find_floating()
+        operator.refuse_floating_groups()
         ties, start = self.system.constraints, operator.stack.join([f.x.array for f in u])
         self.start: Array = np.where(ties.free, start, start - self._tied(start))
-        self._fresh = True
+        self._fresh, self._floats = True, operator.floating is not None
+        self._loads: Floats | None = None
+        self._tried: tuple[Array, Array] | None = None
+        fields, count = field_numbers(operator.stack)
+        self.fieldwise = FieldwiseNewton(self.system, fields, count) if count > 1 else None
+        self.backtracks = False
 
     def _tied(self, x: Array) -> Array:
         return self.system.constraints.prolong(np.where(self._fixed, self._values, x))
@@ -56,19 +73,54 @@ class _Equations:
         self._operator.stack.assign(self._tied(x) + violation, self._u)
         return violation
 
-    def residual(self, _: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
-        """Set `b` to the residual at `x`."""
-        violation = self.move_to(x.array_r)
+    def _residual(self, x: Array) -> Array:
+        violation = self.move_to(x)
         forces = self._forces() - multiply(self.system.untied, violation)
         with np.errstate(invalid="ignore"):  # SNES deals with a residual that is not finite.
-            b.array[:] = self.system.constraints.restrict(forces) + self.system.added * violation
+            return self.system.constraints.restrict(forces) + self.system.added * violation
 
-    def jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+    def _try(self, x: Array) -> Array:
+        """The residual, which is kept for SNES to ask for next."""
+        self._tried = x, self._residual(x)
+        return self._tried[1]
+
+    def residual(self, _: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
+        """Set `b` to the residual at `x`."""
+        tried, self._tried = self._tried, None
+        if tried is None or global_any(self._operator.stack.comm, tried[0] != x.array_r):
+            tried = x.array_r, self._residual(x.array_r)
+        b.array[:] = tried[1]
+
+    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         """Refill the matrices for `x`."""
-        if not self._fresh or global_any(self._operator.stack.comm, x.array_r != self.start):
+        operator = self._operator
+        if not self._fresh or global_any(operator.stack.comm, x.array_r != self.start):
             self.move_to(x.array_r)
-            self.system, self._fresh = self._operator.refresh(), False
-        self._operator.set_up()
+            self.system, self._fresh = operator.refresh(), False
+            if self._floats:  # Stress may have come to resist a motion.
+                operator.find_floating()
+        if operator.floating is not None and operator.floating.two_sided:
+            b = snes.getFunction()[0].array_r * self.system.constraints.free
+            self._loads = np.maximum(np.abs(b), 0 if self._loads is None else self._loads)
+            operator.floating.check_balance(b, self._loads, self._tied(x.array_r), IMBALANCE)
+        operator.set_up()
+
+    def adjust(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        """Take any free motion out of a step, and perhaps shorten it; return whether it changed."""
+        floating, ties = self._operator.floating, self.system.constraints
+        if held := floating is not None and floating.held:
+            assert floating is not None
+            values = ties.prolong(step.array_r * ties.free)
+            step.array[:] += (floating.without_motions(values) - values) * ties.free
+        if self.backtracks and self.fieldwise is not None:
+            step.array[:] = self.fieldwise.shortened(x.array_r, step.array_r, self._try)
+        return held or self.backtracks
+
+    def converged(self, snes: PETSc.SNES, its: int, _: object) -> int:
+        """The convergence test for several fields."""
+        assert self.fieldwise is not None
+        terms = absolute_product(self.system.untied, self._tied(snes.getSolution().array_r))
+        return self.fieldwise.reason(snes, its, terms)
 
 
 class NonlinearProblem(TiedProblem):
@@ -132,32 +184,67 @@ class NonlinearProblem(TiedProblem):
         )
         super().__init__(operator, functions, bcs, listed=isinstance(u, Sequence))
         self._solver = PETSc.SNES().create(stack.comm)
+        self._solver.setTolerances(atol=0)  # It has a unit, so there is none by default.
         operator.configure(self._solver, method, coarse_meshes)
+        with operator.options():
+            chosen = options_under(petsc_options_prefix)
+        self._own_search = any(re.match("snes_linesearch_(?!monitor)", name) for name in chosen)
+        self._own_test = "snes_convergence_test" in chosen
+        # A dropped SNES lives on until the clean-up that waits for the problem's end, so it must
+        # not keep the problem alive.
+        weak = weakref.proxy(self)
+        if self._solver.getType() == PETSc.SNES.Type.NEWTONLS:
+            self._solver.setLineSearchPreCheck(lambda *given: weak._equations.adjust(*given))
+            if PETSc.Sys.getVersion() < (3, 24) and not self._own_search:  # It limits the length.
+                with options_set(petsc_options_prefix, {"snes_linesearch_maxstep": "inf"}):
+                    self._solver.getLineSearch().setFromOptions()
         self._solver.setErrorIfNotConverged(False)
         self._solver.setConvergenceHistory(reset=True)
         self._solver.setMonitor(iteration_progress)
 
+    @contextmanager
+    def _stopping_rule(self, equations: _Equations) -> Iterator[None]:
+        """Have SNES stop at the level of rounding, and judge several fields each by itself."""
+        snes, weak = self._solver, weakref.proxy(equations)
+        atol, search = snes.atol, snes.getLineSearch()
+        newton = equations.fieldwise is not None and snes.getType() == PETSc.SNES.Type.NEWTONLS
+        fieldwise = newton and not self._own_test and snes.getConvergenceTest() is None
+        equations.backtracks = fieldwise and not self._own_search and search.getType() == "bt"
+        if fieldwise:
+            snes.setConvergenceTest(lambda *given: weak.converged(*given))
+        else:
+            # A residual at the rounding error of J u, as at an earlier solution, cannot be reduced.
+            forces = np.linalg.norm(equations.system.diagonal * self._present_values()) ** 2
+            noise = ROUNDING * np.sqrt(self._stack.comm.allreduce(forces))
+            snes.atol = max(atol, noise, np.finfo(PETSc.RealType).tiny)
+        if equations.backtracks:
+            search.setType("basic")
+        try:
+            yield
+        finally:
+            snes.atol = atol
+            if fieldwise:
+                snes.setConvergenceTest(None)
+            if equations.backtracks:
+                search.setType("bt")
+
     def _iterate(self, equations: _Equations) -> None:
         snes, ksp = self._solver, self._solver.getKSP()
         self._x.array[:] = equations.start
-        # A dropped SNES lives on until the clean-up that waits for the problem's end, so it must
-        # not keep the problem alive.
         self._equations, weak = equations, weakref.proxy(equations)
         snes.setFunction(lambda *given: weak.residual(*given), self._b)
         snes.setJacobian(lambda *given: weak.jacobian(*given), *ksp.getOperators())
-        # A residual at the rounding error of J u, as at an earlier solution, cannot be reduced.
-        forces = np.linalg.norm(equations.system.diagonal * self._present_values()) ** 2
-        given = snes.getTolerances()[1]
-        snes.setTolerances(atol=max(given, ROUNDING * np.sqrt(self._stack.comm.allreduce(forces))))
         try:
-            with self._operator.options(), timed("Newton iterations"):
+            with (
+                self._operator.options(),
+                self._stopping_rule(equations),
+                timed("Newton iterations"),
+            ):
                 snes.solve(None, self._x)
         except PETSc.Error as error:
             if isinstance(error.__cause__, ValueError):
                 raise error.__cause__ from None
             raise
-        finally:
-            snes.setTolerances(atol=given)
         if (reason := snes.getConvergedReason()) < 0:
             inner = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
             raise ConvergenceError(

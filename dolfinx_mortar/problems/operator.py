@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Bools, Ints
-from dolfinx_mortar.errors import check_choice
+from dolfinx_mortar.errors import FloatingPartError, check_choice
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.mortar.constraints.tractions import Multipliers
@@ -17,15 +17,18 @@ from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.joints import Joints
 from dolfinx_mortar.mortar.spaces import SpaceStack
 from dolfinx_mortar.multigrid.nested_meshes import NestedMeshes
+from dolfinx_mortar.parallel.components import local_components
 from dolfinx_mortar.parallel.petsc_garbage import clean_up_after
-from dolfinx_mortar.parallel.petsc_options import options_set
+from dolfinx_mortar.parallel.petsc_options import problem_options
 from dolfinx_mortar.parallel.routing import distinct_everywhere, global_any
 from dolfinx_mortar.problems.assembly import MatrixAssembler
 from dolfinx_mortar.problems.condensation import CondensedSystem, Condenser
 from dolfinx_mortar.problems.floating import FloatingParts
 from dolfinx_mortar.problems.forms import Forms, SortedForms
 from dolfinx_mortar.problems.methods import Method, OnCondensed, Operands
+from dolfinx_mortar.problems.motion_basis import MotionBasis
 from dolfinx_mortar.problems.nodes import StackNodes, has_one_field
+from dolfinx_mortar.problems.null_space import MotionSearch
 from dolfinx_mortar.problems.rigid_motions import RigidMotions
 from dolfinx_mortar.problems.saddle_methods import Block, Subspace
 from dolfinx_mortar.timing import iteration_progress, timed
@@ -55,7 +58,7 @@ class TiedOperator:
         nodes: Their nodes, if there is just one field.
         method: After `configure`, the solver.
         system: The condensed system, once it has been assembled.
-        floating: The parts in it that are held only by springs.
+        floating: Its free motions, if it has any.
     """
 
     method: Method
@@ -86,6 +89,7 @@ class TiedOperator:
         self._default_sides: Ints | None = None
         self.system: CondensedSystem | None = None
         self.floating: FloatingParts | None = None
+        self._search: MotionSearch | None = None
 
     def _survey(self) -> StackNodes | None:
         stack, meshes = self.stack, self.meshes
@@ -94,7 +98,7 @@ class TiedOperator:
     @contextmanager
     def options(self) -> Iterator[None]:
         """Have the user's options in PETSc's database, behind those of the command line."""
-        with options_set(self.prefix, self._options, overwrite=False):
+        with problem_options(self.prefix, self._options):
             yield
 
     def configure(
@@ -181,9 +185,9 @@ class TiedOperator:
         self.method.ksp.setOperators(self.system.matrix, self._preconditioning.stand_in)
         return self.system
 
-    def bodies(self, with_ties: bool) -> RigidMotions:
-        """The groups of parts that act on each other, through forms and perhaps through ties."""
-        assert self.system is not None and self.nodes is not None
+    def _groups(self, with_ties: bool) -> Ints:
+        """The group of each part, among those that act on each other."""
+        assert self.system is not None
         forms, tied = self._assemblers[0].interface, self.system.constraints.non_mortar >= 0
         links = [
             interface.parts
@@ -191,28 +195,51 @@ class TiedOperator:
             if (tied[k] and with_ties) or forms.acts_on(interface)
         ]
         count = int(self.meshes.part_offsets[-1])
-        return RigidMotions(self.nodes, count, np.array(links, dtype=np.int64).reshape(-1, 2))
+        return local_components(count, np.array(links, dtype=np.int64).reshape(-1, 2))[1]
+
+    def bodies(self, with_ties: bool) -> RigidMotions:
+        """The groups of parts that act on each other, through forms and perhaps through ties."""
+        assert self.nodes is not None
+        return RigidMotions(self.nodes, self._groups(with_ties))
+
+    def motion_search(self, *, whole_groups: bool = False) -> MotionSearch:
+        """The search for free motions of each part by itself, or of all that act on each other."""
+        assert self.system is not None
+        constraints = self.system.constraints
+        if self._search is None or self._search.constraints is not constraints:
+            basis = MotionBasis(self.stack, self.meshes, self.nodes)
+            self._search = MotionSearch(basis, np.arange(self.meshes.part_offsets[-1]), constraints)
+        if whole_groups:
+            return MotionSearch(self._search.basis, self._groups(True), constraints)
+        return self._search
 
     @timed("check supports")
-    def check_supports(self, *, allow_floating: bool | None = None) -> None:
-        """Refuse motions that nothing resists, or hold them by springs if that is allowed.
+    def find_floating(self, *, allowed: bool = False, hold: bool = True) -> None:
+        """Find the motions that nothing resists, and hold them by springs.
 
-        `allow_floating` is none for a problem that does not offer the choice.
+        Unless they are `allowed`, the matrix stays singular where the user may rely on that: for
+        a preconditioner of their own, with a null space that they have attached, or without `hold`.
         """
-        system, nodes = self.system, self.nodes
+        system, search = self.system, self.motion_search()
         assert system is not None
-        if nodes is None:
-            if allow_floating:
-                raise ValueError("`allow_floating` serves problems with one field, not mixed ones.")
+        if len(motions := search(system)):
+            self.floating = FloatingParts(search, motions, system)
+            if allowed or (
+                hold and self.method.is_ours and not system.matrix.getNullSpace().handle
+            ):
+                self.floating.hold(system, self._preconditioning)
+
+    def refuse_floating_groups(self, advice: str = "") -> None:
+        """Raise if a whole group of parts floats, which in one field is most often a mistake."""
+        assert self.system is not None
+        if self.floating is None or self.nodes is None:
             return
-        motions = self.bodies(True)
-        if free := motions.unresisted(system.stand_in, system.diagonal, system.constraints.free):
-            if not allow_floating:
-                hint = "; or, if the load is in balance, give `allow_floating=True`"
-                motions.refuse(free[0], hint * (allow_floating is not None))
-            self.floating = FloatingParts(nodes, motions, system, free)
-            for held in dict.fromkeys([system, self._preconditioning]):
-                held.add_springs(self.floating.springs)
+        if len(motions := self.motion_search(whole_groups=True)(self.system, springs=False)):
+            raise FloatingPartError(
+                f"Nothing holds {motions.name(0)}: {motions.kind(0)} can be added to the solution"
+                " there. Add Dirichlet conditions that prevent it, or a tie to a part that is"
+                f" held{advice}."
+            )
 
     def refresh(self) -> CondensedSystem:
         """As `assemble`, within a nonlinear solve: only the rows of the free dofs change."""

@@ -3,9 +3,9 @@
 from petsc4py import PETSc
 
 from dolfinx_mortar.multigrid.coarsening import Coarsening
-from dolfinx_mortar.multigrid.krylov import MAX_ITERATIONS, RELATIVE_TOLERANCE
 from dolfinx_mortar.parallel.petsc_matrix import is_symmetric
 from dolfinx_mortar.parallel.petsc_options import options_set, options_under
+from dolfinx_mortar.parallel.stopping import MAX_ITERATIONS, RELATIVE_TOLERANCE
 from dolfinx_mortar.problems.convergence import solve_or_raise
 from dolfinx_mortar.problems.methods import Method, Operands
 from dolfinx_mortar.problems.nodes import StackNodes
@@ -25,7 +25,7 @@ def _make_python(ksp: PETSc.KSP, context: object, steps: int) -> None:
     ksp.setType(PETSc.KSP.Type.PYTHON)
     ksp.setPythonContext(context)
     ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-    ksp.setTolerances(rtol=RELATIVE_TOLERANCE, divtol=PETSc.INFINITY, max_it=steps)
+    ksp.setTolerances(rtol=RELATIVE_TOLERANCE, atol=0, divtol=PETSc.INFINITY, max_it=steps)
     ksp.getPC().setType(PETSc.PC.Type.NONE)
 
 
@@ -105,7 +105,7 @@ class Block(Method):
         self._context, self.multigrid = BlockMinres(inner, self._blocks), self._blocks.multigrid
         inner.setOptionsPrefix(prefix)
         inner.setType(PETSc.KSP.Type.MINRES)
-        inner.setTolerances(rtol=RELATIVE_TOLERANCE, max_it=MAX_ITERATIONS)
+        inner.setTolerances(rtol=RELATIVE_TOLERANCE, atol=0, max_it=MAX_ITERATIONS)
         inner.getPC().setType(PETSc.PC.Type.PYTHON)
         inner.getPC().setPythonContext(self._blocks)
         inner.setFromOptions()

@@ -1,10 +1,13 @@
 """A Krylov method on the saddle-point system, as the solver of the condensed one."""
 
+from functools import partial
+
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.parallel.petsc_garbage import hold_while_cleaning
-from dolfinx_mortar.parallel.residuals import ResidualTest
+from dolfinx_mortar.parallel.petsc_matrix import conjugated
+from dolfinx_mortar.parallel.stopping import ResidualTest
 from dolfinx_mortar.saddle.block_preconditioner import BlockPreconditioner
 
 # Once the recurrence claims this reduction, only a fresh start can lower the true residual.
@@ -64,6 +67,12 @@ class BlockMinres:
         for solver in (inner, ksp):
             solver.setIterationNumber(steps)
             solver.setConvergedReason(reason)
+
+    def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """The same for the transposed matrix, if it is Hermitian."""
+        if self.inner.getType() != PETSc.KSP.Type.MINRES:
+            raise ValueError('The method "block" solves transposed systems only with MINRES.')
+        conjugated(partial(self.solve, ksp), b, x)
 
     def view(self, _: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         """Describe the inner solver."""

@@ -7,6 +7,8 @@ With `X = (A + c M)⁻¹` for the scaled mass `M` of `PartModes`, the blocks app
 `C` holds the energies of the modes `Z`, which makes `H ≈ A⁻¹`, and springs for those without.
 """
 
+from functools import partial
+
 from petsc4py import PETSc
 from scipy.sparse import diags_array
 
@@ -17,7 +19,7 @@ from dolfinx_mortar.multigrid.cycles import CycleSettings
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.preconditioner import use_multigrid
 from dolfinx_mortar.parallel.petsc_garbage import hold_while_cleaning
-from dolfinx_mortar.parallel.petsc_matrix import add_to_diagonal
+from dolfinx_mortar.parallel.petsc_matrix import add_to_diagonal, conjugated
 from dolfinx_mortar.parallel.petsc_options import options_under
 from dolfinx_mortar.saddle.chebyshev import configure_chebyshev
 from dolfinx_mortar.saddle.coarse_problem import (
@@ -109,6 +111,10 @@ class BlockPreconditioner:
         with y as result:
             result[:count], result[count:] = u.array_r, _WEIGHT * multipliers.array_r
             result[:count] += self._coarse(forces.array_r)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The same for the transposed matrix."""
+        conjugated(partial(self.apply, pc), x, y)
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe both blocks."""

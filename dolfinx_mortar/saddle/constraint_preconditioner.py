@@ -87,7 +87,7 @@ class Eliminated:
 def _iterate(ksp: PETSc.KSP) -> PETSc.KSP:
     ksp.setType(PETSc.KSP.Type.CG)
     ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-    ksp.setTolerances(rtol=_INNER_TOLERANCE, max_it=_INNER_STEPS)
+    ksp.setTolerances(rtol=_INNER_TOLERANCE, atol=0, max_it=_INNER_STEPS)
     ksp.setFromOptions()
     return ksp
 

@@ -4,35 +4,33 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array
-from dolfinx_mortar.parallel.factorisations import factorise
+from dolfinx_mortar.parallel.factorisations import ScaledFactors
 from dolfinx_mortar.parallel.petsc_garbage import hold_while_cleaning
 from dolfinx_mortar.saddle.system import SaddleSystem
 
 
 class SaddleInverse:
-    """Solves with an assembled saddle-point matrix, exactly. Collective.
+    """Solves with an assembled saddle-point matrix, which it takes over, exactly. Collective.
 
     Attributes:
         pc: The factorisation.
     """
 
     def __init__(self, matrix: PETSc.Mat, prefix: str, kind: str | None) -> None:
-        self._work = [matrix.createVecLeft() for _ in range(4)]
+        self._right, self._solution = matrix.createVecs()
         self.pc = PETSc.PC().create(matrix.comm)
         self.pc.setOptionsPrefix(prefix)
-        self.pc.setOperators(matrix)
-        factorise(self.pc, kind)
+        self._factors = ScaledFactors(self.pc, kind)
+        self._factors.factorise(matrix, in_place=True)
 
-    def __call__(self, forces: Array, gaps: Array | float) -> tuple[Array, Array]:
-        """The dofs and the multipliers, after one step of iterative refinement."""
-        right, solution, residual, correction = self._work
-        right.array[: len(forces)], right.array[len(forces) :] = forces, gaps
-        self.pc.apply(right, solution)
+    def __call__(
+        self, forces: Array, gaps: Array | float, *, transposed: bool = False
+    ) -> tuple[Array, Array]:
+        """The dofs and the multipliers."""
+        self._right.array[: len(forces)], self._right.array[len(forces) :] = forces, gaps
         # Pivoting around the singular blocks of parts that only ties hold costs some digits.
-        self.pc.getOperators()[0].mult(solution, residual)
-        residual.aypx(-1, right)
-        self.pc.apply(residual, correction)
-        values = solution.array_r + correction.array_r
+        self._factors.solve(self._right, self._solution, transposed=transposed, refined=True)
+        values = self._solution.array_r.copy()
         return values[: len(forces)], values[len(forces) :]
 
 
@@ -43,10 +41,15 @@ class CondensedInverse:
         self._free, self._added = system.constraints.free, system.added
         self._inverse = SaddleInverse(system.matrix(assembled=True), prefix, kind)
 
-    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
         """Solve."""
         free, others = self._free, b.array_r / np.where(self._free, 1, self._added)
-        x.array[:] = np.where(free, self._inverse(b.array_r * free, 0)[0], others)
+        solution = self._inverse(b.array_r * free, 0, transposed=transposed)[0]
+        x.array[:] = np.where(free, solution, others)
+
+    def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve with the transposed matrix."""
+        self.apply(pc, b, x, transposed=True)
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe the factorisation."""

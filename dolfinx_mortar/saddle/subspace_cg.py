@@ -1,11 +1,14 @@
 """Conjugate gradients whose iterates stay among the tied functions."""
 
+from functools import partial
+
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.parallel.petsc_garbage import hold_while_cleaning
-from dolfinx_mortar.parallel.residuals import ResidualTest
+from dolfinx_mortar.parallel.petsc_matrix import conjugated
+from dolfinx_mortar.parallel.stopping import ResidualTest
 from dolfinx_mortar.saddle.constraint_preconditioner import ConstraintPreconditioner
 from dolfinx_mortar.saddle.system import SaddleSystem
 
@@ -131,10 +134,14 @@ class SubspaceCG:
                 break
             x.array[:] = guess + iteration.u.array_r * ties.free
             norm, steps = iteration.residual.norm(), steps + 1
-            if norm <= max(rtol * test.size, atol):  # The condensed norm differs by a small factor.
+            if norm <= test.tolerance:  # The condensed norm differs by a small factor.
                 test.residual.array[:] = ties.restrict(iteration.residual.array_r)
                 norm = test.residual.norm()
         ksp.setConvergedReason(reason)
+
+    def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """The same for the transposed matrix."""
+        conjugated(partial(self.solve, ksp), b, x)
 
     def view(self, _: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         """Describe the preconditioner."""

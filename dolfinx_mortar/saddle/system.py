@@ -21,7 +21,7 @@ class SaddleSystem:
     Args:
         untied: The matrix of the parts, assembled without conditions.
         constraints: The ties.
-        diagonal: That of `untied`, with ones for zeros.
+        diagonal: That of `untied`, with its zeros filled.
         added: What the condensed matrix has added to its diagonal.
 
     Attributes:

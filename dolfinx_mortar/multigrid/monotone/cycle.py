@@ -22,8 +22,8 @@ from dolfinx_mortar.multigrid.monotone.bounds import Bounds
 from dolfinx_mortar.multigrid.monotone.free_motions import FreeMotions
 from dolfinx_mortar.multigrid.monotone.truncation import TruncatedLevels
 from dolfinx_mortar.multigrid.smoother import GaussSeidel
-from dolfinx_mortar.parallel.residuals import ROUNDING
 from dolfinx_mortar.parallel.routing import global_any, global_sum
+from dolfinx_mortar.parallel.stopping import ROUNDING
 
 _HALVINGS = 6
 

@@ -9,8 +9,8 @@ from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.multigrid.monotone.cycle import BoundedSystem, Iterate, MonotoneCycle
 from dolfinx_mortar.parallel.petsc_garbage import hold_while_cleaning
 from dolfinx_mortar.parallel.petsc_matrix import diagonal_of
-from dolfinx_mortar.parallel.residuals import attainable
 from dolfinx_mortar.parallel.routing import global_sum
+from dolfinx_mortar.parallel.stopping import attainable
 
 _REASONS = PETSc.KSP.ConvergedReason
 

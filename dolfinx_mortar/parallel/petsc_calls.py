@@ -1,0 +1,25 @@
+"""Calls of the functions in PETSc's C interface that petsc4py does not wrap."""
+
+import ctypes
+from functools import cache
+
+import numpy as np
+from petsc4py import PETSc
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    # Symbols are looked up through petsc4py's own dependencies, so this is the PETSc in use.
+    return ctypes.CDLL(PETSc.__file__)
+
+
+def call_petsc(name: str, *arguments: object) -> None:
+    """Call a function by its name. PETSc objects stand for their handles."""
+    converted = [ctypes.c_void_p(a.handle) if isinstance(a, PETSc.Object) else a for a in arguments]
+    if code := getattr(_library(), name)(*converted):
+        raise PETSc.Error(code)
+
+
+def petsc_int(value: int) -> object:
+    """A `PetscInt` argument for `call_petsc`."""
+    return np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))(value)
