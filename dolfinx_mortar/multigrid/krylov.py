@@ -17,6 +17,8 @@ from dolfinx_mortar.parallel.stopping import (
     SINGLE_STEP,
     ResidualTest,
     settle,
+    stopped_early,
+    unbind_minres,
     use_long_gmres,
 )
 
@@ -151,11 +153,16 @@ class Supervisor:
         checked: Whether the last solve has been put to the test of the true residual.
     """
 
+    # Once a solve has raised, PETSc takes all later ones for inner solves, which may run out of
+    # steps in silence. Any other reason still raises.
+    _has_raised = False
+
     def __init__(self, ksp: PETSc.KSP, suits_cg: Callable[[PETSc.Mat], bool] | None) -> None:
         self._id, self._suits_cg, self.checked = ksp.id, suits_cg, False
         self._chosen, self._without_cg = None if suits_cg is None else ksp.getType(), 0
         options = options_under(ksp.getOptionsPrefix())
         self._own_reference = any(name.startswith("ksp_converged_use_") for name in options)
+        unbind_minres(ksp)
         self._saved: dict[str, Any] = {}
         self._test: ResidualTest | None = None
 
@@ -208,6 +215,7 @@ class Supervisor:
             return
         self._restore(ksp)  # The last solve may have been interrupted.
         self._choose(ksp)
+        unbind_minres(ksp)
         self._test, self.checked = None, False
         if ksp.getType() in (*SINGLE_STEP, "python") or ksp.getNormType() == _NORMS.NONE:
             return
@@ -235,8 +243,15 @@ class Supervisor:
         first = load_at(x) if guess else size
         size = first if self._own_reference or not size else size
         if "aij" in A.getType() or A == P:  # Other products may be too inexact for the test.
-            given = {"weights": 1.0 * coupled, "size": size, "transposed": transposed}
-            self._test = ResidualTest(A, b, ksp.rtol, ksp.atol, **given)
+            self._test = ResidualTest(
+                A,
+                b,
+                ksp.rtol,
+                ksp.atol,
+                weights=coupled.astype(float),
+                size=size,
+                transposed=transposed,
+            )
         if lifted or guess:
             self._start_from(ksp, size / first if first else 1.0)
         start.destroy()
@@ -257,27 +272,32 @@ class Supervisor:
         """Check what the KSP claims, and let GMRES finish if our CG has broken down."""
         if ksp.id != self._id:
             return
+        unfinished = stopped_early(ksp)
         self._restore(ksp)
         test, self._test, reason = self._test, None, ksp.getConvergedReason()
-        if broken := reason in _BREAKDOWNS and self.chooses(ksp) and self._chosen == "cg":
-            self._chosen, self._without_cg = "gmres", _SOLVES_WITHOUT_CG
+        if reason in _BREAKDOWNS and self.chooses(ksp) and self._chosen == "cg":
+            self._chosen, self._without_cg, unfinished = "gmres", _SOLVES_WITHOUT_CG, True
             use_long_gmres(ksp)
-            if test is None:
-                A, transposed = ksp.getOperators()[0], _is_transposed(ksp, b)
-                test = ResidualTest(A, b, ksp.rtol, ksp.atol, transposed=transposed)
-        if test is None:
-            return
-        plain = ksp.getNormType() == _NORMS.UNPRECONDITIONED
-        if broken or (plain and reason > 0 and ksp.norm <= test.tolerance and _is_regular(ksp)):
+        if unfinished and test is None:
+            A, transposed = ksp.getOperators()[0], _is_transposed(ksp, b)
+            test = ResidualTest(A, b, ksp.rtol, ksp.atol, transposed=transposed)
+        if test is not None and (unfinished or _claims(ksp, test)):
             self.checked = True
-            if not settle(ksp, test, x, RESTARTS + broken):
-                spent = ksp.its >= ksp.max_it
-                reason = _REASONS.DIVERGED_MAX_IT if spent else _REASONS.DIVERGED_BREAKDOWN
-            ksp.setConvergedReason(_REASONS.CONVERGED_RTOL if reason in _BREAKDOWNS else reason)
-            ksp.setResidualNorm(test.norm if broken or reason < 0 else ksp.norm)
+            if settle(ksp, test, x, RESTARTS + unfinished):
+                ksp.setConvergedReason(_REASONS.CONVERGED_RTOL if unfinished else reason)
+            elif ksp.its >= ksp.max_it:
+                ksp.setConvergedReason(_REASONS.DIVERGED_MAX_IT)
+            else:
+                ksp.setConvergedReason(_REASONS.DIVERGED_BREAKDOWN)
+            ksp.setResidualNorm(test.norm)
+        if ksp.getConvergedReason() < 0 and ksp.getErrorIfNotConverged() and not is_inner(ksp):
+            if Supervisor._has_raised and ksp.getConvergedReason() == _REASONS.DIVERGED_MAX_IT:
+                ksp.setConvergedReason(_REASONS.DIVERGED_BREAKDOWN)
+            Supervisor._has_raised = True
 
 
-def _is_regular(ksp: PETSc.KSP) -> bool:
-    """Whether PETSc solves for the load as it is given, and takes no null space out of it."""
-    A = ksp.getOperators()[0]
-    return not (A.getNullSpace().handle or A.getTransposeNullSpace().handle)
+def _claims(ksp: PETSc.KSP, test: ResidualTest) -> bool:
+    """Whether a KSP says that it has passed a test: for the whole load, with no null space."""
+    A, plain = ksp.getOperators()[0], ksp.getNormType() == _NORMS.UNPRECONDITIONED
+    regular = not (A.getNullSpace().handle or A.getTransposeNullSpace().handle)
+    return bool(plain and regular and ksp.getConvergedReason() > 0 and ksp.norm <= test.tolerance)

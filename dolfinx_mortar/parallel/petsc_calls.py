@@ -20,6 +20,11 @@ def call_petsc(name: str, *arguments: object) -> None:
         raise PETSc.Error(code)
 
 
+def petsc_real(value: float) -> object:
+    """A `PetscReal` argument for `call_petsc`."""
+    return np.ctypeslib.as_ctypes_type(np.dtype(PETSc.RealType))(value)
+
+
 def petsc_int(value: int) -> object:
     """A `PetscInt` argument for `call_petsc`."""
     return np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))(value)

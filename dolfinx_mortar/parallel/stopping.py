@@ -13,7 +13,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Floats
-from dolfinx_mortar.parallel.petsc_calls import call_petsc, petsc_int
+from dolfinx_mortar.parallel.petsc_calls import call_petsc, petsc_int, petsc_real
+from dolfinx_mortar.parallel.petsc_options import options_under
+from dolfinx_mortar.parallel.routing import global_sum
 from dolfinx_mortar.parallel.scaling import absolute_product
 
 #: The relative residual that a solve reaches by default.
@@ -27,20 +29,17 @@ ROUNDING = 32 * np.finfo(PETSc.RealType).eps
 SINGLE_STEP = ("preonly", "none")
 #: A recurrence that has drifted from the true residual gets so many fresh starts.
 RESTARTS = 2
+#: The share of the solution that rounding may leave in doubt. A method that has no preconditioner
+#: to measure that with allows this share of the load as its residual.
+WORST_ROUNDING = 1e-3
 
-# The share of the load, and of the solution, that rounding may leave in doubt.
-_WORST_ROUNDING = 1e-3
-# Multigrid magnifies a nearly singular mode at once, and CG then finds its length.
-_TRIAL_STEPS = 2
+# The part of a residual that no solution can remove may be only about 1 / √n of its rounding.
+_GAUGING = 1e-4
 # On an indefinite matrix GMRES stalls if it restarts before it has found the negative modes.
 _LONG_RESTART = 200
 _REFINE_IF_NEEDED = 1  # Of PETSc's KSPGMRESCGSRefinementType.
+_UNBOUND = "dolfinx_mortar unbound"
 _FLEXIBLE = ("fgmres", "fcg", "gcr")
-
-
-def attainable(forces: float, load: float) -> float:
-    """The residual that rounding leaves, given the norms of the terms in `A x` and of `b`."""
-    return float(min(ROUNDING * forces, _WORST_ROUNDING * load))
 
 
 class ResidualTest:
@@ -106,7 +105,39 @@ class ResidualTest:
                 terms = self.diagonal.array_r * x.array_r
             else:
                 terms = absolute_product(self._entries, x.array_r)
-            return self.norm <= attainable(self.measure(terms), self.size)
+            return self.norm <= ROUNDING * self.measure(terms)
+
+    def is_doubtful(self, x: PETSc.Vec) -> bool:
+        """Whether rounding makes up much of the last residual, or of the energy of `x`."""
+        values = x.array_r * (self._weights > 0)
+        own = [
+            np.vdot(values, each) for each in (abs(self.diagonal.array_r) * values, self._b.array_r)
+        ]
+        terms, energy = np.abs(global_sum(self._b.comm.tompi4py(), np.array(own)))
+        noise = np.finfo(PETSc.RealType).eps * terms
+        return bool(noise > WORST_ROUNDING * energy or self.norm > WORST_ROUNDING * self.size)
+
+    def clearly(self, x: PETSc.Vec) -> bool:
+        """Whether `x` passes with a residual that is small even if it is all rounding."""
+        return self(x) and self.norm <= max(self.tolerance, WORST_ROUNDING * self.size)
+
+
+def unbind_minres(ksp: PETSc.KSP) -> None:
+    """Lift, once, the bound of `1 / √ε` that PETSc's MINRES has on the solution's energy norm."""
+    if ksp.getType() == PETSc.KSP.Type.MINRES and not ksp.getAttr(_UNBOUND):
+        ksp.setAttr(_UNBOUND, True)
+        if "ksp_minres_radius" not in options_under(ksp.getOptionsPrefix()):
+            call_petsc("KSPMINRESSetRadius", ksp, petsc_real(PETSc.INFINITY))
+
+
+def stopped_early(ksp: PETSc.KSP) -> bool:
+    """Whether MINRES claims to have converged though its test is not met.
+
+    PETSc's does so once the energy norm of the solution exceeds `1 / ε`, in whatever unit.
+    """
+    claimed = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+    minres = claimed and ksp.getType() == PETSc.KSP.Type.MINRES and ksp.its > 0
+    return bool(minres and not ksp.callConvergenceTest(ksp.its, ksp.norm))
 
 
 def use_long_gmres(ksp: PETSc.KSP, kind: str = "gmres") -> None:
@@ -126,9 +157,11 @@ def _correction(
     kind, other, e = ksp.getType(), PETSc.KSP().create(ksp.comm), test.residual.duplicate()
     try:
         other.setPC(ksp.getPC())
-        if kind in ("cg", *SINGLE_STEP):
+        if kind in SINGLE_STEP or (kind == PETSc.KSP.Type.CG and steps > 1):
             other.setType(kind)
             other.setNormType(ksp.getNormType())
+        elif steps == 1:  # With the PC on the left, the step minimises the error, nearly.
+            other.setType(PETSc.KSP.Type.GMRES)
         else:
             use_long_gmres(other, "fgmres" if kind in _FLEXIBLE else "gmres")
         other.setTolerances(rtol, 0, PETSc.INFINITY, steps)
@@ -144,8 +177,11 @@ def _is_determined(ksp: PETSc.KSP, test: ResidualTest, x: PETSc.Vec) -> bool:
     """Whether the residual, which has passed, leaves little doubt about `x`."""
     if test.norm <= max(test.tolerance, RELATIVE_TOLERANCE * test.size):
         return True
-    with _correction(ksp, test, 0, _TRIAL_STEPS) as (e, _):
-        return test.length(e) <= _WORST_ROUNDING * test.length(x)
+    # One step shows a nearly singular mode only if the PC knows it, as multigrid mostly does.
+    steps = ksp.max_it if test.is_doubtful(x) else 1
+    with _correction(ksp, test, _GAUGING, steps) as (e, other):
+        solved = steps == 1 or other.getConvergedReason() > 0
+        return solved and test.length(e) <= WORST_ROUNDING * test.length(x)
 
 
 def settle(ksp: PETSc.KSP, test: ResidualTest, x: PETSc.Vec, restarts: int = RESTARTS) -> bool:
@@ -158,7 +194,10 @@ def settle(ksp: PETSc.KSP, test: ResidualTest, x: PETSc.Vec, restarts: int = RES
         if not (restarts and left > 0 and isfinite(test.norm)):
             return False
         # Half the tolerance leaves room for the drift of this recurrence.
-        with _correction(ksp, test, test.tolerance / test.norm / 2, left) as (e, other):
+        with _correction(ksp, test, max(test.tolerance / test.norm / 2, ROUNDING), left) as (
+            e,
+            other,
+        ):
             x.axpy(1, e)
             if ksp.getType() not in SINGLE_STEP:
                 for norm in other.getConvergenceHistory()[1:]:

@@ -28,7 +28,7 @@ def solve_coarsest(problem: LinearProblem) -> None:
     with operator.options():
         inverse = SaddleInverse(system.matrix(assembled=True), f"{operator.prefix}coarse_", None)
     problem.x.array[:] = inverse(problem.b.array_r, 0)[0] * system.constraints.free
-    if not ResidualTest(problem.A, problem.b, RELATIVE_TOLERANCE, 0)(problem.x):
+    if not ResidualTest(problem.A, problem.b, RELATIVE_TOLERANCE, 0).clearly(problem.x):
         raise ConvergenceError(
             "The problem on the coarsest mesh could not be solved. Check that it is well posed."
         )

@@ -7,7 +7,13 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.errors import ConvergenceError
 from dolfinx_mortar.multigrid.krylov import Supervisor
-from dolfinx_mortar.parallel.stopping import RESTARTS, SINGLE_STEP, ResidualTest, settle
+from dolfinx_mortar.parallel.stopping import (
+    RESTARTS,
+    SINGLE_STEP,
+    ResidualTest,
+    settle,
+    stopped_early,
+)
 
 ADVICE = (
     "Check that the problem is well posed; raise ksp_max_it, or for an indefinite problem use"
@@ -27,13 +33,14 @@ def _restarted(ksp: PETSc.KSP, test: ResidualTest, b: PETSc.Vec, x: PETSc.Vec) -
     try:
         ksp.setInitialGuessNonzero(True)
         for _ in range(RESTARTS):
-            if ksp.getConvergedReason() > 0 and test(x):
+            if test.clearly(x):
                 return True
-            if ksp.getConvergedReason() > 0:
-                ksp.solve(b, x)
+            ksp.solve(b, x)
+            if ksp.getConvergedReason() < 0:
+                break
     finally:
         ksp.setInitialGuessNonzero(guess)
-    return ksp.getConvergedReason() > 0 and test(x)
+    return test.clearly(x) and ksp.getConvergedReason() > 0
 
 
 def solve_or_raise(
@@ -67,12 +74,13 @@ def solve_or_raise(
         return
     rtol, kind = ksp.rtol, ksp.getType()
     test = ResidualTest(ksp.getOperators()[0], b, rtol, ksp.atol, **measure)
+    plain = ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
     if reason < 0:
         test(x)
     elif kind == PETSc.KSP.Type.PYTHON:
         if _restarted(ksp, test, b, x):
             return
-    elif kind in SINGLE_STEP or ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED:
+    elif kind in SINGLE_STEP or plain or stopped_early(ksp):
         if settle(ksp, test, x):
             return
     elif test(x) or isfinite(test.norm):

@@ -82,7 +82,9 @@ class FieldwiseNewton:
             with np.errstate(invalid="ignore", over="ignore"):
                 norms = self._norms(self._weights * residual(x - length * step))
             after = float(norms @ norms)
-            if after <= max((1 - 2 * _SUFFICIENT * length) * before, self._noise @ self._noise):
+            if after <= max(
+                (1 - 2 * _SUFFICIENT * length) * before, float(self._noise @ self._noise)
+            ):
                 self._shortened = length < 1
                 return length * step
             lowest = before * length / (after - before + 2 * before * length)  # Of a parabola.

@@ -53,7 +53,9 @@ class FloatingParts:
         modes, motions = self._motions.modes, self._motions
         moving = np.isin(modes.dof_home, motions.moved.nonzero()[0])
         dofs = np.flatnonzero(moving & self._system.constraints.free)
-        dofs = dofs[_independent_rows(modes.values[dofs], modes.dof_home[dofs])]
+        # Stiff dofs come first, which keeps the springs off corners and soft material.
+        weighted = diags_array(np.sqrt(np.abs(self._system.diagonal[dofs]))) @ modes.values[dofs]
+        dofs = dofs[_independent_rows(csr_array(weighted), modes.dof_home[dofs])]
         offers = self._comm.allgather(csr_array(modes.values[dofs] @ motions.amounts))
         rows = vstack(offers, format="csr")
         group = connected_components(abs(rows) @ abs(rows).T, directed=False)[1]
@@ -103,13 +105,13 @@ class FloatingParts:
             total = (motions.moved.T @ gross[: motions.moved.shape[0]])[k]
             raise FloatingPartError(
                 f"Nothing holds {motions.name(k)}: {motions.kind(k)} can be added to the solution"
-                f" there, and the load is not in balance, by {net[k] / (total or net[k]):.3g} of its"
-                " sum. Add Dirichlet conditions or ties that prevent it, or balance the load."
+                f" there, and the load is not in balance, by {net[k] / (total or net[k]):.3g} of"
+                " its sum. Add Dirichlet conditions or ties that prevent it, or balance the load."
             )
 
     def with_slack_springs(self, values: Array) -> Array:
         """A function less the free motion that makes it vanish at the springs."""
-        return self._without(values, 1.0 * self._pins)
+        return self._without(values, self._pins.astype(float))
 
     def without_motions(self, values: Array) -> Array:
         """A tied function less its mean free motion."""

@@ -32,8 +32,8 @@ class LinearProblem(LoadedProblem):
         u: The function, or list of functions, to hold the solution; created if not given.
         P: A form like `a` to build the preconditioner from, in place of `a`.
         method: `"multigrid"` for CG with semi-geometric multigrid, or GMRES if `a` is not
-            symmetric and definite; `"direct"` for a factorisation. A problem with several fields, to
-            which multigrid does not apply as a whole, is factorised in either case. `"block"` is
+            symmetric and definite; `"direct"` for a factorisation. A problem with several fields,
+            to which multigrid does not apply as a whole, is factorised in either case. `"block"` is
             MINRES with a block preconditioner, and `"subspace_cg"` CG with a constraint
             preconditioner; both keep the multipliers, and need a symmetric, definite problem.
         coarse_meshes: The meshes that `refine` made these from, coarsest first, to be the levels of
@@ -106,7 +106,7 @@ class LinearProblem(LoadedProblem):
             The solution `u`, as a function, or a list of them if `a` is a list.
 
         Raises:
-            FloatingPartError: If nothing holds some parts in place.
+            FloatingPartError: If nothing holds an assembly, or the load drives a free motion.
             ConvergenceError: If the tolerance is not reached. Then `u` is left as it was.
         """
         self._guess(self._assemble())

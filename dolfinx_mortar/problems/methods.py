@@ -18,7 +18,7 @@ from dolfinx_mortar.parallel.factorisations import (
     set_factorisation,
 )
 from dolfinx_mortar.parallel.petsc_options import options_set, options_under
-from dolfinx_mortar.parallel.stopping import RELATIVE_TOLERANCE, SINGLE_STEP
+from dolfinx_mortar.parallel.stopping import RELATIVE_TOLERANCE, SINGLE_STEP, unbind_minres
 from dolfinx_mortar.problems.condensation import CondensedSystem
 from dolfinx_mortar.problems.convergence import solve_or_raise
 from dolfinx_mortar.problems.fields import split_fields
@@ -124,6 +124,7 @@ class OnCondensed(Method):
             factorise(pc, self._factorisation)
         elif pc.getType() == PETSc.PC.Type.GAMG and operands.nodes is not None:
             operands.bodies(True).attach(system.sparse)
+        unbind_minres(self.ksp)
         self._supervise(self.ksp.getPC())
         self.ksp.getPC().setUp()
 

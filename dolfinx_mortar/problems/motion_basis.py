@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, la
 from scipy.sparse import csr_array
 
-from dolfinx_mortar.arrays import Floats, Ints, max_by
+from dolfinx_mortar.arrays import Bools, Floats, Ints, max_by
 from dolfinx_mortar.compat import collapse, coordinate_basis, geometry_dofmap
 from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.spaces import Block, SpaceStack, blocks_of
@@ -83,7 +83,7 @@ class Modes:
     values: csr_array
     home: Ints
     dof_home: Ints
-    rigid: Ints
+    rigid: Bools
     body_of_part: Ints
 
     @property

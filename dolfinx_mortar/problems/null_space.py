@@ -201,4 +201,4 @@ class MotionSearch:
         weights /= np.abs(motions.amounts @ weights).max()
         work: Array = multiply(system.untied, (motions.values @ weights).conj(), transposed=True)
         share = np.abs(self.constraints.restrict(work.conj())) / self._scales(system)[1]
-        return bool(global_max(self._comm, share.max(initial=0)) < _STILL)
+        return bool(global_max(self._comm, np.array(share.max(initial=0))) < _STILL)

@@ -35,7 +35,7 @@ class BlockMinres:
         rtol, atol, divtol, limit = ksp.getTolerances()
         test, trial = ResidualTest(ksp.getOperators()[0], b, rtol, atol), x.duplicate()
         right, correction = inner.getOperators()[0].createVecs()
-        scratch, claimed = right.duplicate(), [0.0]
+        scratch, claimed, scale = right.duplicate(), [0.0], 1.0
 
         def converged(solver: PETSc.KSP, iteration: int, norm: float) -> int:
             claimed[0] = claimed[0] if iteration else norm
@@ -43,8 +43,9 @@ class BlockMinres:
                 return int(reasons.DIVERGED_NANORINF)
             if iteration == 0:
                 return int(reasons.CONVERGED_ITERATING)
-            trial.array[:] = x.array_r + solver.buildSolution(scratch).array_r[: len(free)] * free
-            done = test(trial) or norm <= _EXHAUSTED * claimed[0]
+            step = solver.buildSolution(scratch).array_r[: len(free)]
+            trial.array[:] = x.array_r + scale * step * free
+            done = test.clearly(trial) or norm <= _EXHAUSTED * claimed[0]
             return int(reasons.CONVERGED_RTOL if done else reasons.CONVERGED_ITERATING)
 
         # SNES has rows for the other dofs too.
@@ -53,13 +54,16 @@ class BlockMinres:
         inner.setConvergenceTest(converged)
         try:
             for _ in range(_STARTS):
-                if reason < 0 or test(x):
+                if reason < 0 or test.clearly(x):
                     break
                 right.array[: len(free)] = self._blocks.balanced(test.residual.array_r * free)
+                # PETSc's MINRES stops if the solution's energy norm is large, in whatever unit.
+                size = test.measure(test.residual.array_r / np.sqrt(np.abs(test.diagonal.array_r)))
+                right.scale(1 / (scale := max(size, 1.0)))
                 correction.zeroEntries()
                 inner.setTolerances(rtol, atol, divtol, max(limit - steps, 1))
                 inner.solve(right, correction)
-                x.array[:] += correction.array_r[: len(free)] * free
+                x.array[:] += scale * correction.array_r[: len(free)] * free
                 steps, reason = steps + inner.getIterationNumber(), inner.getConvergedReason()
         finally:
             inner.setConvergenceTest(None)

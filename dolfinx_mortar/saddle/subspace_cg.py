@@ -117,7 +117,7 @@ class SubspaceCG:
         test = ResidualTest(ksp.getOperators()[0], b, rtol, atol)
         # Solving for the correction keeps the rounding errors of a good guess out of the ties.
         x.array[:] = np.where(ties.free, x.array_r, b.array_r / test.diagonal.array_r)
-        passed, guess = test(x), x.array_r.copy()
+        passed, guess = test.clearly(x), x.array_r.copy()
         iteration = SubspaceIteration(self.system, self.preconditioner, test.residual.array_r, None)
         norm, steps = test.norm, 0
         while True:

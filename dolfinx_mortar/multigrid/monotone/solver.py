@@ -10,7 +10,7 @@ from dolfinx_mortar.multigrid.monotone.cycle import BoundedSystem, Iterate, Mono
 from dolfinx_mortar.parallel.petsc_garbage import hold_while_cleaning
 from dolfinx_mortar.parallel.petsc_matrix import diagonal_of
 from dolfinx_mortar.parallel.routing import global_sum
-from dolfinx_mortar.parallel.stopping import attainable
+from dolfinx_mortar.parallel.stopping import ROUNDING, WORST_ROUNDING
 
 _REASONS = PETSc.KSP.ConvergedReason
 
@@ -49,7 +49,8 @@ class MonotoneSolver:
         (x, residual), (rtol, atol, _, most) = self.last, ksp.getTolerances()
         unbalanced = residual - self._system.bounds.reactions(x, residual)
         norm, forces = self._norms(unbalanced, self._diagonal * x)
-        rounded, step = norm <= attainable(forces, size), x - (old or self.last).x
+        rounded = norm <= min(ROUNDING * forces, WORST_ROUNDING * size)
+        step = x - (old or self.last).x
         image = (old or self.last).residual - residual
         curvature, energy = self._sums((step, image), (x, self._system.load - residual))
         if ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED:
