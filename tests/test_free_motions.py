@@ -158,9 +158,9 @@ def cavity(multiplier="dual", elements="taylor-hood"):
     return a * ufl.dx, L, source, given | {"coupling": coupling, "petsc_options_prefix": "cavity_"}
 
 
-def assert_is_at_rest(w, mean=0):
+def assert_is_at_rest(w):
     (u, p), x = ufl.split(w), ufl.SpatialCoordinate(w.function_space.mesh)
-    error = p - mean - x[0] + 0.5
+    error = p - x[0] + 0.5
     assert abs(integral((ufl.inner(u, u) + ufl.inner(error, error)) * ufl.dx)) < 1e-13
 
 
@@ -193,7 +193,7 @@ def test_a_preconditioner_of_the_users_gets_the_singular_matrix():
     }
     problem = dm.LinearProblem(a, L, P=P, petsc_options=options, **given)
     w = problem.solve()
-    assert_is_at_rest(w, integral(w[2] * ufl.dx))
+    assert_is_at_rest(w)
     w.x.array[:] = 0
     w.sub(1).interpolate(lambda x: 1 + 0 * x[0])
     assert (problem.A @ w.x.petsc_vec).norm() < 1e-13

@@ -1,10 +1,13 @@
 """The fields of a mixed or block problem."""
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Ints
+from dolfinx_mortar.arrays import Array, Floats, Ints
 from dolfinx_mortar.mortar.spaces import SpaceStack, blocks_of
+from dolfinx_mortar.parallel.routing import global_sum
 
 
 def field_numbers(stack: SpaceStack) -> tuple[Ints, int]:
@@ -24,6 +27,13 @@ def field_numbers(stack: SpaceStack) -> tuple[Ints, int]:
             dofs = dofmap.list.reshape(-1, 1) * dofmap.bs + np.arange(dofmap.bs) + first
             fields[dofs[dofs < last]] = number
     return fields, max(counts.values()) + 1
+
+
+def field_units(comm: MPI.Comm, fields: Ints, count: int, diagonal: Array) -> Floats:
+    """For each owned dof `1 / √d`, with the geometric mean `d` of its field's diagonal. Collective."""
+    sums = [np.bincount(fields, each, count) for each in (np.log(np.abs(diagonal)), None)]
+    total, dofs = global_sum(comm, np.array(sums, dtype=float))
+    return np.exp(-total / dofs / 2)[fields]
 
 
 def split_fields(pc: PETSc.PC, stack: SpaceStack) -> None:

@@ -14,6 +14,7 @@ from dolfinx_mortar.parallel.petsc_matrix import diagonal_of
 from dolfinx_mortar.parallel.routing import global_sum
 from dolfinx_mortar.parallel.stopping import ROUNDING
 from dolfinx_mortar.problems.condensation import CondensedSystem
+from dolfinx_mortar.problems.fields import field_units
 
 _REASONS = PETSc.SNES.ConvergedReason
 _NOT_FINITE = -4  # The reason, whose name differs between PETSc's versions.
@@ -24,7 +25,7 @@ _SUFFICIENT, _SHORTEST = 1e-4, 1e-12
 class FieldwiseNewton:
     """Judges the steps of one solve. Collective throughout.
 
-    Rows are weighted by `1 / √|d|`, for the natural diagonal `d` of the first Jacobian.
+    Each field's rows are weighted by its unit in the first Jacobian.
 
     Args:
         system: That Jacobian.
@@ -34,8 +35,11 @@ class FieldwiseNewton:
 
     def __init__(self, system: CondensedSystem, fields: Ints, count: int) -> None:
         self._comm, self._fields, self._count = system.untied.comm.tompi4py(), fields, count
-        self._weights = 1 / np.sqrt(np.abs(system.diagonal))
+        self._weights = field_units(self._comm, fields, count, system.diagonal)
         self._constraints = self._norms(diagonal_of(system.untied)) == 0
+        # In the line search a constraint counts only as one row among all. With its full weight,
+        # its error of second order would cut short the steps of a rotation.
+        self._merit = np.where(self._constraints, 1 / system.untied.getSize()[0], 1.0)
         self._first, self._last, self._noise = np.zeros((3, count))
         self._start, self._shortened = 0.0, False
 
@@ -77,14 +81,13 @@ class FieldwiseNewton:
 
         If none does, rounding is in the way, and the step stays whole.
         """
-        before, length = float(self._last @ self._last), 1.0
+        before, noise = (float(np.sum((self._merit * n) ** 2)) for n in (self._last, self._noise))
+        length = 1.0
         while length > _SHORTEST:
             with np.errstate(invalid="ignore", over="ignore"):
-                norms = self._norms(self._weights * residual(x - length * step))
+                norms = self._merit * self._norms(self._weights * residual(x - length * step))
             after = float(norms @ norms)
-            if after <= max(
-                (1 - 2 * _SUFFICIENT * length) * before, float(self._noise @ self._noise)
-            ):
+            if after <= max((1 - 2 * _SUFFICIENT * length) * before, noise):
                 self._shortened = length < 1
                 return length * step
             lowest = before * length / (after - before + 2 * before * length)  # Of a parabola.

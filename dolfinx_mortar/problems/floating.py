@@ -2,6 +2,7 @@
 
 A spring at one dof for each free motion makes the matrix regular. A balanced load leaves the
 springs slack, so they change nothing but the motion, which is then taken out of the solution.
+A Krylov method can do without them.
 """
 
 from functools import cached_property
@@ -39,12 +40,13 @@ class FloatingParts:
     """The free motions of a system. Collective throughout.
 
     Attributes:
-        held: Whether springs hold them.
+        springs: What has been added to the diagonal to hold them, if anything.
     """
 
     def __init__(self, search: MotionSearch, motions: Motions, system: CondensedSystem) -> None:
         self._search, self._motions, self._system = search, motions, system
-        self._comm, self.held = search.basis.stack.comm, False
+        self._comm = search.basis.stack.comm
+        self.springs: Array | None = None
         self._values = csr_array(diags_array(1.0 * ~system.constraints.fixed) @ motions.values)
 
     @cached_property
@@ -65,16 +67,11 @@ class FloatingParts:
         pins[dofs[chosen[(chosen >= 0) & (chosen < len(dofs))]]] = True
         return pins
 
-    @property
-    def springs(self) -> Array:
-        """What to add to the diagonal to hold the motions."""
-        return self._system.diagonal * self._pins
-
-    def hold(self, *systems: CondensedSystem) -> None:
-        """Add the springs to some systems."""
+    def hold(self, *systems: CondensedSystem, stiffness: float = 1.0) -> None:
+        """Add springs to some systems, with the given share of the diagonal."""
+        self.springs = stiffness * self._system.diagonal * self._pins
         for system in dict.fromkeys(systems):
             system.add_springs(self.springs)
-        self.held = True
 
     @cached_property
     def two_sided(self) -> bool:
@@ -108,6 +105,13 @@ class FloatingParts:
                 f" there, and the load is not in balance, by {net[k] / (total or net[k]):.3g} of"
                 " its sum. Add Dirichlet conditions or ties that prevent it, or balance the load."
             )
+
+    def balanced(self, load: Array) -> Array:
+        """A condensed load less the imbalance that only springs could carry, if there are none."""
+        if self.springs is not None:
+            return load
+        free, squares = self._system.constraints.free, self._motions.units**2
+        return np.where(free, self._without(load * squares, free.astype(float)) / squares, load)
 
     def with_slack_springs(self, values: Array) -> Array:
         """A function less the free motion that makes it vanish at the springs."""

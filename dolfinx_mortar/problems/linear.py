@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_mortar.errors import ConvergenceError
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.problems.condensation import CondensedSystem
@@ -82,18 +83,23 @@ class LinearProblem(LoadedProblem):
         )
         self._operator.configure(PETSc.KSP().create(self._stack.comm), method, coarse_meshes)
 
-    def _assemble(self, *, hold: bool = True) -> CondensedSystem:
+    def _assemble(self, *, hold: bool | None = True) -> CondensedSystem:
+        """With `hold` none, springs hold the free motions only if the method needs them."""
         system, operator = super()._assemble(), self._operator
-        operator.find_floating(allowed=self._allow_floating, hold=hold)
+        operator.find_floating()
         if not self._allow_floating:
             operator.refuse_floating_groups(
                 "; or, if the load is in balance, give `allow_floating=True`"
             )
+        elif hold is None and operator.floating_groups() is not None:
+            hold = True
+        if hold is not False:
+            operator.hold_floating(always=bool(hold))
         return system
 
     def assemble(self) -> None:
         """Fill `A` and `b` without solving, for use with another solver."""
-        self._assemble(hold=False)
+        self._assemble(hold=self._allow_floating)
 
     @timed("solve")
     def solve(self) -> fem.Function | list[fem.Function]:
@@ -109,14 +115,22 @@ class LinearProblem(LoadedProblem):
             FloatingPartError: If nothing holds an assembly, or the load drives a free motion.
             ConvergenceError: If the tolerance is not reached. Then `u` is left as it was.
         """
-        self._guess(self._assemble())
+        try:
+            self._solve(self._assemble(hold=None))
+        except ConvergenceError:
+            if not self._operator.may_hold():
+                raise
+            self._solve(self._assemble(hold=True))
+        self._accept()
+        return self.u
+
+    def _solve(self, system: CondensedSystem) -> None:
+        self._guess(system)
         self._check_balance(solved=False)
         self._operator.set_up()
         with self._operator.options(), timed("iterations"):
             self._operator.method.solve(self._b, self._x)
         self._check_balance(solved=True)
-        self._accept()
-        return self.u
 
     def _check_balance(self, *, solved: bool) -> None:
         """Raise if the load drives a free motion, as soon as that can be told."""
@@ -127,6 +141,7 @@ class LinearProblem(LoadedProblem):
         share = max(IMBALANCE, 100 * self.solver.rtol * (solved or self._allow_floating))
         if not solved:
             floating.check_balance(self._b.array_r, loads, self._lifting, share)
-        elif floating.held:
+            self._b.array[:] = floating.balanced(self._b.array_r)
+        elif floating.springs is not None:
             forces = floating.springs * self._x.array_r
             floating.check_balance(forces, loads, self._tied_values(), share)

@@ -71,7 +71,8 @@ class LoadedProblem(TiedProblem):
         """Make `x` the solution, at which any obstacles exert the given forces."""
         system, values = self._operator.system, self._tied_values()
         assert system is not None
-        if (floating := self._operator.floating) is not None and floating.held:
+        floating = self._operator.floating
+        if floating is not None and not system.matrix.getNullSpace().handle:
             values = floating.without_motions(values)
         self._multipliers = self._operator.multipliers(
             multiply(system.untied, values) - self._forces - reactions

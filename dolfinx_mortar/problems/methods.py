@@ -26,6 +26,10 @@ from dolfinx_mortar.problems.nodes import StackNodes
 from dolfinx_mortar.problems.rigid_motions import RigidMotions
 from dolfinx_mortar.saddle.direct import CondensedInverse
 
+# A stiff spring adds a mode with a spike, which costs multigrid a few steps. A soft one leaves the
+# motion smooth, and so within the coarse spaces.
+_SOFT = 1e-2
+
 
 @dataclass(frozen=True)
 class Operands:
@@ -49,14 +53,17 @@ class Method:
 
     Attributes:
         needs_sparse: Whether it needs the condensed matrix's entries.
-        is_ours: Whether the preconditioner is none that the user's options have chosen.
+        needs_springs: Whether it needs springs to hold the free motions.
+        takes_springs: Whether it may be given them unasked, unlike a PC of the user's choice.
+        stiffness: That of the springs, as a share of the diagonal.
         ksp: The solver of the condensed system.
         shown: The one that the user sees.
         multigrid: The semi-geometric multigrid in it, if there is any.
         supervisor: That of the KSP's solves, if it has one.
     """
 
-    needs_sparse = is_ours = True
+    needs_sparse = needs_springs = takes_springs = True
+    stiffness = 1.0
 
     def __init__(self, solver: PETSc.KSP | PETSc.SNES) -> None:
         self.ksp = self.shown = solver if isinstance(solver, PETSc.KSP) else solver.getKSP()
@@ -96,7 +103,9 @@ class OnCondensed(Method):
             multigrid = attach_multigrid(ksp, nodes.fine_space(), coarsening=coarsening)
             self.multigrid = multigrid if chosen in (None, "mg") else None
             self.supervisor = multigrid._context.supervisor
-        self.is_ours = self._direct or self.multigrid is not None
+        self.needs_springs = self._direct
+        self.takes_springs = self._direct or self.multigrid is not None
+        self.stiffness = _SOFT if self.multigrid else 1.0
         if self._direct or nodes is None:
             set_factorisation(ksp.getPC(), self._factorisation or "lu")
         fixed = {"pc_type": "python"} if self.multigrid else {}

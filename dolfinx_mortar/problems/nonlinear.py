@@ -55,6 +55,7 @@ class _Equations:
         self.system = operator.assemble(self._fixed, keep_sides=True)
         operator.find_floating()
         operator.refuse_floating_groups()
+        operator.hold_floating()
         ties, start = self.system.constraints, operator.stack.join([f.x.array for f in u])
         self.start: Array = np.where(ties.free, start, start - self._tied(start))
         self._fresh, self._floats = True, operator.floating is not None
@@ -99,22 +100,24 @@ class _Equations:
             self.system, self._fresh = operator.refresh(), False
             if self._floats:  # Stress may have come to resist a motion.
                 operator.find_floating()
-        if operator.floating is not None and operator.floating.two_sided:
-            b = snes.getFunction()[0].array_r * self.system.constraints.free
-            self._loads = np.maximum(np.abs(b), 0 if self._loads is None else self._loads)
-            operator.floating.check_balance(b, self._loads, self._tied(x.array_r), IMBALANCE)
+                operator.hold_floating()
+        if (floating := operator.floating) is not None and floating.two_sided:
+            b = snes.getFunction()[0]
+            forces = b.array_r * self.system.constraints.free
+            self._loads = np.maximum(np.abs(forces), 0 if self._loads is None else self._loads)
+            floating.check_balance(forces, self._loads, self._tied(x.array_r), IMBALANCE)
+            b.array[:] = floating.balanced(b.array_r)
         operator.set_up()
 
     def adjust(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Take any free motion out of a step, and perhaps shorten it; return whether it changed."""
         floating, ties = self._operator.floating, self.system.constraints
-        if held := floating is not None and floating.held:
-            assert floating is not None
+        if floating is not None:
             values = ties.prolong(step.array_r * ties.free)
             step.array[:] += (floating.without_motions(values) - values) * ties.free
         if self.backtracks and self.fieldwise is not None:
             step.array[:] = self.fieldwise.shortened(x.array_r, step.array_r, self._try)
-        return held or self.backtracks
+        return floating is not None or self.backtracks
 
     def converged(self, snes: PETSc.SNES, its: int, _: object) -> int:
         """The convergence test for several fields."""

@@ -19,11 +19,12 @@ from scipy.sparse.linalg import SuperLU, splu
 from dolfinx_mortar.arrays import Array, Floats, Ints, max_by, segment_ids
 from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.parallel.petsc_matrix import local_rows, multiply
-from dolfinx_mortar.parallel.routing import Access, Layout, global_max, global_sum
+from dolfinx_mortar.parallel.routing import Access, Layout, global_max
 from dolfinx_mortar.parallel.scaling import absolute_product
 from dolfinx_mortar.parallel.sparse import RowMatrix
 from dolfinx_mortar.parallel.stopping import ROUNDING
 from dolfinx_mortar.problems.condensation import CondensedSystem
+from dolfinx_mortar.problems.fields import field_units
 from dolfinx_mortar.problems.motion_basis import Modes, MotionBasis
 
 #: A motion is free if no dof feels a force above this share of its stiffness times the motion.
@@ -162,9 +163,7 @@ class MotionSearch:
         fields, size = self.basis.fields, np.abs(system.diagonal)
         if self.basis.count == 1:
             return np.ones(len(size)), size
-        sums = [np.bincount(fields, each, self.basis.count) for each in (np.log(size), None)]
-        total, count = global_sum(self._comm, np.array(sums, dtype=float))
-        units = np.exp(-total / count / 2)[fields]
+        units = field_units(self._comm, fields, self.basis.count, size)
         return units, np.maximum(absolute_product(system.untied, units), size * units)
 
     def _forces(self, A: PETSc.Mat, Z: csr_array) -> csr_array:
@@ -180,12 +179,12 @@ class MotionSearch:
             forces = self._local(self._restriction @ self._spread(csr_array(forces)))
         return forces
 
-    def __call__(self, system: CondensedSystem, *, springs: bool = True) -> Motions:
-        """The free motions of a system with these constraints, with or without its springs."""
+    def __call__(self, system: CondensedSystem) -> Motions:
+        """The free motions of a system with these constraints, and with any springs."""
         units, sizes = self._scales(system)
         Z = csr_array(diags_array(units) @ self._modes.values)
         forces = self._forces(system.untied, Z)
-        if springs and (added := system.added * self.constraints.free).any():
+        if (added := system.added * self.constraints.free).any():
             forces = forces + diags_array(added) @ Z
         F = vstack(
             [diags_array(~self.constraints.fixed / sizes) @ forces, self._gaps], format="csr"

@@ -28,7 +28,7 @@ from dolfinx_mortar.problems.forms import Forms, SortedForms
 from dolfinx_mortar.problems.methods import Method, OnCondensed, Operands
 from dolfinx_mortar.problems.motion_basis import MotionBasis
 from dolfinx_mortar.problems.nodes import StackNodes, has_one_field
-from dolfinx_mortar.problems.null_space import MotionSearch
+from dolfinx_mortar.problems.null_space import Motions, MotionSearch
 from dolfinx_mortar.problems.rigid_motions import RigidMotions
 from dolfinx_mortar.problems.saddle_methods import Block, Subspace
 from dolfinx_mortar.timing import iteration_progress, timed
@@ -214,32 +214,41 @@ class TiedOperator:
         return self._search
 
     @timed("check supports")
-    def find_floating(self, *, allowed: bool = False, hold: bool = True) -> None:
-        """Find the motions that nothing resists, and hold them by springs.
+    def find_floating(self) -> None:
+        """Find the motions that nothing resists."""
+        assert self.system is not None
+        search = self.motion_search()
+        if len(motions := search(self.system)):
+            self.floating = FloatingParts(search, motions, self.system)
 
-        Unless they are `allowed`, the matrix stays singular where the user may rely on that: for
-        a preconditioner of their own, with a null space that they have attached, or without `hold`.
-        """
-        system, search = self.system, self.motion_search()
-        assert system is not None
-        if len(motions := search(system)):
-            self.floating = FloatingParts(search, motions, system)
-            if allowed or (
-                hold and self.method.is_ours and not system.matrix.getNullSpace().handle
-            ):
-                self.floating.hold(system, self._preconditioning)
-
-    def refuse_floating_groups(self, advice: str = "") -> None:
-        """Raise if a whole group of parts floats, which in one field is most often a mistake."""
+    def floating_groups(self) -> Motions | None:
+        """The free motions of whole groups of parts, in a problem with one field."""
         assert self.system is not None
         if self.floating is None or self.nodes is None:
-            return
-        if len(motions := self.motion_search(whole_groups=True)(self.system, springs=False)):
+            return None
+        return self.motion_search(whole_groups=True)(self.system) or None
+
+    def refuse_floating_groups(self, advice: str = "") -> None:
+        """Raise if there are such motions, which are most often a mistake."""
+        if (motions := self.floating_groups()) is not None:
             raise FloatingPartError(
                 f"Nothing holds {motions.name(0)}: {motions.kind(0)} can be added to the solution"
                 " there. Add Dirichlet conditions that prevent it, or a tie to a part that is"
                 f" held{advice}."
             )
+
+    def may_hold(self) -> bool:
+        """Whether there are free motions without springs, and the user does not rely on that."""
+        if self.system is None or self.floating is None or self.floating.springs is not None:
+            return False
+        return self.method.takes_springs and not self.system.matrix.getNullSpace().handle
+
+    def hold_floating(self, *, always: bool = False) -> None:
+        """Hold the free motions by springs. They slow a Krylov method, so by default only if needed."""
+        if self.system is None or (floating := self.floating) is None:
+            return
+        if always or (self.may_hold() and (self.method.needs_springs or not floating.two_sided)):
+            floating.hold(self.system, self._preconditioning, stiffness=self.method.stiffness)
 
     def refresh(self) -> CondensedSystem:
         """As `assemble`, within a nonlinear solve: only the rows of the free dofs change."""

@@ -50,7 +50,7 @@ class Subspace(Method):
         context: After set-up, it holds the system and its constraint preconditioner.
     """
 
-    needs_sparse = False
+    needs_sparse = needs_springs = False
 
     def __init__(self, solver: PETSc.KSP | PETSc.SNES) -> None:
         super().__init__(solver)
