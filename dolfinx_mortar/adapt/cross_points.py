@@ -72,9 +72,9 @@ def _with_springs(problem: LinearProblem, ties: Constraints, G: RowMatrix) -> Ar
     A = RowMatrix.from_petsc(stack.comm, operator.system.untied) + springs
     system = Condenser(stack.block_size, sparse=True)(A.to_petsc(stack.block_size), ties)
     if operator.floating is not None:
-        motions = operator.bodies(True)
-        if free := motions.unresisted(system.stand_in, system.diagonal, ties.free):
-            system.add_springs(FloatingParts(operator.nodes, motions, system, free).springs)
+        search = operator.motion_search(ties)
+        if free := search(system):
+            FloatingParts(search, free, system).hold(system)
     start = ties.prolong(problem._present_values() * (ties.free | ties.fixed))
     load = problem._forces - A.apply(start)
     return start + _solve(operator, system, load, direct=problem.solver.getType() == "preonly")

@@ -30,7 +30,7 @@ def field_numbers(stack: SpaceStack) -> tuple[Ints, int]:
 
 
 def field_units(comm: MPI.Comm, fields: Ints, count: int, diagonal: Array) -> Floats:
-    """For each owned dof `1 / √d`, with the geometric mean `d` of its field's diagonal. Collective."""
+    """For each owned dof `1 / √d`, with `d` its field's geometric mean diagonal. Collective."""
     sums = [np.bincount(fields, each, count) for each in (np.log(np.abs(diagonal)), None)]
     total, dofs = global_sum(comm, np.array(sums, dtype=float))
     return np.exp(-total / dofs / 2)[fields]

@@ -202,10 +202,12 @@ class TiedOperator:
         assert self.nodes is not None
         return RigidMotions(self.nodes, self._groups(with_ties))
 
-    def motion_search(self, *, whole_groups: bool = False) -> MotionSearch:
+    def motion_search(
+        self, constraints: Constraints | None = None, *, whole_groups: bool = False
+    ) -> MotionSearch:
         """The search for free motions of each part by itself, or of all that act on each other."""
         assert self.system is not None
-        constraints = self.system.constraints
+        constraints = constraints or self.system.constraints
         if self._search is None or self._search.constraints is not constraints:
             basis = MotionBasis(self.stack, self.meshes, self.nodes)
             self._search = MotionSearch(basis, np.arange(self.meshes.part_offsets[-1]), constraints)
@@ -244,7 +246,7 @@ class TiedOperator:
         return self.method.takes_springs and not self.system.matrix.getNullSpace().handle
 
     def hold_floating(self, *, always: bool = False) -> None:
-        """Hold the free motions by springs. They slow a Krylov method, so by default only if needed."""
+        """Hold the free motions by springs; by default only if needed, as they slow iterations."""
         if self.system is None or (floating := self.floating) is None:
             return
         if always or (self.may_hold() and (self.method.needs_springs or not floating.two_sided)):
