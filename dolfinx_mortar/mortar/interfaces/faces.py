@@ -164,7 +164,7 @@ def _with_overhangs(surface: PlacedSurface, rims: Neighbours, angle: Floats) -> 
     corners = surface.polygons
     lengths = np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2)
     # An arc lies within chord times turn over 8 of its chord. The turn is not known exactly.
-    heights = lengths * np.minimum(turn, FEATURE_ANGLE) / 6 / surface.diameter[:, None]
+    heights = lengths * np.minimum(turn, FEATURE_ANGLE) / 4 / surface.diameter[:, None]
     chord = np.where(wall.any(axis=1) & (corners.shape[2] == 3), heights.argmax(axis=1), -1)
     overhang = heights.max(axis=1) + 2 * surface.bulge
     return replace(surface, chord=chord.astype(np.int8), overhang=overhang)

@@ -29,8 +29,9 @@ from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.routing import Access, Layout
 from dolfinx_mortar.parallel.sparse import RowMatrix
 
-#: The bits of `Surface.curving`: what a facet may be, and whether it is known to be curved at all.
-CONVEX, CONCAVE, CURVED = 1, 2, 4
+#: The bits of `Surface.curving`: what a facet may be, whether it is known to be curved at all, and
+#: whether it is a piece of a coarser facet of a curved surface.
+CONVEX, CONCAVE, CURVED, REFINED = 1, 2, 4, 8
 #: An arc turns by this many times its height over its chord.
 ARC_TURN = 8
 #: Smaller angles and warps are the rounding of the coordinates in a file.
@@ -214,7 +215,8 @@ def estimate_faceting(
     warped = ~straight  # Its rims show no more than errors of either sign.
     curved = planes.read(curved) | warped
     convex, concave = warped | (_GRADING * front >= behind), warped | (_GRADING * behind >= front)
-    curving = (CONVEX * convex + CONCAVE * concave + CURVED * curved) * (curved | ~broad)
+    curving = CONVEX * convex + CONCAVE * concave + (CURVED + REFINED * broad) * curved
+    curving *= curved | ~broad
     return bend, sag, curving.astype(np.int8)
 
 

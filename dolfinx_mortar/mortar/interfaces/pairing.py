@@ -21,8 +21,11 @@ from dolfinx_mortar.geometry.exchange import Regions
 from dolfinx_mortar.geometry.group_search import group_boxes, overlapping_pairs
 from dolfinx_mortar.mortar.interfaces.faceting import (
     ARC_TURN,
+    CONCAVE,
+    CONVEX,
     COPLANAR,
     CURVED,
+    REFINED,
     Faceting,
     may_share_a_surface,
 )
@@ -162,12 +165,12 @@ def _keep_touching(
     return count
 
 
-def _face_runs(pairs: Pairs) -> tuple[int, Ints, Ints]:
+def _face_runs(pairs: Pairs, face: Ints) -> tuple[int, Ints, Ints]:
     """The count of pairs of faces on all ranks; where each run of one starts, and its number."""
     surface = pairs.surface
-    starts = pairs.runs(surface.face, surface.side)
+    starts = pairs.runs(face, surface.side)
     first, second = pairs.rows[:, starts]
-    labels = (surface.side[first], *surface.face[[first, second]])
+    labels = (surface.side[first], *face[[first, second]])
     keys, number = number_everywhere(pairs.ghosts.layout.comm, *labels)
     return len(keys), starts, number
 
@@ -178,7 +181,10 @@ def _clearances(pairs: Pairs, least: Floats, largest: Floats) -> Floats:
     Two meshes of one curved surface meet or cross, since their vertices lie on it. A clearance
     shows in this even where it is less than the faceting.
     """
-    comm, (count, starts, number) = pairs.ghosts.layout.comm, _face_runs(pairs)
+    comm, surface = pairs.ghosts.layout.comm, pairs.surface
+    # Refined facets are faces of their own, and their new vertices are off the surface.
+    face = np.where(surface.curving & REFINED, -1 - surface.part, surface.face)
+    count, starts, number = _face_runs(pairs, face)
     number = np.repeat(number, np.diff(starts, append=len(least)))
     facet = pairs.surface.area[pairs.rows].max(axis=0, initial=0)
     columns = [max_by(number, each, count, -np.inf) for each in (-least, largest, facet)]
@@ -226,7 +232,13 @@ def _touching(
     # A curved facet that bends away from the other side, as on a fillet, has no benefit of doubt.
     away = (own.warp > COPLANAR) & (tilted[: len(own)] > _BENDS_AWAY * own.area)
     leaving = ghosts.extend(away)[rows].any(axis=0) & np.concatenate(doubts)
-    return pairs.select((pairs.unexplained <= search.tolerance) & ~leaving)
+    kept = (pairs.unexplained <= search.tolerance) & ~leaving
+    # Chords lie behind a convex surface and open a gap; in front of a concave one they penetrate.
+    sag = (surface.sag * surface.diameter)[rows] * (explained > 0)
+    for bit, separation in ((CONVEX, largest), (CONCAVE, -least)):
+        allowed = (sag * (surface.curving[rows] & bit > 0)).max(axis=0)
+        np.maximum(pairs.unexplained, (separation - allowed) / size, out=pairs.unexplained)
+    return pairs.select(kept)
 
 
 def _unhidden(pairs: TouchingPairs) -> TouchingPairs:
@@ -280,7 +292,7 @@ def _over_holes(pairs: Pairs) -> Bools:
 
 def substantial(pairs: TouchingPairs) -> TouchingPairs:
     """The pairs between faces that overlap in more than a sliver. Collective."""
-    comm, (count, starts, number) = pairs.ghosts.layout.comm, _face_runs(pairs)
+    comm, (count, starts, number) = pairs.ghosts.layout.comm, _face_runs(pairs, pairs.surface.face)
     shares = _largest_shares(
         pairs.rows, pairs.area * ~_over_holes(pairs), pairs.surface.area, starts
     )
