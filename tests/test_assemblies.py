@@ -1,5 +1,7 @@
 """The geometries of real assemblies: independent constraints, and one answer on any ranks."""
 
+from contextlib import nullcontext
+
 from mpi4py import MPI
 
 import numpy as np
@@ -84,6 +86,11 @@ def loaded(V, coupling, held=on_left, **options):
     return problem, integral(ufl.action(L, problem.solve())).real
 
 
+def gap_warning_if(shows):
+    """The faceting of straight cells hides a small misfit; curved ones show it."""
+    return pytest.warns(dm.GapWarning, match=r"by 0\.004") if shows else nullcontext()
+
+
 @pytest.mark.parametrize("name", GEOMETRIES)
 @pytest.mark.parametrize(
     ("degree", "multiplier"), [(1, "dual"), (1, "constant"), (2, "dual"), (2, "standard")]
@@ -91,7 +98,8 @@ def loaded(V, coupling, held=on_left, **options):
 def test_full_rank_and_the_same_answer_as_on_one_rank(name, degree, multiplier):
     def solved(comm, method):
         V = space(GEOMETRIES[name](comm, degree), "poisson", degree)
-        coupling = dm.Coupling(V, multiplier=multiplier)
+        with gap_warning_if(name == "interference" and degree == 2):
+            coupling = dm.Coupling(V, multiplier=multiplier)
         held = in_bore if name in ("shaft in a hub", "interference") else on_left
         problem, compliance = loaded(V, coupling, held, method=method)
         return compliance, independence(coupling, problem.bcs)
@@ -107,7 +115,8 @@ def test_full_rank_and_the_same_answer_as_on_one_rank(name, degree, multiplier):
 @pytest.mark.parametrize("fit", [-0.004, 0.004])
 def test_a_shaft_turns_in_its_hub_without_stress(multiplier, degree, fit):
     V = space(shaft_in_hub(COMM, degree, fit), "elasticity", degree)
-    coupling = dm.Coupling(V, multiplier=multiplier)
+    with gap_warning_if(degree == 2):
+        coupling = dm.Coupling(V, multiplier=multiplier)
     assert coupling.interfaces[0].area == pytest.approx(2 * np.pi, rel=0.02)
     bc = clamp(V, in_bore, lambda x: np.cross([1, 2, 3], x, axis=0) + 1)
     problem = dm.LinearProblem(

@@ -32,7 +32,8 @@ def cut_tags(mesh):
 
 @both_dimensions
 def test_report(dim):
-    coupling = dm.Coupling(poisson(two_blocks(dim, gap=1e-3)))
+    with pytest.warns(dm.GapWarning):
+        coupling = dm.Coupling(poisson(two_blocks(dim, gap=1e-3)))
     (interface,) = coupling.interfaces
     assert interface.parts == (0, 1)
     assert interface.area == pytest.approx(1, abs=1e-12)
@@ -62,7 +63,8 @@ def test_tolerance_is_relative(dim, size):
     V = poisson(two_blocks(dim, gap=0.03), transform=lambda x: size * x)
     with pytest.raises(dm.CouplingError, match=r"Parts \[0, 1\] do not touch.*narrowly miss"):
         dm.Coupling(V)
-    assert dm.Coupling(V, tolerance=0.2).interfaces[0].gap == pytest.approx(0.03 * size)
+    with pytest.warns(dm.GapWarning):
+        assert dm.Coupling(V, tolerance=0.2).interfaces[0].gap == pytest.approx(0.03 * size)
 
 
 def test_one_loose_part_is_named():
@@ -193,7 +195,8 @@ def test_a_narrow_miss_is_reported(dim):
         coupling = dm.Coupling(poisson(parts))
     assert [i.parts for i in coupling.interfaces] == [(0, 1), (2, 3)]
     assert [(i.parts, i.gap) for i in coupling.near_misses] == [((1, 2), pytest.approx(0.02))]
-    assert len(dm.Coupling(poisson(parts), tolerance=0.1).interfaces) == 3
+    with pytest.warns(dm.GapWarning, match="parts 1 and 2"):
+        assert len(dm.Coupling(poisson(parts), tolerance=0.1).interfaces) == 3
 
 
 def test_a_loose_part_may_be_allowed():

@@ -59,7 +59,9 @@ def test_parts_interfaces_loose_parts_and_near_misses(folder, capsys):
     table = inspect(capsys, path)
     assert table.count(odd) == 3
     assert "Loose parts, which touch no other: 2 cap, 3 lost" in table
-    assert len(json.loads(inspect(capsys, path, "--json", "--tolerance", 0.1))["interfaces"]) == 2
+    with pytest.warns(dm.GapWarning, match="parts 1 and 2"):
+        report = json.loads(inspect(capsys, path, "--json", "--tolerance", 0.1))
+    assert len(report["interfaces"]) == 2
     assert ElementTree.parse(picture).getroot().tag.endswith("svg")
     assert odd in [each.get("Value") for each in ElementTree.parse(output).iter("Information")]
     with io.XDMFFile(COMM, output, "r") as file:
