@@ -14,6 +14,7 @@ from physics import (
     integral,
     interpolated,
     largest,
+    piecewise,
     space,
     stiffness,
 )
@@ -67,6 +68,20 @@ def test_a_sliding_joint(method, multiplier, dim, allow_floating):
     with pytest.raises(dm.FloatingPartError, match=r"Nothing holds part 1: .* not in balance"):
         problem.solve()
     assert_is_column(problem.u)
+
+
+@pytest.mark.parametrize("nonlinear", [False, True])
+def test_a_stiff_block_that_slides_on_a_soft_one(nonlinear):
+    V = space(to_mesh(two_blocks(2, (7, 10))), "elasticity")
+    a, L = stiffness(V, piecewise(V.mesh, lambda x: 1e6 ** (x[0] > 0.5))), weight(V, [1, 0])
+    coupling, u = dm.Coupling(V.sub(0)), fem.Function(V)
+    given = {"bcs": [clamp(V, on_left)], "petsc_options_prefix": "stiff_"}
+    if nonlinear:
+        problem = dm.NonlinearProblem(ufl.action(a, u) - L, u, coupling, **given)
+    else:
+        problem = dm.LinearProblem(a, L, coupling, **given)
+    problem.solve()
+    assert problem.multipliers.resultants[0, 0] == pytest.approx(0.5, rel=1e-6)
 
 
 @pytest.mark.parametrize("separate", [False, True])

@@ -49,13 +49,15 @@ class _Equations:
         forces: VectorAssembler,
         u: Sequence[fem.Function],
         conditions: tuple[Bools, Array],
+        springs: bool,
     ) -> None:
         self._operator, self._forces, self._u = operator, forces, u
         self._fixed, self._values = conditions
         self.system = operator.assemble(self._fixed, keep_sides=True)
         operator.find_floating()
         operator.refuse_floating_groups()
-        operator.hold_floating()
+        self._springs = springs
+        operator.hold_floating(always=springs)
         ties, start = self.system.constraints, operator.stack.join([f.x.array for f in u])
         self.start: Array = np.where(ties.free, start, start - self._tied(start))
         self._fresh, self._floats = True, operator.floating is not None
@@ -100,7 +102,7 @@ class _Equations:
             self.system, self._fresh = operator.refresh(), False
             if self._floats:  # Stress may have come to resist a motion.
                 operator.find_floating()
-                operator.hold_floating()
+                operator.hold_floating(always=self._springs)
         if (floating := operator.floating) is not None and floating.two_sided:
             b = snes.getFunction()[0]
             forces = b.array_r * self.system.constraints.free
@@ -269,10 +271,22 @@ class NonlinearProblem(TiedProblem):
             FloatingPartError: If nothing holds some parts in place.
             ConvergenceError: If SNES does not converge. Then `u` is left as it was.
         """
+        try:
+            self._solve(springs=False)
+        except ConvergenceError:
+            if not self._operator.may_hold():
+                raise
+            self._solve(springs=True)
+        return self.u
+
+    def _solve(self, *, springs: bool) -> None:
+        """Without `springs`, they hold the free motions only if the method needs them."""
         saved = [function.x.array.copy() for function in self._u]
         self._stack.assign(self._present_values(), self._u)
         try:
-            equations = _Equations(self._operator, self._forces, self._u, self._conditions())
+            equations = _Equations(
+                self._operator, self._forces, self._u, self._conditions(), springs
+            )
             self._iterate(equations)
         except BaseException:
             for function, values in zip(self._u, saved, strict=True):
@@ -280,7 +294,6 @@ class NonlinearProblem(TiedProblem):
             raise
         equations.move_to(self._x.array_r, exactly=True)
         self._multipliers = self._operator.multipliers(self._forces())
-        return self.u
 
     @property
     def solver(self) -> PETSc.SNES:
