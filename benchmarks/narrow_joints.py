@@ -32,6 +32,8 @@ COMM = MPI.COMM_WORLD
 SHAPES = ("rib", "post", "lap", "butt joint", "T-joint", "chamfer")
 #: A refinement with more unknowns than this is left out, except for the first.
 MOST_UNKNOWNS = 40_000
+#: The references are not known to be nearer the limit than this.
+NEAR = 0.02
 
 type Grid = tuple[np.ndarray, np.ndarray]
 
@@ -186,17 +188,19 @@ def load_vectors(L: ufl.Form, amounts: fem.Constant) -> np.ndarray:
     return np.array(vectors)
 
 
-def reference(joint: Joint) -> np.ndarray:
-    """The compliance matrix of the loads on one fine, conforming mesh."""
+def reference(joint: Joint, fine: bool = False) -> np.ndarray:
+    """The compliance matrix of the loads on one conforming mesh, in 3D perhaps a finer one."""
     dim, axes = len(joint.turn), []
     for a, edges in enumerate(joint.edges):
         ends = np.unique([*edges, *(x[a] for part in joint.parts for x in (part.low, part.high))])
-        size = max(joint.width / 2, 2) if dim == 3 else 0.5
+        size = max(joint.width / 2, 2) / (1 + fine) if dim == 3 else 0.5
         ticks = [np.linspace(s, e, 1 + int(np.ceil((e - s) / size))) for s, e in pairwise(ends)]
-        least = min(joint.width, 3) / (3 if dim == 3 else 100)
+        least = min(joint.width, 3) / (3 + 5 * fine if dim == 3 else 100)
         inner = edges[(edges > ends[0]) & (edges < ends[-1])]
         ticks = np.unique(np.concatenate(ticks))
-        axes.append(graded(ticks, inner, least) if len(inner) else graded(ticks, edges, 1))
+        axes.append(
+            graded(ticks, inner, least) if len(inner) else graded(ticks, edges, 1 / (1 + 5 * fine))
+        )
     grids = [
         grid(
             joint,
@@ -281,12 +285,15 @@ def tied(
     return COMM.allreduce(np.array(columns)).real, iterations
 
 
-def compliance_ratios(joint: Joint, levels: int = 1, **options: Any) -> tuple[list[float], int]:
+def compliance_ratios(
+    joint: Joint, levels: int = 1, finer: bool = False, **options: Any
+) -> tuple[list[float], int]:
     """The tied compliance over the reference's, by level, and the iterations on the first.
 
-    The load is that combination for which the ratio is largest on the first level.
+    The load is that combination for which the ratio is largest on the first level. A refined
+    assembly that is softer than the reference may show that to be too coarse, so it is refined too.
     """
-    fine = reference(joint)
+    fine = reference(joint, finer)
     coarse, iterations = tied(joint, np.eye(len(fine)), **options)
     values, vectors = scipy.linalg.eigh(coarse + coarse.T, fine + fine.T)
     worst, ratios = vectors[:, -1], [float(values[-1])]
@@ -294,6 +301,8 @@ def compliance_ratios(joint: Joint, levels: int = 1, **options: Any) -> tuple[li
         if level == 1 or unknowns(joint, level) <= MOST_UNKNOWNS:
             refined = tied(joint, worst[None], level, **options)[0].item()
             ratios.append(refined / (worst @ fine @ worst))
+    if levels > 1 and len(joint.turn) == 3 and ratios[-1] > 1 + NEAR and not finer:
+        return compliance_ratios(joint, levels, True, **options)
     return ratios, iterations
 
 
@@ -327,7 +336,7 @@ def main() -> None:
     for shape, rows in results.items():
         first, last = (np.array([row[k] for row in rows]) for k in (0, -1))
         spans = [f"{np.nanmin(ratios):.2f} to {np.nanmax(ratios):.2f}" for ratios in (first, last)]
-        further = np.abs(last - 1) > np.maximum(np.abs(first - 1), 0.02)
+        further = np.abs(last - 1) > np.maximum(np.abs(first - 1), NEAR)
         cells(shape, len(rows), np.isnan(first).sum(), *spans, further.sum())
 
 

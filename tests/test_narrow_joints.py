@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from blocks import COMM, block, partition_by, to_mesh, without
-from narrow_joints import compliance_ratios, random_joint
+from narrow_joints import compliance_ratios, random_joint, tied
 from physics import body_load, cell_values, clamp, flux, integral, largest, space, stiffness
 from solving import KINDS, every_multiplier, gathered, gathered_points
 
@@ -96,6 +96,11 @@ def test_a_random_joint_is_no_softer_than_a_fine_conforming_mesh(seed):
     ratios, _ = compliance_ratios(joint, 4 if len(joint.turn) == 2 else 1)
     assert 0.01 < ratios[0] < 1.5
     assert abs(ratios[-1] - 1) <= max(abs(ratios[0] - 1), 0.02)
+
+
+def test_a_multiplier_without_a_mean_makes_no_false_hinge():
+    """Quadratic boxes of a T-joint have such multipliers along the seam."""
+    assert tied(random_joint(238), np.eye(6)[:1], level=1)[0].item() > 0
 
 
 def comb(teeth):

@@ -81,7 +81,12 @@ class Patches:
         integral, *moment = basis.multipliers.apply(basis.functions.moments).T
         points = np.transpose(moment) / np.where(integral != 0, integral, 1)[:, None]
         points[basis.anchors] = sheets.points[basis.anchors]
-        weights = 1.0 * ((integral != 0) | basis.anchors)
+        # If an integral nearly vanishes, its point is far away and must not swamp the others.
+        sizes = sheets.surface.diameter[sheets.covering.facets, None] + 0 * sheets.functions
+        distance = np.linalg.norm(points - sheets.points, axis=1)
+        weights = ((integral != 0) | basis.anchors) / (
+            1 + (distance / sheets.collect(sizes, np.maximum)) ** 2
+        )
         while not held.all():
             patch = self._only_patches(basis, held)
             own = patch >= 0
