@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from blocks import block, facet_tags, polar, ring, rotation, to_mesh, two_blocks
-from cad_assemblies import random_design, verdicts
+from cad_assemblies import meshed, random_design, turned, verdicts
 from dolfinx import mesh as dmesh
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
@@ -144,10 +144,37 @@ def test_a_tie_across_a_gap_names_its_place(dim):
     assert float(place[1]) > 0.7
 
 
+def cylinder(radius, low, high, spin=0.0):
+    return turned([(0, low), (radius, low), (radius, high), (0, high)], 1, spin)
+
+
+def less(solid, tool):
+    return lambda occ: occ.cut([(3, solid(occ))], [(3, tool(occ))])[0][0][1]
+
+
+HUB = less(cylinder(1.8, 0, 1), cylinder(1, 0, 1))
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(("depth", "sizes"), [(0.1, (0.25, 0.5)), (0.05, (0.25, 0.25))])
+def test_a_milled_flat_is_not_tied_to_the_bore(depth, sizes, degree):
+    shaft = less(cylinder(1, 0, 1, 2), lambda occ: occ.addBox(1 - depth, -2, -1, 1, 4, 3))
+    meshes = [meshed(*each, degree) for each in zip((HUB, shaft), sizes, strict=True)]
+    area = found([space(mesh, "poisson", degree) for mesh in meshes]).area
+    assert area == pytest.approx(2 * np.pi - 2 * np.arccos(1 - depth), rel=5e-3)
+
+
+@pytest.mark.parametrize("sizes", [(0.5, 0.22), (0.25, 0.5), (0.3, 0.3)])
+def test_a_pin_that_shares_only_a_circle_with_a_bore_does_not_touch(sizes):
+    solids = HUB, cylinder(1, 1, 2, 0.4)
+    spaces = [space(meshed(*each, 1), "poisson") for each in zip(solids, sizes, strict=True)]
+    with pytest.raises(dm.CouplingError, match="do not touch"):
+        dm.Coupling(spaces)
+
+
 # Seed 68 has a pin that ends in the chamfered mouth of another hole.
 @pytest.mark.parametrize("seed", [*range(1000, 1008), 68])
 def test_random_bolts_and_pins_are_tied_where_their_solids_share_faces(seed):
-    pytest.importorskip("gmsh")
     results = verdicts(random_design(seed))
     assert any(each.true and each.right for each in results)
     assert [each for each in results if not (each.right or each.warned)] == []

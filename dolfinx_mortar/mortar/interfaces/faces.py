@@ -11,6 +11,7 @@ from dolfinx_mortar.mortar.interfaces.faceting import (
     CONCAVE,
     COPLANAR,
     CURVED,
+    Planes,
     Turns,
     estimate_faceting,
 )
@@ -114,11 +115,11 @@ class Neighbours:
         return component_minima(self.ghosts, groups, numbers)[: len(groups)]
 
 
-def _in_broad_plane(
-    nodes: Layout, outline: Ints, level: Bools, plane: Ints, facets: Layout
+def _with_vertex_off(
+    nodes: Layout, outline: Ints, kinks: Bools, plane: Ints, facets: Layout
 ) -> Bools:
-    """Mark the facets whose plane has an inner vertex, given the rims that are level."""
-    ends = np.concatenate([end[~level & (end >= 0)] for end in rims_of(outline)])
+    """Mark the facets whose plane has a vertex that is on none of the marked rims."""
+    ends = np.concatenate([end[kinks & (end >= 0)] for end in rims_of(outline)])
     on_kink = np.zeros(nodes.owned, dtype=bool)
     on_kink[Access(nodes, ends).requested] = True
     corners = np.where(outline < 0, outline[:, :1], outline)
@@ -190,11 +191,13 @@ def find_faces(meshes: MeshStack, surface: PlacedSurface) -> PlacedSurface:
     back = (rims.beyond(rims.across) == facets.indices()[:, None, None]).argmax(axis=2)
     jump, plane = at_rims[other, back] - at_rims[: len(surface)], rims.components(level)
     gentle = linked & ~level & (np.linalg.norm(jump, axis=2) < 2 * np.sin(FEATURE_ANGLE / 2))
-    broad = _in_broad_plane(nodes, surface.outline, level, plane, facets)
+    broad, divided = (
+        _with_vertex_off(nodes, surface.outline, each, plane, facets) for each in (~level, gentle)
+    )
     face = rims.components(level | (gentle & ~broad[:, None] & ~rims.beyond(broad)))
     here, centres = np.nonzero(gentle)[0], rims.ghosts.extend(surface.centres)
     convex = np.einsum("rk,rk->r", centres[other[gentle]] - centres[here], jump[gentle]) > 0
     turns = Turns(here, rims.beyond(plane)[gentle], jump[gentle], convex)
-    bend, sag, curving = estimate_faceting(facets, surface, plane, broad, turns)
+    bend, sag, curving = estimate_faceting(facets, surface, Planes(plane, broad, divided), turns)
     surface = replace(surface, face=face, bend=bend, sag=sag, curving=curving)
     return _with_overhangs(surface, rims, angle * ~level)

@@ -41,6 +41,9 @@ COPLANAR = 1e-4
 _GRADING = 4.0
 # A plane with more neighbours than this is a face of its own, and not one facet of a curved face.
 _MOST_NEIGHBOURS = 12
+# A plane that is several cells wide, and so much wider than all its neighbours, is a flat as on a
+# milled shaft. A refined facet of a curved face is about as wide as they are.
+_WIDER = 1.5
 # Evidence is handed on over this many neighbours: the turns between straight facets scatter.
 _LAYERS = 2
 # A curved facet misses its surface by up to about this share of its diameter times its turn
@@ -60,6 +63,21 @@ class Faceting(NamedTuple):
     def of(cls, surface: PlacedSurface) -> "Faceting":
         """Those of a surface."""
         return cls(*(np.ascontiguousarray(getattr(surface, name)) for name in cls._fields))
+
+
+@dataclass(frozen=True)
+class Planes:
+    """For each owned facet, the plane that it forms with its coplanar neighbours.
+
+    Attributes:
+        first: The number of the plane's first facet.
+        broad: Whether the plane has an inner vertex.
+        divided: Whether it has a vertex at which the surface does not turn gently.
+    """
+
+    first: Ints
+    broad: Bools
+    divided: Bools
 
 
 @dataclass(frozen=True)
@@ -127,7 +145,7 @@ class _Links:
         firm: Whether those beyond both planes account for the whole turn.
         follows: Whether those beyond one do.
         width: The extent of this side's plane across the rim.
-        alike: Whether that is not much more than the other plane's.
+        ratio: That over the other plane's.
     """
 
     def __init__(self, surface: PlacedSurface, planes: Access, turns: Turns) -> None:
@@ -154,7 +172,7 @@ class _Links:
         self.follows: Bools = self.support > chord
         variance = np.einsum("la,lab,lb->l", direction, covariance[self.plane], direction)
         self.width: Floats = np.sqrt(12 * np.maximum(variance, 0))
-        self.alike: Bools = self.width <= _GRADING * self._from_beyond(self.width)
+        self.ratio: Floats = self.width / np.maximum(self._from_beyond(self.width), 1e-300)
 
     def _from_beyond(self, values: Floats) -> Floats:
         """For each link, the value that the other plane has for it."""
@@ -180,25 +198,38 @@ def _measures(links: _Links, turn: Floats, dim: int) -> Floats:
     return np.column_stack([links.largest(column) for column in columns])
 
 
+def _kinks(links: _Links, own_turn: Floats, divided: Bools) -> Bools:
+    """The links at which a flat face meets a curved one, though the normal keeps turning."""
+    count = np.bincount(links.plane, minlength=len(divided))
+    flat = divided & (count > 1) & (links.largest(links.ratio < _WIDER) == 0)
+    # Curved cells follow their surface, so a straight facet among them lies on a flat face.
+    here, there = (
+        _GRADING**2 * t > links.angle for t in (own_turn[links.plane], links.beyond(own_turn))
+    )
+    level = own_turn <= ARC_TURN * COPLANAR
+    beside = (level[links.plane] & there & ~here) | (links.beyond(level) & here & ~there)
+    return flat[links.plane] | links.beyond(flat) | beside
+
+
 def estimate_faceting(
-    facets: Layout, surface: PlacedSurface, plane: Ints, broad: Bools, turns: Turns
+    facets: Layout, surface: PlacedSurface, planes: Planes, turns: Turns
 ) -> tuple[Floats, Floats, Ints]:
     """The `bend`, `sag` and `curving` of each owned facet. Collective.
 
     Args:
         facets: Their distribution.
         surface: The facets.
-        plane: For each, the number of the first facet of its plane.
-        broad: Whether that plane has an inner vertex.
+        planes: The planes that they lie in.
         turns: Their gentle turns.
     """
-    planes, dim = Access(facets, plane), surface.normal.shape[1]
-    links = _Links(surface, planes, turns)
+    first, broad, dim = Access(facets, planes.first), planes.broad, surface.normal.shape[1]
+    links, own_turn = _Links(surface, first, turns), ARC_TURN * surface.warp
+    smooth = ~_kinks(links, own_turn, planes.divided)
+    alike = smooth & (links.ratio <= _GRADING)
     # A broad plane is one facet of a refined surface only if that has three turns in a row.
-    firm = links.largest(links.firm & links.alike)
-    counted = links.alike & (~broad[links.plane] | (firm[links.plane] + links.beyond(firm) > 0))
+    firm = links.largest(links.firm & alike)
+    counted = alike & (~broad[links.plane] | (firm[links.plane] + links.beyond(firm) > 0))
     found = _measures(links, np.minimum(links.angle, links.support) * counted, dim)
-    own_turn = ARC_TURN * surface.warp
     straight = (own_turn < found[:, 0]) | (surface.warp <= COPLANAR)
     for _ in range(_LAYERS):
         handed = links.beyond(found) * (counted & links.follows & straight[links.plane])[:, None]
@@ -206,14 +237,16 @@ def estimate_faceting(
     curved = links.largest(counted & links.follows) > 0
     # Two narrow planes alone may be an arc or a kink. The side that they touch must tell.
     alone = ~(curved | broad)
-    possible = _measures(links, links.angle * (alone[links.plane] & links.beyond(alone)), dim)
-    bend, front, behind = planes.read(np.maximum(found, possible)).T
+    possible = _measures(
+        links, links.angle * (smooth & alone[links.plane] & links.beyond(alone)), dim
+    )
+    bend, front, behind = first.read(np.maximum(found, possible)).T
 
     sag = np.maximum(
         np.maximum(front, behind) / surface.diameter, _CURVED_ERROR * np.minimum(own_turn, 1) ** 2
     )
     warped = ~straight  # Its rims show no more than errors of either sign.
-    curved = planes.read(curved) | warped
+    curved = first.read(curved) | warped
     convex, concave = warped | (_GRADING * front >= behind), warped | (_GRADING * behind >= front)
     curving = CONVEX * convex + CONCAVE * concave + (CURVED + REFINED * broad) * curved
     curving *= curved | ~broad

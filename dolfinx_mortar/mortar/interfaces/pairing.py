@@ -293,9 +293,15 @@ def _over_holes(pairs: Pairs) -> Bools:
 def substantial(pairs: TouchingPairs) -> TouchingPairs:
     """The pairs between faces that overlap in more than a sliver. Collective."""
     comm, (count, starts, number) = pairs.ghosts.layout.comm, _face_runs(pairs, pairs.surface.face)
-    shares = _largest_shares(
-        pairs.rows, pairs.area * ~_over_holes(pairs), pairs.surface.area, starts
-    )
+    surface, area = pairs.surface, pairs.area * ~_over_holes(pairs)
+    if surface.normal.shape[1] == 3 and surface.bend.any():
+        # Seen along a facet's normal, which is off by up to its bend, an edge across a gap shifts.
+        tilt, length = (
+            surface.bend[pairs.rows].max(axis=0),
+            surface.diameter[pairs.rows].min(axis=0),
+        )
+        area = np.maximum(area - pairs.gap * tilt * length / 2, 0)
+    shares = _largest_shares(pairs.rows, area, surface.area, starts)
     kept = (global_max(comm, max_by(number, shares, count)) > _SLIVER_SHARE)[number]
     return pairs.select(np.repeat(kept, np.diff(starts, append=len(pairs.area))))
 
