@@ -172,8 +172,8 @@ def test_a_pin_that_shares_only_a_circle_with_a_bore_does_not_touch(sizes):
         dm.Coupling(spaces)
 
 
-# Seed 68 has a pin that ends in the chamfered mouth of another hole.
-@pytest.mark.parametrize("seed", [*range(1000, 1008), 68])
+# In seed 68 a pin ends in the mouth of another hole; 108 and 188 have chamfers within the faceting.
+@pytest.mark.parametrize("seed", [*range(1000, 1008), 68, 108, 188])
 def test_random_bolts_and_pins_are_tied_where_their_solids_share_faces(seed):
     results = verdicts(random_design(seed))
     assert any(each.true and each.right for each in results)

@@ -198,6 +198,7 @@ def find_faces(meshes: MeshStack, surface: PlacedSurface) -> PlacedSurface:
     here, centres = np.nonzero(gentle)[0], rims.ghosts.extend(surface.centres)
     convex = np.einsum("rk,rk->r", centres[other[gentle]] - centres[here], jump[gentle]) > 0
     turns = Turns(here, rims.beyond(plane)[gentle], jump[gentle], convex)
-    bend, sag, curving = estimate_faceting(facets, surface, Planes(plane, broad, divided), turns)
+    planes = Planes(plane, broad, ~level.any(axis=1), divided)
+    bend, sag, curving = estimate_faceting(facets, surface, planes, turns)
     surface = replace(surface, face=face, bend=bend, sag=sag, curving=curving)
     return _with_overhangs(surface, rims, angle * ~level)

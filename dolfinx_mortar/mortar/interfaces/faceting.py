@@ -29,9 +29,9 @@ from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.routing import Access, Layout
 from dolfinx_mortar.parallel.sparse import RowMatrix
 
-#: The bits of `Surface.curving`: what a facet may be, whether it is known to be curved at all, and
-#: whether it is a piece of a coarser facet of a curved surface.
-CONVEX, CONCAVE, CURVED, REFINED = 1, 2, 4, 8
+#: The bits of `Surface.curving`: what a facet may be, whether it is known to be curved at all,
+#: whether it is a piece of a coarser facet, and whether its corners are known to be on the surface.
+CONVEX, CONCAVE, CURVED, REFINED, INSCRIBED = 1, 2, 4, 8, 16
 #: An arc turns by this many times its height over its chord.
 ARC_TURN = 8
 #: Smaller angles and warps are the rounding of the coordinates in a file.
@@ -72,11 +72,13 @@ class Planes:
     Attributes:
         first: The number of the plane's first facet.
         broad: Whether the plane has an inner vertex.
+        single: Whether the facet is all of it.
         divided: Whether it has a vertex at which the surface does not turn gently.
     """
 
     first: Ints
     broad: Bools
+    single: Bools
     divided: Bools
 
 
@@ -248,9 +250,36 @@ def estimate_faceting(
     warped = ~straight  # Its rims show no more than errors of either sign.
     curved = first.read(curved) | warped
     convex, concave = warped | (_GRADING * front >= behind), warped | (_GRADING * behind >= front)
-    curving = CONVEX * convex + CONCAVE * concave + (CURVED + REFINED * broad) * curved
+    curving = (
+        CONVEX * convex
+        + CONCAVE * concave
+        + (CURVED + REFINED * broad + INSCRIBED * planes.single) * curved
+    )
     curving *= curved | ~broad
     return bend, sag, curving.astype(np.int8)
+
+
+def corner_gaps(surface: PlacedSurface, pairs: Ints) -> Floats:
+    """For each pair of straight facets, how far a corner of a convex one stands off the other.
+
+    The corner lies on the surface, and the chords of a concave side lie in front of that. So no
+    faceting explains such a gap, however coarse it is. Elsewhere the result is zero.
+    """
+    gaps, straight = np.zeros(pairs.shape[1]), (surface.warp <= COPLANAR)[pairs].all(axis=0)
+    for own, other in (pairs, pairs[::-1]):
+        convex = surface.curving[own] & (CONVEX | CONCAVE | INSCRIBED) == CONVEX | INSCRIBED
+        chosen = np.flatnonzero(straight & convex & (surface.curving[other] & CONCAVE > 0))
+        corners, facing = surface.take(own[chosen]).polygons, surface.take(other[chosen])
+        outline = facing.polygons
+        if corners.shape[2] == 3:
+            inward = np.cross(facing.normal[:, None], np.roll(outline, -1, axis=1) - outline)
+        else:
+            inward = outline[:, ::-1] - outline
+        sides = np.einsum("pvek,pek->pve", corners[:, :, None] - outline[:, None], inward)
+        over = (sides >= 0).all(axis=2) | (sides <= 0).all(axis=2)
+        heights = np.einsum("pvk,pk->pv", corners - outline[:, :1], facing.normal)
+        gaps[chosen] = np.maximum(gaps[chosen], (heights * over).max(axis=1))
+    return gaps
 
 
 @inline_kernel

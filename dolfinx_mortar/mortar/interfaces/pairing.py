@@ -27,6 +27,7 @@ from dolfinx_mortar.mortar.interfaces.faceting import (
     CURVED,
     REFINED,
     Faceting,
+    corner_gaps,
     may_share_a_surface,
 )
 from dolfinx_mortar.mortar.interfaces.intersections import PairMeasurer
@@ -238,6 +239,7 @@ def _touching(
     for bit, separation in ((CONVEX, largest), (CONCAVE, -least)):
         allowed = (sag * (surface.curving[rows] & bit > 0)).max(axis=0)
         np.maximum(pairs.unexplained, (separation - allowed) / size, out=pairs.unexplained)
+    np.maximum(pairs.unexplained, corner_gaps(surface, rows) / size, out=pairs.unexplained)
     return pairs.select(kept)
 
 
