@@ -309,7 +309,7 @@ def compliance_ratios(
 def main() -> None:
     """Run the sweep and print its table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 360), metavar=("FIRST", "END"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 312), metavar=("FIRST", "END"))
     parser.add_argument("--levels", type=int, default=4, help="1 for no refinement")
     parser.add_argument("--multiplier", default="dual")
     parser.add_argument("--non-mortar", type=int, nargs="*", default=(), help="0 is the upper part")
