@@ -1,0 +1,101 @@
+"""Programs that were written for a release run with today's package."""
+
+import ast
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from programs import ROOT, run
+from public_interface import parameters
+
+pytestmark = pytest.mark.serial
+
+RELEASES = ["304f566"]
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+def checked_out(release, folder, *paths):
+    """Some files of a release, from the repository's history."""
+    archive = folder / "release.tar"
+    command = ["git", "archive", "--output", archive, release, *paths]
+    if subprocess.run(command, cwd=ROOT, capture_output=True, check=False).returncode:
+        pytest.skip(f"needs a clone whose history has the release {release}")
+    run("tar", "-xf", archive, cwd=folder)
+    return folder
+
+
+def public_interface(root):
+    output = run(sys.executable, ROOT / "tests" / "public_interface.py", PYTHONPATH=str(root))
+    found = json.loads(re.search(r"^\{.*", output, re.MULTILINE)[0])
+    assert Path(found["file"]).is_relative_to(root)
+    return found["names"]
+
+
+def demo_tests(root):
+    """For each test of the demos, its source and that of the demos which it runs."""
+    path, found = Path("tests", "test_demos.py"), {}
+    for node in ast.parse((root / path).read_text()).body:
+        if isinstance(node, ast.FunctionDef):
+            source = ast.unparse(node)
+            demos = [root / "demos" / name for name in re.findall(r"\w+\.py", source)]
+            found[f"{path}::{node.name}"] = [source, *(demo.read_text() for demo in demos)]
+    return found
+
+
+def broken_calls(old, new):
+    """How a call that the `old` parameters accept can fail or change with the `new`."""
+    now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
+    for place, (name, kind, default) in enumerate(old):
+        if name not in now:
+            yield f"{name} is gone"
+        elif now[name][1] not in (kind, "POSITIONAL_OR_KEYWORD"):
+            yield f"{name} is now {now[name][1]}"
+        elif kind in POSITIONAL and now[name][0] != place:
+            yield f"{name} has moved"
+        elif default not in (None, now[name][2]):
+            yield f"{name} has another default"
+    for name in now.keys() - {name for name, *_ in old}:
+        if now[name][2] is None and not now[name][1].startswith("VAR"):
+            yield f"{name} is new and required"
+
+
+@pytest.mark.parametrize(
+    ("changed", "fault"),
+    [
+        (lambda a, b=1, c=2, *, d=3, e=4: None, None),
+        (lambda a, *, c=2: None, "b is gone"),
+        (lambda a, *, b=1, c=2: None, "b is now KEYWORD_ONLY"),
+        (lambda a, c=2, b=1: None, "b has moved"),
+        (lambda a, b=0, *, c=2: None, "b has another default"),
+        (lambda a, b=1, *, c=2, d: None, "d is new and required"),
+    ],
+)
+def test_a_broken_call_is_noticed(changed, fault):
+    faults = broken_calls(parameters(lambda a, b=1, *, c=2: None), parameters(changed))
+    assert next(faults, None) == fault
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_name_and_argument_is_accepted(release, tmp_path):
+    old = public_interface(checked_out(release, tmp_path, "dolfinx_mortar"))
+    new = public_interface(ROOT)
+    assert {"LinearProblem.bcs", "Interface.area", "dolfinx-mortar inspect --json"} <= old.keys()
+    assert sorted(old.keys() - new.keys()) == []
+    faults = [f"{name}: {each}" for name in old for each in broken_calls(old[name], new[name])]
+    assert faults == []
+
+
+@pytest.mark.timeout(1200)
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_released_demos_print_what_their_own_tests_expect(release, tmp_path, request):
+    """A demo that is unchanged, as is its test, is run by `test_demos` and not again here."""
+    checked_out(release, tmp_path, "demos", "tests", "pyproject.toml")
+    old, new = (demo_tests(root) for root in (tmp_path, ROOT))
+    assert len(old) > 10
+    whole = request.config.getoption("--all-cases")
+    if chosen := [name for name in old if whole or old[name] != new.get(name)]:
+        output = run(sys.executable, "-m", "pytest", "-q", *chosen, cwd=tmp_path)
+        assert re.search(r"^\d+ passed", output, re.MULTILINE)
