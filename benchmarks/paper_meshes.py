@@ -8,10 +8,11 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx.mesh import Mesh, create_mesh
+from dolfinx.mesh import GhostMode, Mesh, create_mesh
 from scipy.spatial import Delaunay
 
 import dolfinx_mortar as dm
+from dolfinx_mortar.compat import graph_partitioner
 
 #: Points, and the simplices between them.
 type Part = tuple[np.ndarray, np.ndarray]
@@ -24,7 +25,8 @@ def joined(parts: list[Part], comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
     cells = np.concatenate([cells + first[k] for k, (_, cells) in enumerate(parts)])
     dim, mine = points.shape[1], slice(None if comm.rank == 0 else 0)
     element = basix.ufl.element("P", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
-    return create_mesh(comm, cells=cells[mine], e=ufl.Mesh(element), x=points[mine])
+    partitioner = graph_partitioner(GhostMode.none) if comm.size > 1 else None
+    return create_mesh(comm, cells[mine], ufl.Mesh(element), points[mine], partitioner)
 
 
 def grid(*axes: np.ndarray, keep: Callable[[np.ndarray], np.ndarray] | None = None) -> Part:

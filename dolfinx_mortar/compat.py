@@ -63,6 +63,16 @@ def uniform_refine(mesh: Mesh, partitioner: Callable[..., Any] | None) -> Mesh:
     return Mesh(flat, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
 
 
+def graph_partitioner(ghost_mode: dolfinx.mesh.GhostMode) -> Callable[..., Any]:
+    """DOLFINx's partitioner, by SCOTCH if there is that.
+
+    ParMETIS, which DOLFINx prefers, fails if none of a rank's cells has a neighbour.
+    """
+    if not dolfinx.has_ptscotch:
+        return dolfinx.mesh.create_cell_partitioner(ghost_mode, 2)
+    return dolfinx.mesh.create_cell_partitioner(dolfinx.graph.partitioner_scotch(), ghost_mode, 2)
+
+
 def partitioner_to(ranks: Ints) -> Callable[..., Any]:
     """A partitioner that sends the cells which this rank gives to the given ranks."""
     destinations = dolfinx.graph.adjacencylist(ranks.astype(np.int32).reshape(-1, 1))

@@ -14,6 +14,7 @@ from physics import (
     cell_values,
     constant,
     flux,
+    integral,
     largest,
     space,
     stiffness,
@@ -168,6 +169,15 @@ def test_public_quadratic_blocks(public_meshes):
     assert [named_measure(data, name) for name in names] == pytest.approx(
         [0.5, 0.5, 1, 1], rel=1e-4
     )
+
+
+def test_parts_of_one_cell_each_can_be_partitioned(folder):
+    """ParMETIS, the default of conda-forge's DOLFINx, refuses a graph without edges."""
+    nodes = [f"{3 * k + i + 1},{k + (i == 1)},{int(i == 2)}" for k in range(4) for i in range(3)]
+    cells = [f"{k + 1},{3 * k + 1},{3 * k + 2},{3 * k + 3}" for k in range(4)]
+    text = "\n".join(["*NODE", *nodes, "*ELEMENT, TYPE=CPS3", *cells, ""])
+    data = dm.read_assembly(write_text(folder / "loose.inp", text))
+    assert integral(constant(data.mesh, 1) * ufl.dx) == pytest.approx(2)
 
 
 def test_public_flange_keeps_coinciding_nodes_apart(public_meshes):

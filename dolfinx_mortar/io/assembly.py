@@ -13,9 +13,10 @@ import numpy as np
 import ufl
 from dolfinx import default_real_type
 from dolfinx.io.gmsh import PhysicalGroup
-from dolfinx.mesh import Mesh, MeshTags, create_mesh
+from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_mesh
 
 from dolfinx_mortar.arrays import Floats, Ints, offsets_of
+from dolfinx_mortar.compat import graph_partitioner
 from dolfinx_mortar.errors import MeshFileError, shared_errors
 from dolfinx_mortar.io.abaqus_files import read_abaqus
 from dolfinx_mortar.io.cell_checks import check_cells
@@ -154,7 +155,8 @@ def _joined(paths: list[Path], contents: list[MeshFile], comm: MPI.Comm) -> Sour
     )
     cells = np.concatenate([file.cells + first[k] for k, file in enumerate(contents)])
     with timed("create mesh"):
-        mesh = create_mesh(comm, cells=cells, e=ufl.Mesh(element), x=points[:, :gdim])
+        partitioner = graph_partitioner(GhostMode.none) if comm.size > 1 else None
+        mesh = create_mesh(comm, cells, ufl.Mesh(element), points[:, :gdim], partitioner)
     origins = Origins(paths, first)
     check_cells(mesh, origins)
     groups = [

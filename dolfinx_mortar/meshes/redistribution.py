@@ -7,7 +7,7 @@ import ufl
 from dolfinx.mesh import GhostMode, Mesh
 
 from dolfinx_mortar.arrays import Ints
-from dolfinx_mortar.compat import geometry_dofmap, partitioner_to
+from dolfinx_mortar.compat import geometry_dofmap, graph_partitioner, partitioner_to
 from dolfinx_mortar.geometry.parts import global_indices
 from dolfinx_mortar.meshes.assembly import Assembly, mesh_of
 from dolfinx_mortar.meshes.descent import carry_tags, cell_layout, record, skip_parent
@@ -33,7 +33,7 @@ def _moved(member: Mesh | Assembly, ranks: Ints | None) -> Mesh | Assembly:
         cells=global_indices(nodes)[geometry_dofmap(mesh)[:count]],
         e=ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()),
         x=mesh.geometry.x[: nodes.size_local, : mesh.geometry.dim],
-        partitioner=dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
+        partitioner=graph_partitioner(GhostMode.shared_facet)
         if ranks is None
         else partitioner_to(ranks),
     )

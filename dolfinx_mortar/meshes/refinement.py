@@ -11,7 +11,12 @@ import numpy.typing as npt
 from dolfinx.mesh import CellType, GhostMode, Mesh
 
 from dolfinx_mortar.arrays import Ints
-from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap, uniform_refine
+from dolfinx_mortar.compat import (
+    coordinate_basis,
+    geometry_dofmap,
+    graph_partitioner,
+    uniform_refine,
+)
 from dolfinx_mortar.errors import shared_errors
 from dolfinx_mortar.meshes.assembly import Assembly, Domain, for_each, is_list, members, mesh_of
 from dolfinx_mortar.meshes.descent import (
@@ -54,7 +59,7 @@ def _split_evenly(mesh: Mesh) -> tuple[Mesh, Descent]:
     for dim in range(1, topology.dim):
         topology.create_entities(dim)
     if has_ghosts(mesh):
-        partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
+        partitioner = graph_partitioner(GhostMode.shared_facet)
     child = uniform_refine(mesh, partitioner)
     cells = np.asarray(child.topology.original_cell_index) // 2**topology.dim
     return child, record(child, mesh, cells, match_corners(child, mesh, cells))
