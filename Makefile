@@ -4,7 +4,7 @@ RANKS ?= 1 2 3
 COMPLEX_TESTS ?= $(patsubst %,tests/test_%.py,complex_scalars mapped_ties interface_forms)
 RUN = .venv/run
 
-.PHONY: demo test test-complex lint docs setup
+.PHONY: demo test test-complex test-conda lint docs setup
 
 demo: setup
 	$(RUN) python demos/machine_assembly.py
@@ -23,6 +23,13 @@ test: setup
 test-complex:
 	@$(PYTHON) scripts/setup_environment.py --complex
 	.venv-complex/run mpiexec -n 2 python -m pytest -q $(COMPLEX_TESTS)
+
+# Every case on two ranks, with conda-forge's DOLFINx and Open MPI.
+test-conda: export OMPI_ALLOW_RUN_AS_ROOT = 1
+test-conda: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
+test-conda:
+	@$(PYTHON) scripts/setup_environment.py --conda
+	.venv-conda/run mpiexec -n 2 python -m pytest -q --all-cases
 
 lint:
 	@$(PYTHON) scripts/setup_environment.py lint

@@ -2,14 +2,17 @@
 
 If the Python that runs this script has DOLFINx, `.venv` is a layer over that environment: it sees
 all of its packages, adds what they lack, and changes none of them. Otherwise `.venv` gets the
-DOLFINx wheels. Arguments name further extras to install. Any Python 3.8 can run this.
+DOLFINx wheels or, where those do not run, is a layer over a conda environment in `.conda`.
+Arguments name further extras to install. Any Python 3.8 can run this.
 
 With the one argument `--complex`, the folder is `.venv-complex` and always gets the complex wheels.
+With `--conda`, it is `.venv-conda` and always a layer over `.conda`.
 """
 
 from __future__ import annotations
 
 import hashlib
+import json
 import os
 import platform
 import shlex
@@ -19,8 +22,11 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-COMPLEX = sys.argv[1:] == ["--complex"]
-VENV, WHEELS = (ROOT / ".venv-complex", "complex-wheels") if COMPLEX else (ROOT / ".venv", "wheels")
+COMPLEX, FROM_CONDA = (sys.argv[1:] == [flag] for flag in ("--complex", "--conda"))
+VENV = ROOT / (".venv-complex" if COMPLEX else ".venv-conda" if FROM_CONDA else ".venv")
+WHEELS = "complex-wheels" if COMPLEX else "wheels"
+CONDA = ROOT / ".conda"
+ACTIVATION = CONDA / "activation.json"
 PYTHON = VENV / "bin" / "python"
 STAMP = VENV / "installed"
 
@@ -36,8 +42,8 @@ GMSH_LIBRARIES = """\
 libxrender1 libgomp1
   Fedora: dnf install mesa-libGLU libglvnd-glx libXcursor libXft libXinerama libXrender libgomp"""
 OTHER_SOURCES = """\
-  conda create -n fenicsx -c conda-forge fenics-dolfinx petsc4py mpich python-gmsh
-  conda activate fenicsx
+  conda env create -f environment.yml
+  conda activate dolfinx-mortar
 and run make again, or use docker/Dockerfile."""
 
 
@@ -80,17 +86,56 @@ def find_python() -> str:
     )
 
 
-def check_platform() -> None:
-    """Stop unless the DOLFINx wheels run here."""
-    if (platform.system(), platform.machine(), platform.libc_ver()[0]) != (
-        "Linux",
-        "x86_64",
-        "glibc",
-    ):
+def wheels_serve() -> bool:
+    """Whether the DOLFINx wheels run here."""
+    here = platform.system(), platform.machine(), platform.libc_ver()[0]
+    return here == ("Linux", "x86_64", "glibc")
+
+
+def create_conda_environment(recipe: Path) -> dict[str, str]:
+    """Create `.conda`, and return the variables that activating it sets."""
+    manager = next(filter(shutil.which, ("micromamba", "mamba", "conda")), None)
+    if manager is None:
         sys.exit(
-            f"The DOLFINx wheels serve x86-64 Linux with glibc, and this is {platform.platform()}."
-            f" Get DOLFINx with\n{OTHER_SOURCES}"
+            f"On {platform.platform()}, "
+            * (not wheels_serve())
+            + "DOLFINx must come from conda-forge, but none of conda, mamba and micromamba is on"
+            " PATH. Install one and run make again, or use docker/Dockerfile."
         )
+    print(f"Creating {CONDA.name} from {recipe.name} with {manager}", flush=True)
+    shutil.rmtree(CONDA, ignore_errors=True)
+    command = [manager, "env", "create", "--quiet", "--yes", "--prefix", CONDA, "--file", recipe]
+    if subprocess.run(command, check=False).returncode != 0:
+        sys.exit(f"{manager} failed, for the reason above.")
+    query = "import json, os; print(json.dumps(dict(os.environ)))"
+    printed = attempt(manager, "run", "--prefix", CONDA, "python", "-c", query)
+    if printed is None:
+        sys.exit(f"`{manager} run --prefix {CONDA} python` failed.")
+    active = json.loads(next(line for line in printed.splitlines() if line.startswith("{")))
+    # The runner extends the PATH that it finds, and the others are a shell's own.
+    ignored = ("PATH", "PWD", "OLDPWD", "PS1", "SHLVL", "_")
+    return {k: v for k, v in active.items() if os.environ.get(k) != v and k not in ignored}
+
+
+def continue_in_conda() -> None:
+    """Bring `.conda` up to date with `environment.yml`, and run this script with its Python."""
+    recipe = ROOT / "environment.yml"
+    digest = hashlib.sha256(recipe.read_bytes()).hexdigest()
+    if not ACTIVATION.exists() or json.loads(ACTIVATION.read_text())["recipe"] != digest:
+        variables = create_conda_environment(recipe)
+        ACTIVATION.write_text(json.dumps({"recipe": digest, "variables": variables}))
+    python, path = str(CONDA / "bin" / "python"), f"{CONDA / 'bin'}{os.pathsep}{os.environ['PATH']}"
+    os.execve(python, [python, *sys.argv], {**os.environ, **activation(), "PATH": path})
+
+
+def activation() -> dict[str, str]:
+    """The variables that `.conda` needs, for its compiler and its MPI."""
+    return json.loads(ACTIVATION.read_text())["variables"]
+
+
+def in_conda() -> bool:
+    """Whether the running Python is that of `.conda`."""
+    return Path(sys.prefix).resolve() == CONDA.resolve()
 
 
 def check_compiler(python: str | Path) -> None:
@@ -133,6 +178,10 @@ def write_runner(layered: bool) -> None:
         if layered and library.exists()
         else ""
     )
+    if in_conda():
+        lent += "".join(f"export {k}={shlex.quote(v)}\n" for k, v in activation().items())
+        lent += f"cache={shlex.quote(str(VENV / 'numba'))}\n"
+        lent += 'export NUMBA_CACHE_DIR="${NUMBA_CACHE_DIR-$cache}"\n'
     runner = VENV / "run"
     runner.write_text(
         "#!/bin/sh\n"
@@ -158,16 +207,22 @@ def install(extras: list[str]) -> None:
 def main(wanted: list[str]) -> None:
     """Bring `.venv` up to date, doing nothing if it is."""
     inside = Path(sys.prefix).resolve() == VENV
+    if FROM_CONDA and not in_conda():
+        continue_in_conda()
     before = STAMP.read_text().splitlines() if STAMP.exists() else ["", ""]
     layered = not inside and not COMPLEX and has_dolfinx(sys.executable)
+    if in_conda() and not layered:
+        sys.exit(f"DOLFINx cannot be imported in {CONDA}. Delete that folder and run make again.")
+    if not (inside or layered or wheels_serve()):
+        if COMPLEX:
+            sys.exit(f"The complex wheels serve x86-64 Linux, and this is {platform.platform()}.")
+        continue_in_conda()
     source = before[0] if inside else sys.prefix if layered else "wheels"
     project = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()
     if before[:2] == [source, project] and {*wanted} <= {*before[2:]}:
         return
     if layered and sys.version_info < (3, 12):
         sys.exit(f"dolfinx_mortar needs Python 3.12 or later, and {sys.executable} is older.")
-    if source == "wheels":
-        check_platform()
     if before[0] != source:
         base = sys.executable if layered else find_python()
         check_compiler(base)
@@ -184,4 +239,4 @@ def main(wanted: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main([] if COMPLEX else sys.argv[1:])
+    main([] if COMPLEX or FROM_CONDA else sys.argv[1:])

@@ -71,6 +71,13 @@ def test_set_up_names_a_missing_compiler(project):
     assert "apt-get install gcc" in output
 
 
+def test_set_up_from_conda_names_a_missing_package_manager(project):
+    shutil.copy(ROOT / "environment.yml", project)
+    script = project / "scripts" / "setup_environment.py"
+    output = run(sys.executable, script, "--conda", succeeds=False, PATH=str(project))
+    assert "none of conda, mamba and micromamba is on PATH" in output
+
+
 def test_set_up_uses_the_active_dolfinx_and_leaves_it_alone(project):
     import dolfinx
 
