@@ -1,7 +1,8 @@
 # Each target sets up what it needs; see docs/install.md.
 PYTHON ?= python3
 RANKS ?= 1 2 3
-COMPLEX_TESTS ?= $(patsubst %,tests/test_%.py,complex_scalars mapped_ties interface_forms)
+COMPLEX_TESTS ?= tests/problems/test_complex_scalars.py tests/mortar/test_mapped_ties.py \
+	tests/mortar/test_interface_forms.py
 RUN = .venv/run
 
 .PHONY: demo test test-complex test-conda lint docs setup

@@ -16,8 +16,8 @@ from petsc4py import PETSc
 from systems import System
 
 import dolfinx_mortar as dm
-from dolfinx_mortar.parallel.petsc_matrix import set_near_null_space
-from dolfinx_mortar.parallel.petsc_options import options_set
+from dolfinx_mortar.la.petsc_matrix import set_near_null_space
+from dolfinx_mortar.la.petsc_options import options_set
 
 TOLERANCE = 1e-8
 #: A peer is stopped here, and its time so far stands for the time that it would need.

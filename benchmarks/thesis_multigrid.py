@@ -21,7 +21,7 @@ from petsc4py import PETSc
 from systems import System, build, everywhere
 
 import dolfinx_mortar as dm
-from dolfinx_mortar.parallel.petsc_options import options_set
+from dolfinx_mortar.la.petsc_options import options_set
 
 # By nodes: grid and operator complexity, then V(1,1), V(2,2), V(3,3) alone and with CG.
 TABLE_6_1 = {

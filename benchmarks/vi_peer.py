@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from solvers import PEERS, attach_rigid_motions
 from systems import System
 
-from dolfinx_mortar.parallel.petsc_options import options_set
+from dolfinx_mortar.la.petsc_options import options_set
 
 
 class _WholeBlocks:

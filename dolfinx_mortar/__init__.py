@@ -7,6 +7,7 @@ _requirements.check()
 from dolfinx_mortar.adapt.balancing import assign_parts, rebalance
 from dolfinx_mortar.adapt.estimate import ErrorEstimate, estimate_error
 from dolfinx_mortar.adapt.loop import AdaptiveSolution, solve_adaptively
+from dolfinx_mortar.contact.definitions import ContactPair, RigidObstacle
 from dolfinx_mortar.errors import (
     ConvergenceError,
     CouplingError,
@@ -28,17 +29,16 @@ from dolfinx_mortar.meshes.parametric import parametrise
 from dolfinx_mortar.meshes.refinement import refine
 from dolfinx_mortar.mortar.constraints.matrices import TieMatrices
 from dolfinx_mortar.mortar.constraints.tractions import Multipliers
-from dolfinx_mortar.mortar.contact.definitions import ContactPair, RigidObstacle
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.interfaces.detection import Interface
 from dolfinx_mortar.mortar.interfaces.ties import Tie
 from dolfinx_mortar.multigrid.hierarchy import Hierarchy
 from dolfinx_mortar.multigrid.preconditioner import Multigrid, setup_multigrid
-from dolfinx_mortar.problems.cascade import solve_cascade
+from dolfinx_mortar.nested.cascade import solve_cascade
+from dolfinx_mortar.nested.history import History, Step
+from dolfinx_mortar.nested.multigrid import setup_nested_multigrid
 from dolfinx_mortar.problems.contact import ContactProblem
-from dolfinx_mortar.problems.history import History, Step
 from dolfinx_mortar.problems.linear import LinearProblem
-from dolfinx_mortar.problems.nested_multigrid import setup_nested_multigrid
 from dolfinx_mortar.problems.nonlinear import NonlinearProblem
 from dolfinx_mortar.problems.obstacle import ObstacleProblem
 from dolfinx_mortar.transfer.operator import Transfer

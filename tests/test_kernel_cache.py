@@ -12,7 +12,7 @@ pytestmark = pytest.mark.serial
 CALLER = """
 from numba import njit
 from package.callee import value
-from package.kernel_cache import cached
+from package._jit.cache import cached
 
 @cached
 @njit
@@ -31,8 +31,8 @@ PROGRAM = "from package.caller import twice as f; print(f(), sum(f.stats.cache_h
 
 def test_a_kernel_is_compiled_anew_when_one_that_it_calls_changes(tmp_path):
     package = tmp_path / "package"
-    package.mkdir()
-    shutil.copy(ROOT / "dolfinx_mortar" / "kernel_cache.py", package)
+    (package / "_jit").mkdir(parents=True)
+    shutil.copy(ROOT / "dolfinx_mortar" / "_jit" / "cache.py", package / "_jit")
     (package / "caller.py").write_text(CALLER)
 
     def result_and_hits():

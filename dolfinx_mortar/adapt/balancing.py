@@ -9,9 +9,9 @@ import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
 from dolfinx_mortar.arrays import Array, Floats, Ints, offsets_of
-from dolfinx_mortar.geometry.parts import find_parts
 from dolfinx_mortar.meshes.assembly import Assembly, Domain, bare_meshes, for_each
-from dolfinx_mortar.meshes.descent import cell_layout
+from dolfinx_mortar.meshes.parent_cells import cell_layout
+from dolfinx_mortar.meshes.parts import find_parts
 from dolfinx_mortar.meshes.redistribution import redistribute
 from dolfinx_mortar.parallel.routing import global_any, global_sum
 from dolfinx_mortar.timing import timed
@@ -80,7 +80,7 @@ def rebalance(meshes: Domain, costs: npt.ArrayLike | None = None) -> Any:
 
     If that cannot give a balance of 0.9, since the parts are few or one dominates, each mesh is cut
     into equal numbers of cells instead. Meshes that would gain nothing are returned as they are.
-    Tags, part numbers and the descent from coarser meshes are kept.
+    Tags, part numbers and the parent_map from coarser meshes are kept.
 
     Args:
         meshes: A mesh, an `Assembly`, or a list of them.

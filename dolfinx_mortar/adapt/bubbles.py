@@ -30,15 +30,15 @@ from dolfinx_mortar.adapt.solved_mesh import ALIKE, SolvedMesh, facet_nodes
 from dolfinx_mortar.adapt.substitution import substituted
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints
 from dolfinx_mortar.errors import ConvergenceError
-from dolfinx_mortar.geometry.parts import ghost_access
+from dolfinx_mortar.la.entries import Entries
+from dolfinx_mortar.la.sparse import RowMatrix
+from dolfinx_mortar.meshes.parts import ghost_scatter
 from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.forms.assembly import InterfaceForm
-from dolfinx_mortar.mortar.joints import Joints
-from dolfinx_mortar.mortar.spaces import Block, SpaceStack
-from dolfinx_mortar.parallel.entries import Entries
-from dolfinx_mortar.parallel.routing import Access
-from dolfinx_mortar.parallel.sparse import RowMatrix
-from dolfinx_mortar.saddle.coarse_problem import lumped
+from dolfinx_mortar.mortar.geometry import InterfaceGeometry
+from dolfinx_mortar.parallel.routing import Scatter
+from dolfinx_mortar.solvers.saddle.coarse_problem import lumped
+from dolfinx_mortar.spaces.stack import Block, SpaceStack
 
 # A bubble carries a multiplier if its square, over what is covered, is this share of its facet.
 _LEAST_COVERED = 0.02
@@ -54,7 +54,7 @@ def _quadratic(V: fem.FunctionSpace) -> fem.FunctionSpace:
 
 def _free_bubbles(part: SolvedMesh, W: fem.FunctionSpace) -> Bools:
     """By owned node and component, the dofs that are neither at vertices nor on fixed facets."""
-    ghosts, (cells, local, held) = ghost_access(W.mesh.comm, W.dofmap.index_map), part.boundary
+    ghosts, (cells, local, held) = ghost_scatter(W.mesh.comm, W.dofmap.index_map), part.boundary
     free = np.ones((ghosts.size, held.shape[1]), dtype=bool)
     free[W.dofmap.list[:, : part.u.function_space.dofmap.list.shape[1]]] = False
     np.logical_and.at(free, facet_nodes(W, cells, local), ~held[:, None])
@@ -63,7 +63,7 @@ def _free_bubbles(part: SolvedMesh, W: fem.FunctionSpace) -> Bools:
 
 def _over_edges(part: SolvedMesh, W: fem.FunctionSpace, energies: Floats) -> Floats:
     """By cell and edge, the owned nodes' energies shared out among their cells."""
-    ghosts, nodes = ghost_access(W.mesh.comm, W.dofmap.index_map), W.dofmap.list[: part.cells]
+    ghosts, nodes = ghost_scatter(W.mesh.comm, W.dofmap.index_map), W.dofmap.list[: part.cells]
     counts = ghosts.reduce(np.bincount(nodes.ravel(), minlength=ghosts.size))
     shares = ghosts.extend(energies / counts)[nodes]
     on_edges = W.element.basix_element.entity_dofs[1]
@@ -75,12 +75,16 @@ class Bubbles:
     """The residual and the diagonal of the bubbles of all meshes. Collective throughout."""
 
     def __init__(
-        self, solved: Sequence[SolvedMesh], tied: TiedFacets, joints: Joints, terms: InterfaceTerms
+        self,
+        solved: Sequence[SolvedMesh],
+        tied: TiedFacets,
+        geometry: InterfaceGeometry,
+        terms: InterfaceTerms,
     ) -> None:
         self._solved, self._tied = solved, tied
         self._spaces = [_quadratic(part.u.function_space) for part in solved]
         self._stack, self._field = SpaceStack(self._spaces), Field(list(map(Block, self._spaces)))
-        self._nodes, self._numbers = tied.cell_nodes(self._field), joints.meshes.number
+        self._nodes, self._numbers = tied.cell_nodes(self._field), geometry.meshes.number
         pairs, bs = list(zip(solved, self._spaces, strict=True)), self._field.size
         forms = [
             [substituted(integrals, self._raised, degrees=2) for integrals in (p.residual, p.a)]
@@ -93,7 +97,7 @@ class Bubbles:
         ]
         self._residual, diagonal = self._stack.join(residuals), self._stack.join(diagonals)
         if any(terms):
-            diagonal = diagonal + self._add_interface_terms(joints, terms)
+            diagonal = diagonal + self._add_interface_terms(geometry, terms)
         free = np.concatenate([_free_bubbles(*pair) for pair in pairs]).ravel()
         self._inverse = free / np.where(free, np.abs(diagonal), 1)
         self._dofs = self._nodes[:, :, None] * bs + np.arange(bs)
@@ -103,7 +107,7 @@ class Bubbles:
         assert k is not None
         return ufl.Argument(self._spaces[k], v.number()), None
 
-    def _add_interface_terms(self, joints: Joints, terms: InterfaceTerms) -> Array:
+    def _add_interface_terms(self, geometry: InterfaceGeometry, terms: InterfaceTerms) -> Array:
         """Add the integrals over interfaces to the residual, and return their diagonal."""
         solutions = {id(part.mesh): part.u for part in self._solved}
 
@@ -116,8 +120,8 @@ class Bubbles:
 
         a, L = (substituted(integrals, self._raised, degrees=2) for integrals in terms)
         residual = L + substituted(terms[0], at_solution, -1, degrees=2)
-        self._residual += InterfaceForm(residual, joints, self._stack, 1).vector(joints)
-        A = InterfaceForm(a, joints, self._stack, 2).matrix(joints)
+        self._residual += InterfaceForm(residual, geometry, self._stack, 1).vector(geometry)
+        A = InterfaceForm(a, geometry, self._stack, 2).matrix(geometry)
         return A.keep_entries(A.indices == A.entry_rows + A.rows.start).row_sums()
 
     def _traces(self, samples: Samples, side: int) -> Floats:
@@ -138,7 +142,7 @@ class Bubbles:
     def _collect(self, values: Array) -> Array:
         """The sums at the owned dofs, of values by row, bubble and component."""
         dofs, total = self._dofs[:, self._span], np.zeros(self._stack.layout.owned, values.dtype)
-        return Access(self._stack.layout, dofs[dofs >= 0]).update(total, values[dofs >= 0])
+        return Scatter(self._stack.layout, dofs[dofs >= 0]).update(total, values[dofs >= 0])
 
     def estimate(self, *, tie: bool) -> list[Floats]:
         """For each mesh, the squared indicators by cell and edge."""
@@ -173,7 +177,7 @@ class Bubbles:
         ends = np.array([view.on_facet for view in views.distinct])[views.of_mesh]
         kept = (dofs >= 0) & (index < ends[self._tied.surface.mesh[: len(dofs)], None])[:, :, None]
         ratios = np.broadcast_to(self._tied.contrast(side)[:, None, None], dofs.shape)
-        return Access(layout, dofs[kept]).update(np.ones(layout.owned), ratios[kept], np.maximum)
+        return Scatter(layout, dofs[kept]).update(np.ones(layout.owned), ratios[kept], np.maximum)
 
     def _tie(
         self, residual: Array, gaps: Array, mass: Floats, entries: Entries, softening: Floats

@@ -21,14 +21,14 @@ from dolfinx_mortar.adapt.singular_modes import singular_modes
 from dolfinx_mortar.adapt.solved_mesh import ALIKE, SolvedMesh
 from dolfinx_mortar.adapt.wedges import find_wedges
 from dolfinx_mortar.arrays import Array, Floats
+from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
-from dolfinx_mortar.parallel.routing import Layout, Route, global_bounds
-from dolfinx_mortar.parallel.sparse import RowMatrix
-from dolfinx_mortar.problems.condensation import CondensedSystem, Condenser
-from dolfinx_mortar.problems.floating import FloatingParts
+from dolfinx_mortar.parallel.routing import IndexMap, Route, global_bounds
 from dolfinx_mortar.problems.linear import LinearProblem
-from dolfinx_mortar.problems.methods import OnCondensed, Operands
-from dolfinx_mortar.problems.operator import TiedOperator
+from dolfinx_mortar.solvers.methods import OnCondensed, Operands
+from dolfinx_mortar.solvers.operator import TiedOperator
+from dolfinx_mortar.system.condensation import CondensedSystem, Condenser
+from dolfinx_mortar.system.floating import FloatingParts
 
 # Below this share of the squared estimate, the bound `‖G u‖²` is not worth a solve.
 _NEGLIGIBLE = 0.01
@@ -36,13 +36,13 @@ _NEGLIGIBLE = 0.01
 
 def _softer_ties(operator: TiedOperator) -> Constraints:
     """The problem's ties, with the multipliers on the softer sides."""
-    assert operator.system is not None and operator.joints is not None
-    given, stack, joints = operator.system.constraints, operator.stack, operator.joints
-    softer = joints.softer_sides(stack, operator.system.diagonal, given.non_mortar)
+    assert operator.system is not None and operator.geometry is not None
+    given, stack, geometry = operator.system.constraints, operator.stack, operator.geometry
+    softer = geometry.softer_sides(stack, operator.system.diagonal, given.non_mortar)
     sides = np.where(given.non_mortar < 0, -1, softer)
     if np.array_equal(sides, given.non_mortar):
         return given
-    return joints.constraints(stack, sides, np.zeros(len(sides), dtype=bool), given.fixed)
+    return geometry.constraints(stack, sides, np.zeros(len(sides), dtype=bool), given.fixed)
 
 
 def _solve(operator: TiedOperator, system: CondensedSystem, load: Array, *, direct: bool) -> Array:
@@ -115,7 +115,7 @@ def cross_point_indicators(
         return indicators
     probes, wedges = find_wedges(solved, tied, stack)
     modes = singular_modes(probes, wedges)
-    rows = Layout.from_count(comm, len(modes.probe))
+    rows = IndexMap.from_count(comm, len(modes.probe))
     if rows.size == 0:
         return indicators
     columns = wedges.dofs[modes.wedge] + modes.component[:, None]

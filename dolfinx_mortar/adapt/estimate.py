@@ -14,9 +14,9 @@ from dolfinx_mortar.adapt.solved_mesh import SolvedMesh
 from dolfinx_mortar.adapt.substitution import of_type
 from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.errors import check_choice
-from dolfinx_mortar.geometry.parts import ghost_access
-from dolfinx_mortar.parallel.petsc_garbage import clean_up_after
-from dolfinx_mortar.parallel.petsc_matrix import multiply
+from dolfinx_mortar.la.petsc_garbage import clean_up_after
+from dolfinx_mortar.la.petsc_matrix import multiply
+from dolfinx_mortar.meshes.parts import ghost_scatter
 from dolfinx_mortar.problems.linear import LinearProblem
 from dolfinx_mortar.timing import timed
 
@@ -76,7 +76,7 @@ def _solved_meshes(problem: LinearProblem) -> list[SolvedMesh]:
     assert operator.system is not None
     fields = operator.system.constraints.fields
     fixed = problem._stack.split(operator.system.constraints.fixed)
-    field = fields[0].space.sheets.field
+    field = fields[0].space.patches.field
     if operator.nodes is None or any(block.space.component() for block in field.blocks):
         raise ValueError("The estimators serve problems with one field, all of which is tied.")
     if any(i != j for i, j in a.blocks) or len(field.blocks[0].space.value_shape) > 1:
@@ -84,7 +84,7 @@ def _solved_meshes(problem: LinearProblem) -> list[SolvedMesh]:
     solved = []
     for k in field.check_in(problem._stack):
         u, load = problem._u[k], L.blocks.get((k,))
-        ghosts = ghost_access(problem._stack.comm, u.function_space.dofmap.index_map)
+        ghosts = ghost_scatter(problem._stack.comm, u.function_space.dofmap.index_map)
         held = ghosts.extend(fixed[k].reshape(-1, field.size))
         forms = a.blocks[k, k].integrals(), load.integrals() if load else ()
         solved.append(SolvedMesh(u, held, *forms, problem._compiler))
@@ -137,8 +137,8 @@ def estimate_error(problem: LinearProblem, method: str | None = None) -> ErrorEs
     if method == "residual":
         tables = residual_indicators(solved, tied)
     else:
-        assert operator.joints is not None
-        bubbles = Bubbles(solved, tied, operator.joints, (terms[0], terms[1]))
+        assert operator.geometry is not None
+        bubbles = Bubbles(solved, tied, operator.geometry, (terms[0], terms[1]))
         tables = bubbles.estimate(tie=method == "hierarchical")
 
     assert operator.system is not None

@@ -6,9 +6,9 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_mortar.arrays import Array, Floats
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
-from dolfinx_mortar.geometry.cell_shapes import tabulate, vertex_shapes
-from dolfinx_mortar.geometry.parts import ghost_access, global_indices
-from dolfinx_mortar.meshes.descent import cell_entities
+from dolfinx_mortar.geometry.reference.cell_shapes import tabulate, vertex_shapes
+from dolfinx_mortar.meshes.parent_cells import cell_entities
+from dolfinx_mortar.meshes.parts import ghost_scatter, global_indices
 
 
 def _reference_mass(kind: basix.CellType) -> Floats:
@@ -29,7 +29,7 @@ class FacetSums:
         kind, dim = mesh.basix_cell(), mesh.topology.dim
         self._vertices = np.array(basix.topology(kind)[dim - 1])
         self._facets = cell_entities(mesh, dim - 1)[:cells]
-        self._ghosts = ghost_access(mesh.comm, mesh.topology.index_map(dim - 1))
+        self._ghosts = ghost_scatter(mesh.comm, mesh.topology.index_map(dim - 1))
         self._mass = _reference_mass(basix.cell.subentity_types(kind)[dim - 1][0])
         nodes = geometry_dofmap(mesh)[:cells]
         numbers = global_indices(mesh.geometry.index_map())[nodes[:, self._vertices]]

@@ -7,11 +7,11 @@ import numpy as np
 
 from dolfinx_mortar.adapt.solved_mesh import SolvedMesh
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, segment_ids
+from dolfinx_mortar.meshes.stack import Views
 from dolfinx_mortar.mortar.constraints.tractions import Multipliers
 from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.interfaces.intersections import quadrature_points
-from dolfinx_mortar.mortar.interfaces.meshes import Views
-from dolfinx_mortar.parallel.routing import Access
+from dolfinx_mortar.parallel.routing import Scatter
 
 _PAIRS_AT_ONCE = 20_000
 
@@ -71,11 +71,13 @@ class TiedFacets:
         self._meshes, self._pairs = multipliers._meshes, multipliers._overlap.pairs
         self._ties, self._solved = multipliers._constraints.fields[0], solved
         self.surface, self.owned = self._pairs.surface, self._pairs.owned
-        self._sheets = self._ties.space.sheets
+        self._patches = self._ties.space.patches
         self._flux = self._ties.on_non_mortar(multipliers._tractions[0][0])
         sizes = [part.u.function_space.dofmap.index_map.size_local for part in solved]
         nodal = [p.u.x.array.reshape(p.fixed.shape)[:n] for p, n in zip(solved, sizes, strict=True)]
-        self._values = self.read(self._sheets.field, self._sheets.cell_nodes, np.concatenate(nodal))
+        self._values = self.read(
+            self._patches.field, self._patches.cell_nodes, np.concatenate(nodal)
+        )
 
     def cell_nodes(self, field: Field) -> Ints:
         """The global nodes of each row's cell, as `Field.cell_nodes` orders them. Collective."""
@@ -85,12 +87,12 @@ class TiedFacets:
     def read(field: Field, nodes: Ints, owned: Array) -> Array:
         """A field's values at some nodes, and zero for the node -1. Collective."""
         values = np.zeros((*nodes.shape, *owned.shape[1:]), dtype=owned.dtype)
-        values[nodes >= 0] = Access(field.layout, nodes[nodes >= 0]).read(owned)
+        values[nodes >= 0] = Scatter(field.layout, nodes[nodes >= 0]).read(owned)
         return values
 
     def samples(self, degree: int) -> Iterator[Samples]:
         """The points of this rank's non-mortar facets, lot by lot. Not collective."""
-        covering, views = self._sheets.covering, self._sheets.field.views
+        covering, views = self._patches.covering, self._patches.field.views
         entries = segment_ids(covering.offsets)
         for start in range(0, len(entries), _PAIRS_AT_ONCE):
             entry = entries[start : start + _PAIRS_AT_ONCE]
@@ -132,7 +134,10 @@ class TiedFacets:
 
         A row with several partners takes the least ratio, and a row on the other side takes 1.
         """
-        covering, rho = self._sheets.covering, self._of_cells([p.diffusivity for p in self._solved])
+        covering, rho = (
+            self._patches.covering,
+            self._of_cells([p.diffusivity for p in self._solved]),
+        )
         pairs = np.array([covering.facets[segment_ids(covering.offsets)], covering.partners])
         first, second = rho[pairs]
         least = np.full(len(rho), np.inf)
@@ -142,7 +147,7 @@ class TiedFacets:
 
     def continuous(self) -> Bools:
         """Which owned rows are tied with no factor or rotation between the sides. Collective."""
-        covering, transforms = self._sheets.covering, self._ties.transforms
+        covering, transforms = self._patches.covering, self._ties.transforms
         plain = (transforms == np.eye(transforms.shape[1])).all(axis=(1, 2))[covering.interface]
         found = np.zeros(len(self.surface), dtype=bool)
         found[covering.facets[plain]] = True

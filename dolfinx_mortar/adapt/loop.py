@@ -16,12 +16,12 @@ from dolfinx_mortar.errors import RefinementLimitError, check_choice
 from dolfinx_mortar.meshes.assembly import Domain, bare_meshes, is_list, members
 from dolfinx_mortar.meshes.refinement import check_refinable, refine
 from dolfinx_mortar.meshes.snapping import Boundary, check_boundary
-from dolfinx_mortar.problems.cascade import smooth, solve_coarsest, step_of
-from dolfinx_mortar.problems.history import History
-from dolfinx_mortar.problems.levels import carried_up, check_levels
+from dolfinx_mortar.nested.cascade import smooth, solve_coarsest, step_of
+from dolfinx_mortar.nested.history import History
+from dolfinx_mortar.nested.levels import carried_up, check_levels
 from dolfinx_mortar.problems.linear import LinearProblem
-from dolfinx_mortar.problems.saddle_methods import Subspace
-from dolfinx_mortar.saddle.cascade import Termination
+from dolfinx_mortar.solvers.saddle.cascade import Termination
+from dolfinx_mortar.solvers.saddle_methods import Subspace
 from dolfinx_mortar.timing import timed
 
 

@@ -11,8 +11,8 @@ from dolfinx_mortar.adapt.estimate import ErrorEstimate
 from dolfinx_mortar.adapt.solved_mesh import SolvedMesh
 from dolfinx_mortar.arrays import Floats, Ints, sum_by
 from dolfinx_mortar.errors import check_choice
-from dolfinx_mortar.geometry.parts import ghost_access
-from dolfinx_mortar.meshes.descent import cell_entities
+from dolfinx_mortar.meshes.parent_cells import cell_entities
+from dolfinx_mortar.meshes.parts import ghost_scatter
 
 #: The strategies, and the fraction that each has by default.
 MARKINGS = {"bulk": 0.5, "maximum": 0.25, "two_step": 0.25}
@@ -33,7 +33,7 @@ def checked_fraction(marking: str, fraction: float | None) -> float:
 def _on_edges(part: SolvedMesh, table: Floats) -> Floats:
     """For each owned edge, the sum over its cells."""
     edges = cell_entities(part.mesh, 1)[: part.cells]
-    ghosts = ghost_access(part.mesh.comm, part.mesh.topology.index_map(1))
+    ghosts = ghost_scatter(part.mesh.comm, part.mesh.topology.index_map(1))
     return ghosts.reduce(sum_by(edges.ravel(), table.ravel(), ghosts.size))
 
 

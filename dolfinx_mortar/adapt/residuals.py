@@ -25,8 +25,8 @@ from dolfinx_mortar.adapt.interface_samples import TiedFacets
 from dolfinx_mortar.adapt.solved_mesh import SolvedMesh
 from dolfinx_mortar.adapt.substitution import Rule, of_type, substituted
 from dolfinx_mortar.arrays import Array, Floats
-from dolfinx_mortar.geometry.cell_shapes import tabulate
-from dolfinx_mortar.mortar.interfaces.meshes import Views
+from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
+from dolfinx_mortar.meshes.stack import Views
 
 # Kelly's constant, which is exact for linear elements in one dimension.
 _KELLY = 1 / 24

@@ -12,22 +12,15 @@ import numpy as np
 
 from dolfinx_mortar.adapt.interface_samples import TiedFacets
 from dolfinx_mortar.adapt.solved_mesh import ALIKE, SolvedMesh
-from dolfinx_mortar.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    distinct_rows,
-    max_by,
-    stack_padded,
-)
-from dolfinx_mortar.geometry.boxtree import BoxTree, boxes_around, padded
-from dolfinx_mortar.geometry.cell_shapes import CellShapes, tabulate
-from dolfinx_mortar.geometry.exchange import Regions
-from dolfinx_mortar.geometry.parts import ghost_access
-from dolfinx_mortar.meshes.descent import cell_entities
-from dolfinx_mortar.mortar.spaces import SpaceStack
+from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct_rows, max_by, stack_padded
+from dolfinx_mortar.geometry.reference.cell_shapes import CellShapes, tabulate
+from dolfinx_mortar.geometry.search.boxtree import BoxTree, boxes_around, padded
+from dolfinx_mortar.geometry.search.exchange import Regions
+from dolfinx_mortar.meshes.parent_cells import cell_entities
+from dolfinx_mortar.meshes.parts import ghost_scatter
 from dolfinx_mortar.parallel.routing import Route
 from dolfinx_mortar.parallel.table import Table
+from dolfinx_mortar.spaces.stack import SpaceStack
 
 # Of three parts around a point, one has at most 120°. A faceted smooth surface has nearly 180°.
 _CORNER = np.radians(150)
@@ -117,7 +110,7 @@ class _MeshWedges:
         self._inward = -np.asarray(basix.cell.facet_outward_normals(kind))
 
         ridges = cell_entities(mesh, dim - 2)[: solved.cells]
-        self._ghosts = ghost_access(mesh.comm, mesh.topology.index_map(dim - 2))
+        self._ghosts = ghost_scatter(mesh.comm, mesh.topology.index_map(dim - 2))
         on_facets = np.array([facet[dim - 2] for facet in links[dim - 1]])
         owner = np.full(self._ghosts.size, -1)
         owner[ridges[cells[:, None], on_facets[local]]] = parts[:, None]

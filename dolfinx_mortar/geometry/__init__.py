@@ -1,1 +1,1 @@
-"""Search, pull-back, clipping and the exchange of overlapping items between ranks."""
+"""Reference cells, searches and intersections, as kernels on plain arrays."""

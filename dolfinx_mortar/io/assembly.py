@@ -25,7 +25,7 @@ from dolfinx_mortar.io.mesh_file import MeshFile, Origins, dimension, vertex_cou
 from dolfinx_mortar.io.tags import MergedGroup, combine, locate_groups, merge_groups
 from dolfinx_mortar.io.xdmf_files import read_xdmf
 from dolfinx_mortar.meshes.assembly import TAG_NAMES, Assembly, part_tags
-from dolfinx_mortar.parallel.routing import Layout, global_any, global_max
+from dolfinx_mortar.parallel.routing import IndexMap, global_any, global_max
 from dolfinx_mortar.timing import timed
 
 _SERIAL_READERS = {".msh": read_gmsh, ".med": read_gmsh, ".inp": read_abaqus}
@@ -84,11 +84,11 @@ def _check_alike(paths: list[Path], files: list[MeshFile]) -> None:
             )
 
 
-def _deal_points(comm: MPI.Comm, files: list[MeshFile]) -> tuple[Layout, Floats, Ints]:
+def _deal_points(comm: MPI.Comm, files: list[MeshFile]) -> tuple[IndexMap, Floats, Ints]:
     """Spread the points of all files evenly and in order; also return each file's first number."""
-    shares = [Layout.from_count(comm, len(file.points)) for file in files]
+    shares = [IndexMap.from_count(comm, len(file.points)) for file in files]
     first = offsets_of([share.size for share in shares])
-    layout = Layout(comm, np.arange(comm.size + 1) * first[-1] // comm.size)
+    layout = IndexMap(comm, np.arange(comm.size + 1) * first[-1] // comm.size)
     numbers = np.concatenate([share.indices() + first[k] for k, share in enumerate(shares)])
     route = layout.route(numbers)
     points = np.empty((layout.owned, 3))
@@ -167,7 +167,7 @@ def _joined(paths: list[Path], contents: list[MeshFile], comm: MPI.Comm) -> Sour
     return Source(_tagged(mesh, layout, merge_groups(groups, report=comm.rank == 0)), origins)
 
 
-def _tagged(mesh: Mesh, layout: Layout, groups: list[MergedGroup]) -> Assembly:
+def _tagged(mesh: Mesh, layout: IndexMap, groups: list[MergedGroup]) -> Assembly:
     tdim = mesh.topology.dim
     tags: list[MeshTags | None] = [None] * len(TAG_NAMES)
     names: dict[str, PhysicalGroup] = {}

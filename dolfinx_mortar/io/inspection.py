@@ -14,10 +14,10 @@ from dolfinx import fem
 from dolfinx_mortar.arrays import Floats, Ints, max_by, sum_by
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.errors import MeshFileError, NearMissWarning
-from dolfinx_mortar.geometry.jacobians import cell_volumes
-from dolfinx_mortar.geometry.parts import find_parts
+from dolfinx_mortar.geometry.reference.jacobians import cell_volumes
 from dolfinx_mortar.io.assembly import Source, read_by_kind
 from dolfinx_mortar.meshes.assembly import Assembly
+from dolfinx_mortar.meshes.parts import find_parts
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.interfaces.detection import Interface, checked_tolerance
 from dolfinx_mortar.mortar.interfaces.ties import Tie

@@ -17,7 +17,7 @@ def check_names(coupling: Coupling, names: Sequence[str]) -> None:
     """Raise unless a coupling is given, with no names or with one for each of its parts."""
     if not isinstance(coupling, Coupling):
         raise TypeError(f"`coupling` must be a Coupling, not {type(coupling).__name__}.")
-    count = coupling._meshes.part_offsets[-1]
+    count = coupling.geometry.meshes.part_offsets[-1]
     if isinstance(names, str) or len(names) not in (0, count):
         raise ValueError(f"`names` must list one name for each of the {count} parts.")
 
@@ -43,7 +43,7 @@ def write_interfaces(
         names: One for each part, to be recorded as the file's `Information`.
     """
     check_names(coupling, names)
-    meshes, overlap, path = coupling._meshes, coupling._joints.overlap, Path(file)
+    meshes, overlap, path = coupling.geometry.meshes, coupling.geometry.overlap, Path(file)
     with shared_errors(meshes.comm):
         if path.suffix.lower() != ".xdmf":
             raise ValueError(f"Interfaces are written as XDMF, so '{path}' must end in .xdmf.")

@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags, meshtags_from_entities
 from dolfinx_mortar.arrays import Ints, distinct_rows, offsets_of
 from dolfinx_mortar.errors import warn
 from dolfinx_mortar.io.mesh_file import Group
-from dolfinx_mortar.parallel.routing import Layout, global_sum
+from dolfinx_mortar.parallel.routing import IndexMap, global_sum
 
 
 @dataclass
@@ -46,7 +46,7 @@ def merge_groups(groups: list[Group], *, report: bool) -> list[MergedGroup]:
     return list(merged.values())
 
 
-def locate_groups(mesh: Mesh, points: Layout, groups: list[MergedGroup]) -> list[Ints]:
+def locate_groups(mesh: Mesh, points: IndexMap, groups: list[MergedGroup]) -> list[Ints]:
     """The local entities of groups that have the same dimension. Collective."""
     dim = groups[0].dim
     members = [np.concatenate(group.members) for group in groups]

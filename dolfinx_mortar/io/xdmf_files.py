@@ -11,7 +11,7 @@ from dolfinx.mesh import GhostMode, Mesh, MeshTags, entities_to_geometry
 
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.errors import shared_errors
-from dolfinx_mortar.geometry.boxtree import padded
+from dolfinx_mortar.geometry.search.boxtree import padded
 from dolfinx_mortar.io.mesh_file import Group, MeshFile
 from dolfinx_mortar.parallel.routing import distinct_everywhere
 

@@ -1,1 +1,1 @@
-"""Meshes with their tags, and how they are refined and moved between ranks."""
+"""Meshes with their parts and tags, and how they are refined and moved between ranks."""

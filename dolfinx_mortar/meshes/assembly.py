@@ -9,7 +9,7 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from dolfinx_mortar.arrays import Ints
-from dolfinx_mortar.geometry.parts import find_parts
+from dolfinx_mortar.meshes.parts import find_parts
 
 #: The members that hold tags, by the codimension of what they mark.
 TAG_NAMES = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")

@@ -12,9 +12,9 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_mortar.compat import coordinate_basis, owned_cell_count
 from dolfinx_mortar.errors import shared_errors
-from dolfinx_mortar.geometry.parts import find_parts, inherit_parts
 from dolfinx_mortar.meshes.assembly import Assembly, Domain, for_each, mesh_of
-from dolfinx_mortar.meshes.descent import copy_descent
+from dolfinx_mortar.meshes.parent_cells import copy_parent_map
+from dolfinx_mortar.meshes.parts import find_parts, inherit_parts
 from dolfinx_mortar.meshes.snapping import Projection, jacobians, moved_by
 from dolfinx_mortar.parallel.routing import global_any
 
@@ -73,7 +73,7 @@ def through_reference(member: Member, change: Callable[[Member], Member]) -> Mem
         return change(member)
     changed = change(_with_mesh(member, chart.reference))
     image = _mapped(changed, chart.mapping, chart.degree)
-    copy_descent(mesh_of(changed), mesh_of(image), chart.reference, mesh)
+    copy_parent_map(mesh_of(changed), mesh_of(image), chart.reference, mesh)
     return image
 
 

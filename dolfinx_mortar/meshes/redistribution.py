@@ -8,10 +8,10 @@ from dolfinx.mesh import GhostMode, Mesh
 
 from dolfinx_mortar.arrays import Ints
 from dolfinx_mortar.compat import geometry_dofmap, graph_partitioner, partitioner_to
-from dolfinx_mortar.geometry.parts import global_indices
 from dolfinx_mortar.meshes.assembly import Assembly, mesh_of
-from dolfinx_mortar.meshes.descent import carry_tags, cell_layout, record, skip_parent
 from dolfinx_mortar.meshes.parametric import through_reference
+from dolfinx_mortar.meshes.parent_cells import carry_tags, cell_layout, record, skip_parent
+from dolfinx_mortar.meshes.parts import global_indices
 
 
 def redistribute(member: Mesh | Assembly, ranks: Ints | None) -> Mesh | Assembly:
@@ -39,7 +39,7 @@ def _moved(member: Mesh | Assembly, ranks: Ints | None) -> Mesh | Assembly:
     )
     cells = np.array(moved.topology.original_cell_index)
     corners = 1 << np.arange(len(basix.geometry(mesh.basix_cell())), dtype=np.uint8)
-    descent = record(moved, mesh, cells, np.tile(corners, (len(cells), 1)))
-    result = carry_tags(member, moved, descent)
+    parent_map = record(moved, mesh, cells, np.tile(corners, (len(cells), 1)))
+    result = carry_tags(member, moved, parent_map)
     skip_parent(moved, mesh)
     return result

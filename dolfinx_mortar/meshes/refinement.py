@@ -19,17 +19,17 @@ from dolfinx_mortar.compat import (
 )
 from dolfinx_mortar.errors import shared_errors
 from dolfinx_mortar.meshes.assembly import Assembly, Domain, for_each, is_list, members, mesh_of
-from dolfinx_mortar.meshes.descent import (
-    Descent,
+from dolfinx_mortar.meshes.parametric import is_parametric, through_reference
+from dolfinx_mortar.meshes.parent_cells import (
+    ParentCellMap,
     carry_tags,
     cell_layout,
     home_cells,
     match_corners,
     record,
 )
-from dolfinx_mortar.meshes.parametric import is_parametric, through_reference
 from dolfinx_mortar.meshes.snapping import Boundary, check_boundary, snap
-from dolfinx_mortar.parallel.routing import Access, Layout, global_any
+from dolfinx_mortar.parallel.routing import IndexMap, Scatter, global_any
 from dolfinx_mortar.timing import timed
 
 _SIMPLICES = (CellType.triangle, CellType.tetrahedron)
@@ -54,7 +54,7 @@ def _without_equal_edges(mesh: Mesh) -> Iterator[None]:
         x[:] = saved
 
 
-def _split_evenly(mesh: Mesh) -> tuple[Mesh, Descent]:
+def _split_evenly(mesh: Mesh) -> tuple[Mesh, ParentCellMap]:
     topology, partitioner = mesh.topology, None
     for dim in range(1, topology.dim):
         topology.create_entities(dim)
@@ -65,27 +65,27 @@ def _split_evenly(mesh: Mesh) -> tuple[Mesh, Descent]:
     return child, record(child, mesh, cells, match_corners(child, mesh, cells))
 
 
-def _bisect(mesh: Mesh, edges: Ints | None) -> tuple[Mesh, Descent]:
+def _bisect(mesh: Mesh, edges: Ints | None) -> tuple[Mesh, ParentCellMap]:
     mesh.topology.create_entities(1)
     with _without_equal_edges(mesh):
         # Without a partitioner there are no ghosts; with the default there always are.
         keywords = {} if has_ghosts(mesh) else {"partitioner": None}
         child, parents, _ = dolfinx.mesh.refine(mesh, edges, **keywords)
-        made = Access(
-            Layout.from_count(mesh.comm, len(parents)), child.topology.original_cell_index
+        made = Scatter(
+            IndexMap.from_count(mesh.comm, len(parents)), child.topology.original_cell_index
         )
         cells = made.read(np.asarray(parents, dtype=np.int64) + cell_layout(mesh).start)
-        descent = record(child, mesh, cells, match_corners(child, mesh, cells))
-    _place_nodes(child, mesh, descent)
-    return child, descent
+        parent_map = record(child, mesh, cells, match_corners(child, mesh, cells))
+    _place_nodes(child, mesh, parent_map)
+    return child, parent_map
 
 
-def _place_nodes(child: Mesh, parent: Mesh, descent: Descent) -> None:
+def _place_nodes(child: Mesh, parent: Mesh, parent_map: ParentCellMap) -> None:
     """Put each node of a simplex mesh exactly on its vertex or in the middle of its edge."""
     nodes = geometry_dofmap(child)
     cells, local = home_cells(nodes, len(child.geometry.x))
-    bits = descent.corners[cells, local, None] >> np.arange(nodes.shape[1]) & 1
-    x = descent.fetch(parent, parent.geometry.x[geometry_dofmap(parent)], cells)
+    bits = parent_map.corners[cells, local, None] >> np.arange(nodes.shape[1]) & 1
+    x = parent_map.fetch(parent, parent.geometry.x[geometry_dofmap(parent)], cells)
     child.geometry.x[:] = np.einsum("nv,nvk->nk", bits / bits.sum(axis=1, keepdims=True), x)
 
 
@@ -146,14 +146,14 @@ def refine(
         mesh = mesh_of(member)
         check_refinable(mesh, locally=marked[k] is not None)
         if marked[k] is not None:
-            child, descent = _bisect(mesh, _checked_edges(mesh, marked[k]))
+            child, parent_map = _bisect(mesh, _checked_edges(mesh, marked[k]))
         elif mesh.topology.cell_type == CellType.tetrahedron:  # Even splits would flatten them.
-            child, descent = _bisect(mesh, None)
+            child, parent_map = _bisect(mesh, None)
         else:
-            child, descent = _split_evenly(mesh)
-        result = carry_tags(member, child, descent)
+            child, parent_map = _split_evenly(mesh)
+        result = carry_tags(member, child, parent_map)
         if onto is not None:
-            snap(result, descent, onto)
+            snap(result, parent_map, onto)
         return result
 
     return for_each(meshes, lambda k, member: through_reference(member, partial(refined, k)))

@@ -10,9 +10,9 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from dolfinx_mortar.arrays import Bools, Floats, Ints
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.errors import place_of, shared_errors
-from dolfinx_mortar.geometry.parts import ghost_access
 from dolfinx_mortar.meshes.assembly import Assembly, mesh_of
-from dolfinx_mortar.meshes.descent import Descent, cell_entities
+from dolfinx_mortar.meshes.parent_cells import ParentCellMap, cell_entities
+from dolfinx_mortar.meshes.parts import ghost_scatter
 from dolfinx_mortar.parallel.routing import global_any
 
 #: Takes coordinates of shape `(3, n)` to those of the nearest points on a curve or surface.
@@ -46,14 +46,14 @@ def check_boundary(onto: Boundary | None, members: Sequence[Mesh | Assembly]) ->
             )
 
 
-def _new_nodes(mesh: Mesh, descent: Descent, facets: Ints) -> Bools:
+def _new_nodes(mesh: Mesh, parent_map: ParentCellMap, facets: Ints) -> Bools:
     """Whether each local node is new and on one of the facets, on any rank."""
     dim, nodes = mesh.topology.dim, geometry_dofmap(mesh)
     cell, local = np.nonzero(np.isin(cell_entities(mesh, dim - 1), facets))
     vertices = cell[:, None], np.array(basix.topology(mesh.basix_cell())[dim - 1])[local]
     marked = np.zeros(len(mesh.geometry.x), dtype=bool)
-    marked[nodes[vertices][np.bitwise_count(descent.corners[vertices]) > 1]] = True
-    return ghost_access(mesh.comm, mesh.geometry.index_map()).agree(marked, np.logical_or)
+    marked[nodes[vertices][np.bitwise_count(parent_map.corners[vertices]) > 1]] = True
+    return ghost_scatter(mesh.comm, mesh.geometry.index_map()).agree(marked, np.logical_or)
 
 
 def jacobians(mesh: Mesh, cells: Ints) -> Floats:
@@ -74,7 +74,7 @@ def moved_by(projection: Projection, x: Floats, gdim: int, name: str) -> Floats:
     return moved[:gdim].T
 
 
-def snap(member: Mesh | Assembly, descent: Descent, onto: Boundary) -> None:
+def snap(member: Mesh | Assembly, parent_map: ParentCellMap, onto: Boundary) -> None:
     """Move the new boundary nodes of a mesh that has just been refined. Collective."""
     mesh = mesh_of(member)
     x, gdim, dim = mesh.geometry.x, mesh.geometry.dim, mesh.topology.dim
@@ -87,7 +87,7 @@ def snap(member: Mesh | Assembly, descent: Descent, onto: Boundary) -> None:
     for facets, projection in pieces:
         if facets is None:
             continue
-        nodes = _new_nodes(mesh, descent, facets)
+        nodes = _new_nodes(mesh, parent_map, facets)
         cells = np.flatnonzero(nodes[geometry_dofmap(mesh)].any(axis=1))
         before = jacobians(mesh, cells)
         with shared_errors(mesh.comm):

@@ -11,26 +11,26 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Bools, Ints
 from dolfinx_mortar.errors import CouplingError, check_choice
+from dolfinx_mortar.la.petsc_matrix import diagonal_of
+from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.constraints.matrices import TieMatrices, tie_matrices
 from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.mortar.fields import Field, blocks_by_mesh
 from dolfinx_mortar.mortar.forms.assembly import assemble_alone
 from dolfinx_mortar.mortar.forms.rewriting import interface_measure
+from dolfinx_mortar.mortar.geometry import InterfaceGeometry
 from dolfinx_mortar.mortar.interfaces.detection import (
     Interface,
     InterfaceKey,
     checked_tolerance,
     key_of,
 )
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.tie_sides import TieSides
 from dolfinx_mortar.mortar.interfaces.ties import Side, Tie, as_ties
-from dolfinx_mortar.mortar.joints import Joints
 from dolfinx_mortar.mortar.multipliers.space import KINDS
 from dolfinx_mortar.mortar.reports import table_of
-from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.parallel.petsc_matrix import diagonal_of
 from dolfinx_mortar.parallel.routing import global_any
+from dolfinx_mortar.spaces.stack import SpaceStack
 from dolfinx_mortar.timing import timed
 
 
@@ -89,7 +89,7 @@ class Coupling:
             self._fields = [Field(on_each_mesh) for on_each_mesh in zip(*blocks, strict=True)]
             self._precedence = self._checked_parts(non_mortar)
             self._sides = TieSides(self._meshes, self._ties)
-        self._joints = self._find()
+        self.geometry = self._find()
 
     def _checked_parts(self, parts: Sequence[int]) -> dict[int, int]:
         count, listed = int(self._meshes.part_offsets[-1]), np.atleast_1d(parts).tolist()
@@ -98,8 +98,10 @@ class Coupling:
         return {part: listed.index(part) for part in listed}
 
     @timed("find interfaces")
-    def _find(self) -> Joints:
-        return Joints(self._meshes, self._fields, self._sides, self._kind, self._tolerance)
+    def _find(self) -> InterfaceGeometry:
+        return InterfaceGeometry(
+            self._meshes, self._fields, self._sides, self._kind, self._tolerance
+        )
 
     def update(self) -> None:
         """Find the interfaces again, after a mesh has moved or a tie's `mapping` has changed.
@@ -107,7 +109,7 @@ class Coupling:
         Only the facets on the ties' sides are looked at; parts and sharp edges stay as they were.
         Problems take up the change at their next solve. If this raises, nothing has changed.
         """
-        self._joints = self._find()
+        self.geometry = self._find()
 
     @property
     def spaces(self) -> list[fem.FunctionSpace]:
@@ -117,12 +119,12 @@ class Coupling:
     @property
     def interfaces(self) -> list[Interface]:
         """The interfaces, ordered by tie and then by parts; the same on every rank."""
-        return list(self._joints.overlap.interfaces)
+        return list(self.geometry.overlap.interfaces)
 
     @property
     def near_misses(self) -> list[Interface]:
         """Where bare surfaces face each other within five times the tolerance, and are not tied."""
-        return list(self._joints.near_misses)
+        return list(self.geometry.near_misses)
 
     def __str__(self) -> str:
         return table_of(int(self._meshes.part_offsets[-1]), self.interfaces, self._tied())
@@ -153,7 +155,7 @@ class Coupling:
             A number that is the same on every rank, a PETSc vector or a PETSc matrix, over the
             same dofs as in `matrices`.
         """
-        return assemble_alone(form, self._joints, self._stack)
+        return assemble_alone(form, self.geometry, self._stack)
 
     def matrices(
         self, bcs: Sequence[fem.DirichletBC] | None = None, *, operator: PETSc.Mat | None = None
@@ -172,7 +174,7 @@ class Coupling:
                 f"`operator` does not have the {stack.layout.size} dofs of the spaces."
             )
         fixed, values = stack.conditions(bcs or [])
-        sides = self._joints.default_sides(
+        sides = self.geometry.default_sides(
             stack, None if operator is None else diagonal_of(operator)
         )
         return tie_matrices(stack, self._constraints(stack, sides, fixed), values)
@@ -198,4 +200,4 @@ class Coupling:
             if side is not None or first != second:
                 sides[k], chosen[k] = second < first if side is None else side, True
         sides = np.where(self._tied(), sides, -1)
-        return self._joints.constraints(stack, sides, chosen, fixed, last)
+        return self.geometry.constraints(stack, sides, chosen, fixed, last)

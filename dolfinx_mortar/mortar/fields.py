@@ -12,11 +12,11 @@ from dolfinx.mesh import Mesh
 from dolfinx_mortar.arrays import Floats, Ints
 from dolfinx_mortar.compat import collapse, contains
 from dolfinx_mortar.errors import CouplingError
-from dolfinx_mortar.geometry.parts import global_indices
-from dolfinx_mortar.mortar.interfaces.meshes import Views
+from dolfinx_mortar.meshes.parts import global_indices
+from dolfinx_mortar.meshes.stack import Views
 from dolfinx_mortar.mortar.interfaces.surface import Surface, cell_numbers, rows_by_mesh
-from dolfinx_mortar.mortar.spaces import Block, SpaceStack, blocks_of
 from dolfinx_mortar.parallel.stacking import Stacking
+from dolfinx_mortar.spaces.stack import Block, SpaceStack, blocks_of
 
 
 def _can_be_tied(block: Block) -> bool:

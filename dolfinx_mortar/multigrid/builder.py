@@ -3,13 +3,13 @@
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_mortar.multigrid.coarsening import Coarsening
+from dolfinx_mortar.la.petsc_matrix import is_symmetric
+from dolfinx_mortar.la.split_matrix import SplitMatrix, split_matrix
+from dolfinx_mortar.multigrid.coarsening.lattice import Lattice
+from dolfinx_mortar.multigrid.coarsening.protocol import Coarsening
 from dolfinx_mortar.multigrid.cycles import CycleSettings
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.hierarchy import GalerkinHierarchy, Level
-from dolfinx_mortar.multigrid.lattice import Lattice
-from dolfinx_mortar.multigrid.split_matrix import SplitMatrix, split_matrix
-from dolfinx_mortar.parallel.petsc_matrix import is_symmetric
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 from dolfinx_mortar.errors import check_choice
+from dolfinx_mortar.la.petsc_calls import call_petsc, petsc_int
+from dolfinx_mortar.la.petsc_options import options_set, options_under, problem_options
 from dolfinx_mortar.multigrid.hierarchy import Level
 from dolfinx_mortar.multigrid.level_solvers import (
     chooses_smoother,
@@ -15,8 +17,6 @@ from dolfinx_mortar.multigrid.level_solvers import (
     set_coarse_operators,
     use_gauss_seidel,
 )
-from dolfinx_mortar.parallel.petsc_calls import call_petsc, petsc_int
-from dolfinx_mortar.parallel.petsc_options import options_set, options_under, problem_options
 
 _TYPES = {
     "v": PETSc.PC.MGType.MULTIPLICATIVE,

@@ -10,8 +10,9 @@ from dolfinx import fem
 
 from dolfinx_mortar.arrays import Bools, Ints
 from dolfinx_mortar.compat import collapse, constrains, shares_numbering
-from dolfinx_mortar.geometry.nodes import Nodes, survey_nodes
-from dolfinx_mortar.parallel.routing import Layout, global_any
+from dolfinx_mortar.parallel.routing import IndexMap, global_any
+from dolfinx_mortar.spaces.nodes import Nodes, survey_nodes
+from dolfinx_mortar.spaces.stack_nodes import StackNodes
 
 
 def _check_suitable(V: fem.FunctionSpace) -> None:
@@ -47,10 +48,16 @@ class FineSpace:
         origin: The space that the nodes belong to, if there is just one, and their numbers in it.
     """
 
-    layout: Layout
+    layout: IndexMap
     nodes: Nodes
     dirichlet: Bools
     origin: tuple[fem.FunctionSpace, Ints] | None = None
+
+    @classmethod
+    def from_nodes(cls, nodes: StackNodes) -> Self:
+        """Describe the nodes of a problem, whose matrix shows the fixed and eliminated dofs."""
+        none = np.zeros((nodes.layout.owned, nodes.block_size), dtype=bool)
+        return cls(nodes.layout, nodes.nodes, none)
 
     @classmethod
     def from_space(cls, V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> Self:
@@ -66,7 +73,7 @@ class FineSpace:
                 dofs, owned = bc.dof_indices()
                 marked[dofs[:owned]] = True
         if not V.component():
-            layout = Layout.from_count(comm, index_map.size_local)
+            layout = IndexMap.from_count(comm, index_map.size_local)
             return cls(
                 layout,
                 survey_nodes(V),
@@ -81,5 +88,5 @@ class FineSpace:
         rows, nodes = rows[order], survey_nodes(space).take(order)
         if global_any(comm, np.diff(rows.ravel()) <= 0):
             raise ValueError("The components of this subspace are not numbered node by node.")
-        layout = Layout.from_count(comm, count)
+        layout = IndexMap.from_count(comm, count)
         return cls(layout, nodes, marked[rows], (space, order + layout.start))

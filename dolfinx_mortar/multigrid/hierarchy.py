@@ -7,12 +7,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Bools
-from dolfinx_mortar.multigrid.coarsening import Coarsening
-from dolfinx_mortar.multigrid.galerkin import GalerkinProduct
-from dolfinx_mortar.multigrid.prolongation import Prolongation
-from dolfinx_mortar.multigrid.split_matrix import SplitMatrix, split_matrix
-from dolfinx_mortar.parallel.petsc_matrix import create_aij, is_symmetric
-from dolfinx_mortar.parallel.routing import Layout
+from dolfinx_mortar.la.galerkin import GalerkinProduct
+from dolfinx_mortar.la.petsc_matrix import create_aij, is_symmetric
+from dolfinx_mortar.la.prolongation import Prolongation
+from dolfinx_mortar.la.split_matrix import SplitMatrix, split_matrix
+from dolfinx_mortar.multigrid.coarsening.protocol import Coarsening
+from dolfinx_mortar.parallel.routing import IndexMap
 from dolfinx_mortar.timing import timed
 
 
@@ -32,7 +32,7 @@ class Level:
     def of(cls, operator: PETSc.Mat, block_size: int) -> Self:
         """The level of an assembled matrix, whose communicator `split` borrows. Collective."""
         offsets = operator.getOwnershipRanges().astype(np.int64) // block_size
-        nodes = Layout(operator.comm.tompi4py(), offsets)
+        nodes = IndexMap(operator.comm.tompi4py(), offsets)
         return cls(operator, split_matrix(operator, nodes, block_size, is_symmetric(operator)))
 
 

@@ -9,21 +9,21 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from dolfinx_mortar.errors import check_choice
+from dolfinx_mortar.la.krylov import Supervisor, complete_settings, is_inner
+from dolfinx_mortar.la.petsc_garbage import clean_up_after, hold_while_cleaning
+from dolfinx_mortar.la.petsc_options import left_over, problem_options, stock_options
 from dolfinx_mortar.multigrid.builder import HierarchyBuilder
-from dolfinx_mortar.multigrid.coarsening import Coarsening
-from dolfinx_mortar.multigrid.cycles import Cycle, CycleSettings
-from dolfinx_mortar.multigrid.fine_space import FineSpace
-from dolfinx_mortar.multigrid.given_meshes import (
+from dolfinx_mortar.multigrid.coarsening.given_meshes import (
     GivenMeshes,
     TransferMaker,
     box_meshes,
     checked_meshes,
 )
+from dolfinx_mortar.multigrid.coarsening.lattice import Lattice
+from dolfinx_mortar.multigrid.coarsening.protocol import Coarsening
+from dolfinx_mortar.multigrid.cycles import Cycle, CycleSettings
+from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.hierarchy import Hierarchy
-from dolfinx_mortar.multigrid.krylov import Supervisor, complete_settings, is_inner
-from dolfinx_mortar.multigrid.lattice import Lattice
-from dolfinx_mortar.parallel.petsc_garbage import clean_up_after, hold_while_cleaning
-from dolfinx_mortar.parallel.petsc_options import left_over, problem_options, stock_options
 from dolfinx_mortar.timing import timed
 from dolfinx_mortar.transfer.operator import Transfer
 from dolfinx_mortar.transfer.pairing import METHODS

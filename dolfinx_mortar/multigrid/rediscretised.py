@@ -4,13 +4,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.errors import check_choice
+from dolfinx_mortar.la.petsc_matrix import diagonal_of
+from dolfinx_mortar.la.petsc_options import options_set
+from dolfinx_mortar.la.spectrum import extreme_eigenvalues, random_load
 from dolfinx_mortar.multigrid.cycles import Cycle, CycleSettings
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.hierarchy import Hierarchy, Level
 from dolfinx_mortar.multigrid.preconditioner import Cycling
-from dolfinx_mortar.parallel.petsc_matrix import diagonal_of
-from dolfinx_mortar.parallel.petsc_options import options_set
-from dolfinx_mortar.parallel.spectrum import extreme_eigenvalues, random_load
 
 #: The smoothers, and the steps that each takes by default.
 SMOOTHERS = {"gauss_seidel": 1, "richardson": 8}

@@ -15,26 +15,28 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import bsr_array
 
+from dolfinx_mortar._jit import (
+    Static,
+    algebra_kernel,
+    at,
+    inline_algebra_kernel,
+    lean_algebra_kernel,
+    prefetch,
+    registers,
+    static,
+)
 from dolfinx_mortar.arrays import (
     Array,
     Bools,
     Floats,
     Ints,
-    Static,
-    algebra_kernel,
-    at,
     distinct,
-    inline_algebra_kernel,
-    lean_algebra_kernel,
     offsets_of,
-    prefetch,
-    registers,
     segment_ids,
-    static,
     sum_by,
     unroll,
 )
-from dolfinx_mortar.multigrid.split_matrix import SplitMatrix
+from dolfinx_mortar.la.split_matrix import SplitMatrix
 
 # The sweep converges if twice the damped diagonal exceeds the diagonal plus the couplings to other
 # ranks. Damping starts where those reach this share of the diagonal.

@@ -1,1 +1,1 @@
-"""Distributed arrays, graphs and sparse matrices, and the bridge to PETSc."""
+"""Routing between ranks, distributed tables and connected components."""

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Ints, inline_kernel, kernel
-from dolfinx_mortar.parallel.routing import Access, global_any
+from dolfinx_mortar._jit import inline_kernel, kernel
+from dolfinx_mortar.arrays import Ints
+from dolfinx_mortar.parallel.routing import Scatter, global_any
 
 
 @inline_kernel
@@ -51,7 +52,7 @@ def local_components(size: int, groups: Ints) -> tuple[int, Ints]:
     return number_sets(parent), parent
 
 
-def spread_minimum(ghosts: Access, component: Ints, labels: Ints) -> None:
+def spread_minimum(ghosts: Scatter, component: Ints, labels: Ints) -> None:
     """Lower each local component's label to the least of its global component, in place.
 
     Collective. Takes as many rounds as a component crosses ranks in a row.
@@ -70,7 +71,7 @@ def spread_minimum(ghosts: Access, component: Ints, labels: Ints) -> None:
             return
 
 
-def component_minima(ghosts: Access, groups: Ints, labels: Ints) -> Ints:
+def component_minima(ghosts: Scatter, groups: Ints, labels: Ints) -> Ints:
     """Least label in the global component of each item, owned ones first. Collective."""
     count, component = local_components(len(labels), groups)
     least = np.full(count, np.iinfo(np.int64).max)

@@ -64,7 +64,7 @@ class Route:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class IndexMap:
     """Global indices dealt to ranks in runs: rank `r` owns `offsets[r]` up to `offsets[r + 1]`."""
 
     comm: MPI.Comm
@@ -72,7 +72,7 @@ class Layout:
 
     @classmethod
     def from_count(cls, comm: MPI.Comm, owned: int) -> Self:
-        """Layout in which this rank owns `owned` indices. Collective."""
+        """IndexMap in which this rank owns `owned` indices. Collective."""
         return cls(comm, offsets_of(comm.allgather(owned)))
 
     @property
@@ -104,12 +104,12 @@ class Layout:
         """Route to the owner of each index. Collective."""
         return Route(self.comm, self.owner(indices))
 
-    def blocked(self, block_size: int) -> "Layout":
-        """Layout with `block_size` consecutive indices in place of each."""
-        return Layout(self.comm, self.offsets * block_size)
+    def blocked(self, block_size: int) -> "IndexMap":
+        """IndexMap with `block_size` consecutive indices in place of each."""
+        return IndexMap(self.comm, self.offsets * block_size)
 
 
-class Access:
+class Scatter:
     """Plan to read and update the entries `indices` of a distributed array. Collective.
 
     Attributes:
@@ -117,7 +117,7 @@ class Access:
         requested: Local positions of the owned entries that were asked for, as they arrive.
     """
 
-    def __init__(self, layout: Layout, indices: Ints) -> None:
+    def __init__(self, layout: IndexMap, indices: Ints) -> None:
         self.layout = layout
         self.indices = indices
         self.route = layout.route(indices)

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_mortar.arrays import Ints, offsets_of
-from dolfinx_mortar.parallel.routing import Layout
+from dolfinx_mortar.parallel.routing import IndexMap
 
 
 class Stacking:
@@ -26,7 +26,7 @@ class Stacking:
 
     def __init__(self, comm: MPI.Comm, owned: Sequence[int]) -> None:
         counts = np.array(comm.allgather(list(owned)), dtype=np.int64)
-        self.layout = Layout(comm, offsets_of(counts.sum(axis=1)))
+        self.layout = IndexMap(comm, offsets_of(counts.sum(axis=1)))
         self.offsets = offsets_of(owned)
         self._first_in_range = np.cumsum(counts, axis=0) - counts
         first_in_stack = self.layout.offsets[:-1, None] + np.cumsum(counts, axis=1) - counts

@@ -10,7 +10,7 @@ from dolfinx_mortar.arrays import Array, Bools
 from dolfinx_mortar.mortar.constraints.tractions import Multipliers
 from dolfinx_mortar.multigrid.preconditioner import Multigrid
 from dolfinx_mortar.parallel.routing import global_any
-from dolfinx_mortar.problems.operator import TiedOperator
+from dolfinx_mortar.solvers.operator import TiedOperator
 
 
 class TiedProblem:

@@ -10,21 +10,22 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.contact.frames import Frames
+from dolfinx_mortar.contact.results import NodalResults
+from dolfinx_mortar.la.petsc_matrix import is_symmetric, multiply
 from dolfinx_mortar.meshes.assembly import Domain
-from dolfinx_mortar.mortar.contact.frames import Frames
 from dolfinx_mortar.mortar.coupling import Coupling
+from dolfinx_mortar.multigrid.coarsening.nested_meshes import NestedMeshes
+from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.monotone.bounds import Bounds
 from dolfinx_mortar.multigrid.monotone.cycle import Iterate
-from dolfinx_mortar.multigrid.nested_meshes import NestedMeshes
-from dolfinx_mortar.parallel.petsc_matrix import is_symmetric, multiply
-from dolfinx_mortar.problems.condensation import CondensedSystem
-from dolfinx_mortar.problems.forms import Forms
 from dolfinx_mortar.problems.loaded import LoadedProblem
-from dolfinx_mortar.problems.monotone_method import METHODS, Monotone
-from dolfinx_mortar.problems.nodal_results import NodalResults
-from dolfinx_mortar.problems.nodes import StackNodes
-from dolfinx_mortar.problems.operator import check_arguments
-from dolfinx_mortar.problems.unsupported import free_motions
+from dolfinx_mortar.solvers.floating_contact import free_motions
+from dolfinx_mortar.solvers.monotone import METHODS, Monotone
+from dolfinx_mortar.solvers.operator import check_arguments
+from dolfinx_mortar.spaces.stack_nodes import StackNodes
+from dolfinx_mortar.system.condensation import CondensedSystem
+from dolfinx_mortar.system.forms import Forms
 
 
 def _is_lagrange(V: fem.FunctionSpace) -> bool:
@@ -68,7 +69,7 @@ class BoundedProblem(LoadedProblem):
         ksp = PETSc.KSP().create(self._stack.comm)
         ksp.setOptionsPrefix(prefix)
         with operator.options():
-            self._method = Monotone(ksp, method, self._nodes.fine_space(), levels)
+            self._method = Monotone(ksp, method, FineSpace.from_nodes(self._nodes), levels)
         operator.use(self._method)
         self._energies: list[float] | None = None
 

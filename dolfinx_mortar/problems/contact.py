@@ -8,26 +8,26 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_mortar.arrays import Floats
-from dolfinx_mortar.meshes.assembly import Domain
-from dolfinx_mortar.mortar.contact.conditions import ContactConditions
-from dolfinx_mortar.mortar.contact.definitions import (
+from dolfinx_mortar.contact.conditions import ContactConditions
+from dolfinx_mortar.contact.definitions import (
     Contact,
     ContactPair,
     RigidObstacle,
     checked_contacts,
 )
-from dolfinx_mortar.mortar.contact.gaps import Gaps, mortar_gaps, rigid_gaps
-from dolfinx_mortar.mortar.contact.surfaces import ContactSurfaces
+from dolfinx_mortar.contact.gaps import Gaps, mortar_gaps, rigid_gaps
+from dolfinx_mortar.contact.surfaces import ContactSurfaces
+from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.mortar.multipliers.sides import finer_sides, softer_sides
-from dolfinx_mortar.mortar.spaces import Block
 from dolfinx_mortar.multigrid.monotone.bounds import Bounds
 from dolfinx_mortar.parallel.routing import global_sum
 from dolfinx_mortar.problems.bounded import BoundedProblem
-from dolfinx_mortar.problems.condensation import CondensedSystem
-from dolfinx_mortar.problems.forms import Forms
+from dolfinx_mortar.spaces.stack import Block
+from dolfinx_mortar.system.condensation import CondensedSystem
+from dolfinx_mortar.system.forms import Forms
 from dolfinx_mortar.timing import timed
 
 

@@ -10,11 +10,11 @@ from petsc4py import PETSc
 from dolfinx_mortar.errors import ConvergenceError
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
-from dolfinx_mortar.problems.condensation import CondensedSystem
-from dolfinx_mortar.problems.floating import IMBALANCE
-from dolfinx_mortar.problems.forms import Forms
 from dolfinx_mortar.problems.loaded import LoadedProblem
-from dolfinx_mortar.problems.operator import check_arguments
+from dolfinx_mortar.solvers.operator import check_arguments
+from dolfinx_mortar.system.condensation import CondensedSystem
+from dolfinx_mortar.system.floating import IMBALANCE
+from dolfinx_mortar.system.forms import Forms
 from dolfinx_mortar.timing import timed
 
 

@@ -8,15 +8,15 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array
+from dolfinx_mortar.la.petsc_matrix import multiply
 from dolfinx_mortar.mortar.coupling import Coupling
-from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.parallel.petsc_matrix import multiply
 from dolfinx_mortar.parallel.routing import global_any
-from dolfinx_mortar.problems.assembly import VectorAssembler
 from dolfinx_mortar.problems.base import TiedProblem
-from dolfinx_mortar.problems.condensation import CondensedSystem
-from dolfinx_mortar.problems.forms import Forms, SortedForms
-from dolfinx_mortar.problems.operator import TiedOperator
+from dolfinx_mortar.solvers.operator import TiedOperator
+from dolfinx_mortar.spaces.stack import SpaceStack
+from dolfinx_mortar.system.assembly import VectorAssembler
+from dolfinx_mortar.system.condensation import CondensedSystem
+from dolfinx_mortar.system.forms import Forms, SortedForms
 
 
 class LoadedProblem(TiedProblem):

@@ -12,22 +12,22 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Bools, Floats
 from dolfinx_mortar.errors import ConvergenceError
+from dolfinx_mortar.la.convergence import reason_name
+from dolfinx_mortar.la.petsc_matrix import multiply
+from dolfinx_mortar.la.petsc_options import options_set, options_under
+from dolfinx_mortar.la.scaling import absolute_product
+from dolfinx_mortar.la.stopping import ROUNDING
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
-from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.parallel.petsc_matrix import multiply
-from dolfinx_mortar.parallel.petsc_options import options_set, options_under
 from dolfinx_mortar.parallel.routing import global_any
-from dolfinx_mortar.parallel.scaling import absolute_product
-from dolfinx_mortar.parallel.stopping import ROUNDING
-from dolfinx_mortar.problems.assembly import VectorAssembler
 from dolfinx_mortar.problems.base import TiedProblem
-from dolfinx_mortar.problems.convergence import reason_name
-from dolfinx_mortar.problems.fields import field_numbers
-from dolfinx_mortar.problems.fieldwise_newton import FieldwiseNewton
-from dolfinx_mortar.problems.floating import IMBALANCE
-from dolfinx_mortar.problems.forms import Forms, SortedForms
-from dolfinx_mortar.problems.operator import TiedOperator, check_arguments
+from dolfinx_mortar.solvers.fieldwise_newton import FieldwiseNewton
+from dolfinx_mortar.solvers.operator import TiedOperator, check_arguments
+from dolfinx_mortar.spaces.fields import field_numbers
+from dolfinx_mortar.spaces.stack import SpaceStack
+from dolfinx_mortar.system.assembly import VectorAssembler
+from dolfinx_mortar.system.floating import IMBALANCE
+from dolfinx_mortar.system.forms import Forms, SortedForms
 from dolfinx_mortar.timing import iteration_progress, timed
 
 

@@ -11,14 +11,14 @@ from dolfinx import fem
 
 from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.errors import InfeasibleError, place_of, shared_errors, worst_of
-from dolfinx_mortar.geometry.boxtree import padded
+from dolfinx_mortar.geometry.search.boxtree import padded
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.multigrid.monotone.bounds import Bounds
 from dolfinx_mortar.parallel.routing import global_any, global_max
 from dolfinx_mortar.problems.bounded import BoundedProblem
-from dolfinx_mortar.problems.forms import Forms
+from dolfinx_mortar.system.forms import Forms
 from dolfinx_mortar.timing import timed
 
 type Bound = float | ufl.core.expr.Expr | Callable[[Floats], npt.ArrayLike] | None

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints
-from dolfinx_mortar.geometry.cell_shapes import CellShapes, measures, tabulate
+from dolfinx_mortar.geometry.reference.cell_shapes import CellShapes, measures, tabulate
 from dolfinx_mortar.parallel.table import Table
 
 

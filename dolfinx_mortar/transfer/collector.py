@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, algebra_kernel, at, distinct, offsets_of
-from dolfinx_mortar.parallel.entries import Entries
-from dolfinx_mortar.parallel.routing import Layout
-from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar._jit import algebra_kernel, at
+from dolfinx_mortar.arrays import Floats, Ints, distinct, offsets_of
+from dolfinx_mortar.la.entries import Entries
+from dolfinx_mortar.la.sparse import RowMatrix
+from dolfinx_mortar.parallel.routing import IndexMap
 from dolfinx_mortar.transfer.side import Side
 
 
@@ -45,7 +46,7 @@ def _sum_rows(
 class Collector:
     """Builds a matrix whose rows are the target's unknowns."""
 
-    def __init__(self, target: Side, columns: Layout) -> None:
+    def __init__(self, target: Side, columns: IndexMap) -> None:
         self._target, self._columns = target, columns
         self._entries = Entries()
 

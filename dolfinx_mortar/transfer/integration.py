@@ -13,8 +13,8 @@ import basix
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct_rows
-from dolfinx_mortar.geometry.cell_shapes import measures, tabulate
-from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.geometry.reference.cell_shapes import measures, tabulate
+from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.transfer.basis import Basis, CellTable
 from dolfinx_mortar.transfer.collector import Collector
 from dolfinx_mortar.transfer.overlay import Overlay, Points

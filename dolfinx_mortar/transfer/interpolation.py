@@ -4,8 +4,8 @@ import basix
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools
-from dolfinx_mortar.geometry.nodes import survey_nodes
-from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.la.sparse import RowMatrix
+from dolfinx_mortar.spaces.nodes import survey_nodes
 from dolfinx_mortar.transfer.collector import Collector
 from dolfinx_mortar.transfer.point_values import point_values
 from dolfinx_mortar.transfer.side import Side, in_chunks, is_far

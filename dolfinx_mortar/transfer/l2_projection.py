@@ -3,8 +3,8 @@
 from petsc4py import PETSc
 
 from dolfinx_mortar.errors import ConvergenceError
-from dolfinx_mortar.parallel.petsc_garbage import hold_while_cleaning
-from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.la.petsc_garbage import hold_while_cleaning
+from dolfinx_mortar.la.sparse import RowMatrix
 
 _TOLERANCE = 1e-15
 

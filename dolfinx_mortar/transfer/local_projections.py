@@ -10,7 +10,8 @@ from itertools import product
 import basix
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, distinct, distinct_rows, kernel, offsets_of, sum_by
+from dolfinx_mortar._jit import kernel
+from dolfinx_mortar.arrays import Floats, Ints, distinct, distinct_rows, offsets_of, sum_by
 from dolfinx_mortar.parallel.routing import Route
 from dolfinx_mortar.transfer.basis import Basis
 from dolfinx_mortar.transfer.pairing import reference_integrals

@@ -1,23 +1,29 @@
-"""Prolongations to a refined mesh, which follow the cells' descent and not the nodes' positions."""
+"""Prolongations to a refined mesh, which follow the parent cells and not the nodes' positions."""
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_mortar.arrays import Floats, Ints
-from dolfinx_mortar.geometry.cell_shapes import tabulate, vertex_shapes
-from dolfinx_mortar.geometry.parts import global_indices
-from dolfinx_mortar.meshes.descent import Descent, cell_layout, centres, descent_of, home_cells
-from dolfinx_mortar.parallel.routing import Layout
-from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.geometry.reference.cell_shapes import tabulate, vertex_shapes
+from dolfinx_mortar.la.sparse import RowMatrix
+from dolfinx_mortar.meshes.parent_cells import (
+    ParentCellMap,
+    cell_layout,
+    centres,
+    home_cells,
+    parent_map_of,
+)
+from dolfinx_mortar.meshes.parts import global_indices
+from dolfinx_mortar.parallel.routing import IndexMap
 
 _NEGLIGIBLE = 1e-10
 
 
-def checked_descent(child: Mesh, parent: Mesh) -> Descent:
+def checked_parent_map(child: Mesh, parent: Mesh) -> ParentCellMap:
     """How one mesh came from another, or an error that says that it must."""
-    descent = descent_of(child, parent)
-    if descent is None:
+    parent_map = parent_map_of(child, parent)
+    if parent_map is None:
         cells = (mesh.topology.index_map(mesh.topology.dim).size_global for mesh in (child, parent))
         raise ValueError(
             "The mesh with {} cells was not made from the one with {}. Nested levels must be listed"
@@ -25,11 +31,11 @@ def checked_descent(child: Mesh, parent: Mesh) -> Descent:
                 *cells
             )
         )
-    return descent
+    return parent_map
 
 
-def _nodes(V: fem.FunctionSpace) -> Layout:
-    return Layout.from_count(V.mesh.comm, V.dofmap.index_map.size_local)
+def _nodes(V: fem.FunctionSpace) -> IndexMap:
+    return IndexMap.from_count(V.mesh.comm, V.dofmap.index_map.size_local)
 
 
 def _cell_nodes(V: fem.FunctionSpace) -> Ints:
@@ -44,7 +50,7 @@ def _values(V: fem.FunctionSpace, points: Floats) -> Floats:
     return tabulate(V.element.basix_element, points)[0, :, :, 0]
 
 
-def _rows(rows: Layout, columns: Layout, nodes: Ints, values: Floats) -> RowMatrix:
+def _rows(rows: IndexMap, columns: IndexMap, nodes: Ints, values: Floats) -> RowMatrix:
     indptr = np.arange(len(nodes) + 1) * nodes.shape[1]
     return RowMatrix(rows, columns, indptr, nodes.ravel(), values.ravel()).without_small(
         _NEGLIGIBLE
@@ -53,11 +59,11 @@ def _rows(rows: Layout, columns: Layout, nodes: Ints, values: Floats) -> RowMatr
 
 def nested_interpolation(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> RowMatrix:
     """The values of the continuous coarse nodal functions at the fine nodes. Collective."""
-    descent, (cells, local) = checked_descent(fine.mesh, coarse.mesh), _homes(fine)
+    parent_map, (cells, local) = checked_parent_map(fine.mesh, coarse.mesh), _homes(fine)
     shapes = vertex_shapes(fine.mesh.basix_cell(), fine.element.basix_element.points)
-    corners = centres(fine.mesh.basix_cell())[descent.corners[cells]]
+    corners = centres(fine.mesh.basix_cell())[parent_map.corners[cells]]
     values = _values(coarse, np.einsum("nv,nvk->nk", shapes[local], corners))
-    nodes = descent.fetch(coarse.mesh, _cell_nodes(coarse), cells)
+    nodes = parent_map.fetch(coarse.mesh, _cell_nodes(coarse), cells)
     return _rows(_nodes(fine), _nodes(coarse), nodes, values)
 
 
@@ -75,12 +81,12 @@ def vertex_averages(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> list[
     `M` gives each fine vertex the mean of the values that the coarse function has there in the fine
     cells around it. `E` evaluates that continuous function at the fine nodes.
     """
-    descent = checked_descent(fine.mesh, coarse.mesh)
+    parent_map = checked_parent_map(fine.mesh, coarse.mesh)
     linear = fem.functionspace(fine.mesh, ("Lagrange", 1))
     owned = slice(cell_layout(fine.mesh).owned)
     vertices = _cell_nodes(linear)
-    values = _values(coarse, centres(fine.mesh.basix_cell()))[descent.corners[owned]]
-    nodes = descent.fetch(coarse.mesh, _cell_nodes(coarse), owned)
+    values = _values(coarse, centres(fine.mesh.basix_cell()))[parent_map.corners[owned]]
+    nodes = parent_map.fetch(coarse.mesh, _cell_nodes(coarse), owned)
     entries = np.broadcast_arrays(vertices[owned, :, None], nodes[:, None], values)
     sums = RowMatrix.from_entries(_nodes(linear), _nodes(coarse), *(a.ravel() for a in entries))
     return [

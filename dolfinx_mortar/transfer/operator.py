@@ -8,9 +8,9 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Bools, Ints
 from dolfinx_mortar.errors import OutsideError, check_choice
-from dolfinx_mortar.parallel.petsc_garbage import clean_up_after
+from dolfinx_mortar.la.petsc_garbage import clean_up_after
+from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.parallel.routing import global_any, global_bounds
-from dolfinx_mortar.parallel.sparse import RowMatrix
 from dolfinx_mortar.timing import timed
 from dolfinx_mortar.transfer.l2_projection import l2_matrix
 from dolfinx_mortar.transfer.norms import operator_norm

@@ -8,10 +8,10 @@ import basix
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct
-from dolfinx_mortar.geometry.boxtree import BoxTree, boxes_around
-from dolfinx_mortar.geometry.exchange import Regions
-from dolfinx_mortar.geometry.simplex_clipping import Simplices
-from dolfinx_mortar.geometry.supermesh import Intersections, intersect, list_pieces
+from dolfinx_mortar.geometry.intersection.supermesh import Intersections, intersect, list_pieces
+from dolfinx_mortar.geometry.reference.cell_shapes import Simplices
+from dolfinx_mortar.geometry.search.boxtree import BoxTree, boxes_around
+from dolfinx_mortar.geometry.search.exchange import Regions
 from dolfinx_mortar.parallel.routing import Route
 from dolfinx_mortar.transfer.basis import CellTable
 from dolfinx_mortar.transfer.side import Side

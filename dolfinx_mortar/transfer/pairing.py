@@ -6,7 +6,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_mortar.geometry.cell_shapes import tabulate
+from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
 
 METHODS = ("interpolation", "l2", "lumped_l2", "pseudo_l2", "clement", "patch_l2", "diagonal_l2")
 

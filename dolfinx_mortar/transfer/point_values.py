@@ -3,10 +3,10 @@
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_mortar.geometry.location import Location
-from dolfinx_mortar.geometry.parts import global_indices
-from dolfinx_mortar.parallel.routing import Layout, Route
-from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.geometry.search.location import Location
+from dolfinx_mortar.la.sparse import RowMatrix
+from dolfinx_mortar.meshes.parts import global_indices
+from dolfinx_mortar.parallel.routing import IndexMap, Route
 
 
 def point_values(V: fem.FunctionSpace, found: Location) -> RowMatrix:
@@ -17,8 +17,8 @@ def point_values(V: fem.FunctionSpace, found: Location) -> RowMatrix:
     values = route.reverse(element.tabulate(0, reference)[0, :, :, 0].astype(np.float64))
     nodes = global_indices(V.dofmap.index_map)[V.dofmap.list[route.forward(found.cell)]]
     return RowMatrix(
-        Layout.from_count(comm, len(values)),
-        Layout.from_count(comm, V.dofmap.index_map.size_local),
+        IndexMap.from_count(comm, len(values)),
+        IndexMap.from_count(comm, V.dofmap.index_map.size_local),
         np.arange(len(values) + 1) * element.dim,
         route.reverse(nodes).ravel(),
         values.ravel(),

@@ -3,8 +3,9 @@
 import basix
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, algebra_kernel
-from dolfinx_mortar.geometry.cell_shapes import CellShapes, measures
+from dolfinx_mortar._jit import algebra_kernel
+from dolfinx_mortar.arrays import Floats, Ints
+from dolfinx_mortar.geometry.reference.cell_shapes import CellShapes, measures
 from dolfinx_mortar.transfer.basis import Basis
 
 # For straight cells that are not affine: the accuracy aimed at, and the most degrees spent on it.

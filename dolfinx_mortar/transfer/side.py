@@ -10,11 +10,11 @@ from dolfinx import fem
 
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, distinct_rows, sum_by, unroll
 from dolfinx_mortar.compat import collapse, owned_cell_count
-from dolfinx_mortar.geometry.cell_shapes import CellShapes
-from dolfinx_mortar.geometry.location import Location, PointLocator
-from dolfinx_mortar.geometry.parts import global_indices
-from dolfinx_mortar.parallel.routing import Access, Layout, Route
-from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.geometry.reference.cell_shapes import CellShapes
+from dolfinx_mortar.geometry.search.location import Location, PointLocator
+from dolfinx_mortar.la.sparse import RowMatrix
+from dolfinx_mortar.meshes.parts import global_indices
+from dolfinx_mortar.parallel.routing import IndexMap, Route, Scatter
 from dolfinx_mortar.transfer.basis import Basis, CellTable
 
 # A point is just outside the source if it is within this share of a cell's diagonal, taking the
@@ -46,7 +46,7 @@ class Side:
         given: The user's space.
         space: That space standing alone.
         components: Dofs for each unknown.
-        ghosts: Access to the unknowns that other ranks own.
+        ghosts: Scatter to the unknowns that other ranks own.
     """
 
     def __init__(self, V: fem.FunctionSpace, *, by_component: bool) -> None:
@@ -57,9 +57,9 @@ class Side:
         self.space, self._parent = collapse(V) if V.component() else (V, None)
         index_map, bs = self.space.dofmap.index_map, self.space.dofmap.index_map_bs
         self.components, self._copies = (bs, 1) if by_component else (1, bs)
-        self.layout = Layout.from_count(self.comm, index_map.size_local * self._copies)
+        self.layout = IndexMap.from_count(self.comm, index_map.size_local * self._copies)
         self.global_unknowns = unroll(global_indices(index_map), self._copies)
-        self.ghosts = Access(self.layout, self.global_unknowns[self.layout.owned :])
+        self.ghosts = Scatter(self.layout, self.global_unknowns[self.layout.owned :])
 
     @cached_property
     def locator(self) -> PointLocator:
@@ -136,7 +136,7 @@ class Side:
     def injection(self) -> RowMatrix:
         """The matrix from the dofs of `space` to the user's vectors. Collective."""
         dofmap, dofs = self.given.dofmap, self.layout.blocked(self.components)
-        layout = Layout.from_count(self.comm, dofmap.index_map.size_local * dofmap.index_map_bs)
+        layout = IndexMap.from_count(self.comm, dofmap.index_map.size_local * dofmap.index_map_bs)
         numbers = unroll(global_indices(dofmap.index_map), dofmap.index_map_bs)
         rows = numbers[self.given_dofs(np.arange(self.layout.owned))]
         return RowMatrix.from_entries(layout, dofs, rows, dofs.indices(), np.ones(dofs.owned))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools
-from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.transfer import local_projections
 from dolfinx_mortar.transfer.collector import Collector
 from dolfinx_mortar.transfer.integration import Integrator

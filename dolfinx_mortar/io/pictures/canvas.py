@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_mortar.arrays import Array, Floats
 from dolfinx_mortar.errors import shared_errors
-from dolfinx_mortar.parallel.routing import Layout
+from dolfinx_mortar.parallel.routing import IndexMap
 
 type File = str | os.PathLike[str] | None
 
@@ -21,7 +21,7 @@ MOST_DRAWN = 100_000
 
 def sampled(comm: MPI.Comm, *columns: Array, most: int = MOST_DRAWN) -> list[Array]:
     """On rank 0 the rows of all ranks, or an even sample of them; elsewhere none. Collective."""
-    layout = Layout.from_count(comm, len(columns[0]))
+    layout = IndexMap.from_count(comm, len(columns[0]))
     kept = layout.indices() % max(-(-layout.size // most), 1) == 0
     gathered = comm.gather([column[kept] for column in columns])
     if gathered is None:

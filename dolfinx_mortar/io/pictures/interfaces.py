@@ -9,10 +9,10 @@ from dolfinx_mortar.arrays import Floats, Ints
 from dolfinx_mortar.errors import CouplingError
 from dolfinx_mortar.io.interface_files import check_names
 from dolfinx_mortar.io.pictures.canvas import File, add_lines, draw, literal, sampled, spatial_axes
+from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.interfaces.faces import across_rims, find_faces
 from dolfinx_mortar.mortar.interfaces.intersections import intersection_pieces
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.surface import (
     boundary_surface,
     cell_coordinates,
@@ -55,7 +55,7 @@ def plot_interfaces(coupling: Coupling, file: File = None, *, names: Sequence[st
         The Matplotlib figure on rank 0, and `None` on the other ranks.
     """
     check_names(coupling, names)
-    meshes, overlap = coupling._meshes, coupling._joints.overlap
+    meshes, overlap = coupling.geometry.meshes, coupling.geometry.overlap
     count = len(overlap.interfaces)
     finer = np.array([np.argmin(each.facet_size) for each in overlap.interfaces], dtype=int)
     number, rows = np.hstack(
@@ -117,7 +117,7 @@ def plot_intersections(
         The Matplotlib figure on rank 0, and `None` on the other ranks.
     """
     check_names(coupling, names)
-    meshes, overlap = coupling._meshes, coupling._joints.overlap
+    meshes, overlap = coupling.geometry.meshes, coupling.geometry.overlap
     if interface not in range(count := len(overlap.interfaces)):
         raise CouplingError(f"There is no interface {interface!r}: the coupling has {count}.")
     sides = [

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.io.pictures.canvas import File, draw, literal, sampled, spatial_axes
 from dolfinx_mortar.multigrid.preconditioner import Multigrid
-from dolfinx_mortar.problems.history import History
+from dolfinx_mortar.nested.history import History
 
 _MOST_NODES, _PANELS_IN_ROW = 20_000, 3
 

@@ -2,16 +2,17 @@
 
 This is Gaussian elimination in rounds, each of which takes all the rows whose pivots do not
 interfere. Dual multipliers are made for one or two rounds to be enough. More are needed only where
-a sheet is too narrow to have a node of its own; rows that then prove redundant are dropped.
+a patch is too narrow to have a node of its own; rows that then prove redundant are dropped.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, at, kernel, max_by, sum_by
+from dolfinx_mortar._jit import at, kernel
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, max_by, sum_by
+from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.parallel.routing import global_any
-from dolfinx_mortar.parallel.sparse import RowMatrix
 
 # The next four are shares of a row's size.
 _NEGLIGIBLE = 2e-15
@@ -120,13 +121,13 @@ def _survey(
 
 def _independent(rows: RowMatrix, pivots: Bools, priority: Ints) -> Bools:
     """Mark the rows that outrank all rows which hold their pivot or whose pivot they hold."""
-    access, column = rows.compressed
+    scatter, column = rows.compressed
     rank = priority[rows.entry_rows]
 
     def highest(entries: Bools | slice) -> Ints:
-        here = max_by(column[entries], rank[entries], len(access.indices))
+        here = max_by(column[entries], rank[entries], len(scatter.indices))
         owned = np.zeros(rows.columns.owned, dtype=np.int64)
-        return access.read(access.update(owned, here, np.maximum))
+        return scatter.read(scatter.update(owned, here, np.maximum))
 
     chosen = np.diff(rows.indptr) > 0
     chosen[rows.entry_rows[highest(pivots)[column] > rank]] = False

@@ -10,8 +10,8 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Bools, sum_by
 from dolfinx_mortar.errors import CouplingError
+from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.mortar.constraints.elimination import Elimination
-from dolfinx_mortar.parallel.sparse import RowMatrix
 
 _ITERATED_TO = 1e-14
 

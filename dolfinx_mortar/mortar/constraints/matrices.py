@@ -6,11 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array
+from dolfinx_mortar.la.petsc_garbage import clean_up_after, hold_while_cleaning
+from dolfinx_mortar.la.petsc_matrix import congruent
 from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
-from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.parallel.petsc_garbage import clean_up_after, hold_while_cleaning
-from dolfinx_mortar.parallel.petsc_matrix import congruent
-from dolfinx_mortar.parallel.routing import Layout
+from dolfinx_mortar.parallel.routing import IndexMap
+from dolfinx_mortar.spaces.stack import SpaceStack
 
 
 class _Prolongation:
@@ -88,7 +88,7 @@ def tie_matrices(stack: SpaceStack, constraints: Constraints, values: Array) -> 
         K = constraints.dual_prolongation()
         prolongation = K.keep_entries(K.values != 0).only_columns(constraints.free).to_petsc()
     else:
-        free = Layout.from_count(stack.comm, int(constraints.free.sum()))
+        free = IndexMap.from_count(stack.comm, int(constraints.free.sum()))
         sizes = [(layout.owned, layout.size) for layout in (stack.layout, free)]
         prolongation = PETSc.Mat().createPython(sizes, _Prolongation(constraints), comm=stack.comm)
     lifting = stack.create_vector()

@@ -9,11 +9,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array
-from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.la.sparse import RowMatrix
 
 # The flux is to pass the patch test.
 _TOLERANCE = 1e-13
-# A combination that is constant on each sheet is not rough. This share of its size settles it.
+# A combination that is constant on each patch is not rough. This share of its size settles it.
 _SIZE_SHARE = 1e-12
 
 

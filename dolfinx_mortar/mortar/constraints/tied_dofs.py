@@ -8,11 +8,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Bools, Ints, offsets_of
+from dolfinx_mortar.la.sparse import RowMatrix, one_below_another
 from dolfinx_mortar.mortar.constraints.tied_field import FieldConstraints
 from dolfinx_mortar.mortar.multipliers.space import MultiplierSpace
-from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.parallel.routing import Layout, global_any
-from dolfinx_mortar.parallel.sparse import RowMatrix, one_below_another
+from dolfinx_mortar.parallel.routing import IndexMap, global_any
+from dolfinx_mortar.spaces.stack import SpaceStack
 from dolfinx_mortar.timing import timed
 
 
@@ -52,7 +52,7 @@ class Constraints:
     ) -> None:
         self.non_mortar, self.fixed, self._stack = non_mortar, fixed, stack
         self._transforms, self.wanted, self.supported = transforms, non_mortar, non_mortar[:0]
-        self._dofs = [space.sheets.field.dofs_in(stack) for space in spaces]
+        self._dofs = [space.patches.field.dofs_in(stack) for space in spaces]
         self.fields = [
             FieldConstraints(space, non_mortar, transform, gathered(fixed, dofs))
             for space, transform, dofs in zip(spaces, transforms, self._dofs, strict=True)
@@ -131,6 +131,6 @@ class Constraints:
     def matrix(self) -> RowMatrix:
         """`B`, with independent rows: on each rank, those of one field after another."""
         if not self.fields:
-            return RowMatrix.empty(Layout.from_count(self._stack.comm, 0), self._stack.layout)
+            return RowMatrix.empty(IndexMap.from_count(self._stack.comm, 0), self._stack.layout)
         pairs = zip(self.fields, self._dofs, strict=True)
         return one_below_another([self._on_dofs(field.matrix(), dofs) for field, dofs in pairs])

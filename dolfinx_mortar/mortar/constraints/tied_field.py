@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_mortar.arrays import Array, Bools, Ints, unroll
+from dolfinx_mortar.la.sparse import RowMatrix, interleaved
 from dolfinx_mortar.mortar.constraints.elimination import Elimination, eliminate
 from dolfinx_mortar.mortar.constraints.implicit_elimination import ImplicitElimination
 from dolfinx_mortar.mortar.constraints.redundancy import smoothest
-from dolfinx_mortar.mortar.multipliers.hinges import Hinge, Patches
-from dolfinx_mortar.mortar.multipliers.sheets import Sheets
+from dolfinx_mortar.mortar.multipliers.hinges import Hinge, HingeCheck
+from dolfinx_mortar.mortar.multipliers.patches import NonMortarPatches
 from dolfinx_mortar.mortar.multipliers.space import MultiplierBasis, MultiplierSpace
 from dolfinx_mortar.parallel.routing import global_any
-from dolfinx_mortar.parallel.sparse import RowMatrix, interleaved
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,12 @@ class _Group:
     def _dependences(self) -> RowMatrix:
         return self.dual.dependences()
 
-    def multipliers(self, sheets: Sheets, forces: Array) -> Array:
+    def multipliers(self, patches: NonMortarPatches, forces: Array) -> Array:
         """The smoothest multipliers that balance some forces. Collective."""
         found = self.exact.multipliers(forces)
-        if not global_any(sheets.layout.comm, np.diff(self._dependences.indptr)):
+        if not global_any(patches.layout.comm, np.diff(self._dependences.indptr)):
             return found
-        adjacency = sheets.adjacency(np.ones(sheets.layout.owned, dtype=bool))
+        adjacency = patches.adjacency(np.ones(patches.layout.owned, dtype=bool))
         adjacency = interleaved(
             [adjacency.plus_in_pattern(adjacency.transpose())] * len(self.bases)
         )
@@ -45,15 +45,15 @@ def _matrix(bases: list[MultiplierBasis], transforms: Array) -> RowMatrix:
     """`B` for some components, given the matrix on the mortar side's values for each function."""
     size, entries = len(bases), []
     for c, basis in enumerate(bases):
-        own, mortar, W = basis.functions.own, basis.functions.mortar, basis.multipliers
+        D, M, W = basis.functions.D, basis.functions.M, basis.multipliers
         if size == 1:
-            return W @ (own + mortar.scale_rows(-transforms[:, 0, 0]))
+            return W @ (D + M.scale_rows(-transforms[:, 0, 0]))
         for k in range(size):
-            rows = mortar.scale_rows(-transforms[:, c, k])
-            rows = W @ (own + rows if k == c else rows)
+            rows = M.scale_rows(-transforms[:, c, k])
+            rows = W @ (D + rows if k == c else rows)
             i = (rows.entry_rows + rows.rows.start) * size + c
             entries.append((i, rows.indices * size + k, rows.values))
-    shape = (own.rows.blocked(size), own.columns.blocked(size))
+    shape = (D.rows.blocked(size), D.columns.blocked(size))
     return RowMatrix.from_entries(*shape, *map(np.concatenate, zip(*entries, strict=True)))
 
 
@@ -77,7 +77,7 @@ class FieldConstraints:
     def __init__(
         self, space: MultiplierSpace, non_mortar: Ints, transforms: Array, fixed: Bools
     ) -> None:
-        self.space, comm, size = space, space.sheets.layout.comm, fixed.shape[1]
+        self.space, comm, size = space, space.patches.layout.comm, fixed.shape[1]
         on_first = (non_mortar == 0)[:, None, None]
         self._to_first = np.where(on_first, np.eye(size), -transforms.conj().swapaxes(1, 2))
         self.transforms = transforms = np.where(on_first, np.linalg.inv(transforms), transforms)
@@ -97,27 +97,27 @@ class FieldConstraints:
     def _solve(
         self, bases: list[tuple[MultiplierBasis, MultiplierBasis]], transforms: Array, fixed: Bools
     ) -> _Group:
-        space, sheets, size = self.space, self.space.sheets, len(bases)
+        space, patches, size = self.space, self.space.patches, len(bases)
         exact, dual = map(list, zip(*bases, strict=True))
-        transforms = transforms[:, :size, :size][sheets.interface]
-        preferred = unroll(sheets.node + sheets.field.layout.start, size)
-        precedence = np.repeat(space.precedence, size) * ~fixed[unroll(sheets.node, size)]
+        transforms = transforms[:, :size, :size][patches.interface]
+        preferred = unroll(patches.node + patches.field.layout.start, size)
+        precedence = np.repeat(space.precedence, size) * ~fixed[unroll(patches.node, size)]
         solved = eliminate(_matrix(dual, transforms), preferred, fixed, precedence)
         if space.is_dual:
             return _Group(exact, solved, solved)
         return _Group(exact, solved, ImplicitElimination(_matrix(exact, transforms), solved))
 
     def _joined(self, vectors: list[Array]) -> Array:
-        return np.column_stack(vectors).reshape(-1, self.space.sheets.field.size)
+        return np.column_stack(vectors).reshape(-1, self.space.patches.field.size)
 
     def _split(self, values: Array) -> zip:
         columns = values.reshape(-1, len(self._groups)).T
         return zip(self._groups, np.ascontiguousarray(columns), strict=True)
 
     def hinges(self, component: Ints) -> list[Hinge]:
-        """The patches on which the sides can move against each other; see `Patches`."""
-        patches = Patches(self.space.sheets, component)
-        return sorted({hinge for basis in self._bases for hinge in patches.hinges(basis)})
+        """The regions on which the sides can move against each other; see `HingeCheck`."""
+        check = HingeCheck(self.space.patches, component)
+        return sorted({hinge for basis in self._bases for hinge in check.hinges(basis)})
 
     def prolong(self, values: Array) -> Array:
         """The tied function with the given values at the dofs that are not eliminated."""
@@ -139,7 +139,7 @@ class FieldConstraints:
 
     def on_non_mortar(self, tractions: Array) -> Array:
         """The flux into the non-mortar side, from the coefficients that `tractions` gives."""
-        back = np.linalg.inv(self._to_first)[self.space.sheets.covering.interface]
+        back = np.linalg.inv(self._to_first)[self.space.patches.covering.interface]
         return np.einsum("fab,fnb->fna", back, tractions)
 
     def tractions(self, forces: Array) -> tuple[Array, Array]:
@@ -148,13 +148,13 @@ class FieldConstraints:
         Args:
             forces: The untied residual `A u - b` at the solution.
         """
-        sheets = self.space.sheets
-        solved = self._joined([group.multipliers(sheets, f) for group, f in self._split(forces)])
+        patches = self.space.patches
+        solved = self._joined([group.multipliers(patches, f) for group, f in self._split(forces)])
         bases = [basis for group in self._groups for basis in group.bases]
         columns = zip(bases, solved.T, strict=True)
-        values = [sheets.spread(basis.nodal_values.apply(column)) for basis, column in columns]
+        values = [patches.spread(basis.nodal_values.apply(column)) for basis, column in columns]
         integrals = np.einsum("cfn,cfn->cf", values, [basis.functions.integrals for basis in bases])
-        to_first = self._to_first[sheets.covering.interface]
+        to_first = self._to_first[patches.covering.interface]
         return np.einsum("fab,bfn->fna", to_first, values), np.einsum(
             "fab,bf->fa", to_first, integrals
         )

@@ -12,15 +12,15 @@ from dolfinx.mesh import Mesh, create_submesh
 from dolfinx_mortar.arrays import Array, Floats, Ints, sum_by
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.errors import warn
-from dolfinx_mortar.geometry.cell_shapes import tabulate
-from dolfinx_mortar.geometry.facets import nearest
+from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
+from dolfinx_mortar.geometry.reference.facets import nearest
+from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.mortar.interfaces.detection import Overlap
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.surface import cell_coordinates
-from dolfinx_mortar.mortar.multipliers.sheets import node_positions
-from dolfinx_mortar.mortar.spaces import blocks_of
+from dolfinx_mortar.mortar.multipliers.patches import node_positions
 from dolfinx_mortar.parallel.routing import global_sum
+from dolfinx_mortar.spaces.stack import blocks_of
 
 
 def _element(facets: Mesh, degree: int, like: fem.FunctionSpace | None = None) -> Any:
@@ -68,7 +68,7 @@ class Multipliers(Sequence[fem.Function]):
     ) -> None:
         self._meshes, self._overlap, self._constraints = meshes, overlap, constraints
         self._tractions = constraints.tractions(forces)
-        self._covering = constraints.fields[0].space.sheets.covering
+        self._covering = constraints.fields[0].space.patches.covering
         on_facets = np.hstack([integrals for _, integrals in self._tractions])
         totals = sum_by(self._covering.interface, on_facets, len(self))
         self._resultants: Array = global_sum(meshes.comm, totals)
@@ -116,7 +116,7 @@ class Multipliers(Sequence[fem.Function]):
 
         # The submesh keeps the ascending order of the facets; nodes are matched by position.
         submesh = create_submesh(meshes[number], meshes.dim - 1, facets.facet)[0]
-        fields = [space.sheets.field for space in spaces]
+        fields = [space.patches.field for space in spaces]
         elements = [
             _element(submesh, f.views[number].degree, f.blocks[number].space) for f in fields
         ]
@@ -128,7 +128,7 @@ class Multipliers(Sequence[fem.Function]):
         for block, space, traction in zip(blocks_of(W), spaces, self._tractions, strict=True):
             element, (values, forces) = block.element, traction
             points = tabulate(coordinate_basis(submesh), element.points)[0, :, :, 0] @ corners
-            nodes = node_positions(meshes, space.sheets.field, facets.mesh, x)
+            nodes = node_positions(meshes, space.patches.field, facets.mesh, x)
             nodal = values[mine[:, None], nearest(points, nodes[:, : element.dim])]
             weights = _shape_integrals(submesh, element.degree)
             spread = _spread_over_facets(nodal, forces[mine], space.areas[mine], weights)

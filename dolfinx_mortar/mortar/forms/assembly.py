@@ -9,16 +9,16 @@ import ufl
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Floats, Ints
+from dolfinx_mortar.la.entries import Entries
+from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.mortar.forms.point_kernel import POINTS_AT_ONCE, PointKernel
 from dolfinx_mortar.mortar.forms.rewriting import Integrand, Quantity, is_on_interface, rewritten
 from dolfinx_mortar.mortar.forms.traces import SideFacets, Traces
+from dolfinx_mortar.mortar.geometry import InterfaceGeometry
 from dolfinx_mortar.mortar.interfaces.detection import Interface, InterfaceKey, key_of
 from dolfinx_mortar.mortar.interfaces.intersections import quadrature_points
-from dolfinx_mortar.mortar.joints import Joints
-from dolfinx_mortar.mortar.spaces import SpaceStack
-from dolfinx_mortar.parallel.entries import Entries
-from dolfinx_mortar.parallel.routing import Access
-from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.parallel.routing import Scatter
+from dolfinx_mortar.spaces.stack import SpaceStack
 from dolfinx_mortar.timing import timed
 
 # A basis function that stays below this share of the largest on an intersection has no trace.
@@ -65,9 +65,9 @@ class _Integral:
         """Whether it is over the given interface."""
         return self._keys is None or key_of(interface) in self._keys
 
-    def local_tensors(self, joints: Joints, stack: SpaceStack) -> Iterator[_Local]:
+    def local_tensors(self, geometry: InterfaceGeometry, stack: SpaceStack) -> Iterator[_Local]:
         """This rank's share. Collective at the first step, and not afterwards."""
-        overlap, kernel, meshes = joints.overlap, self._kernel, joints.meshes
+        overlap, kernel, meshes = geometry.overlap, self._kernel, geometry.meshes
         chosen = np.array(list(map(self.acts_on, overlap.interfaces)), dtype=bool)[
             overlap.interface
         ]
@@ -116,7 +116,7 @@ class InterfaceForm:
 
     Args:
         integrals: The integrals.
-        joints: The coupling as it is now, which gives the numbers of interfaces their meaning.
+        geometry: The coupling as it is now, which gives the numbers of interfaces their meaning.
         stack: The spaces of the test and trial functions.
         rank: 1 for a linear and 2 for a bilinear form. By default that of the first integral.
         compiler: Options of `dolfinx.fem.form`.
@@ -125,17 +125,17 @@ class InterfaceForm:
     def __init__(
         self,
         integrals: Sequence[ufl.Integral],
-        joints: Joints | None,
+        geometry: InterfaceGeometry | None,
         stack: SpaceStack,
         rank: int | None = None,
         **compiler: Any,
     ) -> None:
         self._stack, self._integrals, self.rank = stack, list[_Integral](), rank or 0
-        if joints is None:
+        if geometry is None:
             if integrals:
                 raise ValueError("A form has integrals over interfaces, but no coupling is given.")
             return
-        meshes = joints.meshes
+        meshes = geometry.meshes
         domains: dict[tuple[Any, str], list[ufl.Integral]] = {}
         for integral in integrals:
             if not is_on_interface(integral) or integral.subdomain_data() is not meshes:
@@ -155,7 +155,7 @@ class InterfaceForm:
                 )
             kernel = PointKernel(integrand, meshes.comm, **compiler)
             numbers = [integral.subdomain_id() for integral in alike]
-            for keys in _without_repeats(numbers, joints.overlap.interfaces):
+            for keys in _without_repeats(numbers, geometry.overlap.interfaces):
                 self._integrals.append(_Integral(integrand, keys, kernel))
         self.rank = rank or 0
 
@@ -166,34 +166,34 @@ class InterfaceForm:
         """Whether some integral is over the given interface."""
         return any(each.acts_on(interface) for each in self._integrals)
 
-    def _local_tensors(self, joints: Joints) -> Iterator[_Local]:
+    def _local_tensors(self, geometry: InterfaceGeometry) -> Iterator[_Local]:
         for integral in self._integrals:
-            yield from integral.local_tensors(joints, self._stack)
+            yield from integral.local_tensors(geometry, self._stack)
 
-    def scalar(self, joints: Joints) -> Any:
+    def scalar(self, geometry: InterfaceGeometry) -> Any:
         """The value of a form without test and trial functions, on every rank."""
         total = sum(
-            (tensors.sum() for tensors, _ in self._local_tensors(joints)), PETSc.ScalarType()
+            (tensors.sum() for tensors, _ in self._local_tensors(geometry)), PETSc.ScalarType()
         )
         return self._stack.comm.allreduce(total)
 
     @timed("interface forms")
-    def vector(self, joints: Joints) -> Array:
+    def vector(self, geometry: InterfaceGeometry) -> Array:
         """The owned entries of a linear form."""
         layout = self._stack.layout
         dofs: list[Ints] = [np.zeros(0, dtype=np.int64)]
         values = [np.zeros(0, dtype=PETSc.ScalarType)]
-        for tensors, (rows,) in self._local_tensors(joints):
+        for tensors, (rows,) in self._local_tensors(geometry):
             dofs.append(rows[rows >= 0])
             values.append(tensors[rows >= 0, 0])
         owned = np.zeros(layout.owned, dtype=PETSc.ScalarType)
-        return Access(layout, np.concatenate(dofs)).update(owned, np.concatenate(values))
+        return Scatter(layout, np.concatenate(dofs)).update(owned, np.concatenate(values))
 
     @timed("interface forms")
-    def matrix(self, joints: Joints) -> RowMatrix:
+    def matrix(self, geometry: InterfaceGeometry) -> RowMatrix:
         """The matrix of a bilinear form. Its pattern does not depend on the coefficients."""
         entries = Entries(PETSc.ScalarType)
-        for tensors, (rows, columns) in self._local_tensors(joints):
+        for tensors, (rows, columns) in self._local_tensors(geometry):
             pair, i, j = np.nonzero((rows >= 0)[:, :, None] & (columns >= 0)[:, None])
             entries.add(rows[pair, i], columns[pair, j], tensors[pair, i, j])
         return entries.matrix(self._stack.layout, self._stack.layout)
@@ -214,15 +214,15 @@ def _without_repeats(
         yield {key_of(interfaces[k]) for k, count in numbers.items() if count > level}
 
 
-def assemble_alone(form: ufl.Form, joints: Joints, stack: SpaceStack) -> Any:
+def assemble_alone(form: ufl.Form, geometry: InterfaceGeometry, stack: SpaceStack) -> Any:
     """A form that has interface integrals only, as a number or in PETSc's types. Collective."""
     if not isinstance(form, ufl.Form):
         raise TypeError(f"Expected a UFL form, not {type(form).__name__}.")
-    compiled = InterfaceForm(form.integrals(), joints, stack)
+    compiled = InterfaceForm(form.integrals(), geometry, stack)
     if compiled.rank == 0:
-        return compiled.scalar(joints)
+        return compiled.scalar(geometry)
     if compiled.rank == 2:
-        return compiled.matrix(joints).to_petsc(stack.block_size)
+        return compiled.matrix(geometry).to_petsc(stack.block_size)
     vector = stack.create_vector()
-    vector.array[:] = compiled.vector(joints)
+    vector.array[:] = compiled.vector(geometry)
     return vector

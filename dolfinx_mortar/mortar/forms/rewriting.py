@@ -12,7 +12,7 @@ from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import cutoff_unique_post_traversal
 
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.meshes.stack import MeshStack
 
 # A type of its own, so that DOLFINx refuses such an integral and does not take it for another.
 _INTEGRAL_TYPE = "mortar_interface"

@@ -10,13 +10,13 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_mortar.arrays import Array, Floats, Ints, distinct
-from dolfinx_mortar.geometry.cell_shapes import tabulate
-from dolfinx_mortar.geometry.facets import facet_symmetries
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
+from dolfinx_mortar.geometry.reference.facets import facet_symmetries
+from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.interfaces.pairs import Pairs
 from dolfinx_mortar.mortar.interfaces.surface import cell_coordinates
-from dolfinx_mortar.mortar.spaces import Block, SpaceStack, blocks_of
-from dolfinx_mortar.parallel.routing import Access
+from dolfinx_mortar.parallel.routing import Scatter
+from dolfinx_mortar.spaces.stack import Block, SpaceStack, blocks_of
 
 _OF_CELLS = (
     ufl.classes.CellVolume,
@@ -48,8 +48,8 @@ class SideFacets:
         rows, self.place = distinct(rows)
         self.surface = pairs.surface.take(rows)
         numbers = np.concatenate([layout.indices(), pairs.ghosts.indices])[rows]
-        access = Access(layout, numbers)
-        self._answer, self._asked = access.route.reverse, pairs.surface.take(access.requested)
+        scatter = Scatter(layout, numbers)
+        self._answer, self._asked = scatter.route.reverse, pairs.surface.take(scatter.requested)
         self.x: Floats = self._answer(cell_coordinates(meshes, self._asked))
 
     def mesh_number(self, V: fem.FunctionSpace) -> int:

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Ints, kernel, max_by, sum_by
+from dolfinx_mortar._jit import kernel
+from dolfinx_mortar.arrays import Ints, max_by, sum_by
 from dolfinx_mortar.errors import CouplingError
+from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.interfaces.faces import Neighbours
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.motions import Motion
 from dolfinx_mortar.mortar.interfaces.pairing import Search, find_pairs, substantial
 from dolfinx_mortar.mortar.interfaces.pairs import Pairs, TouchingPairs

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, at, distinct, grouped, kernel
-from dolfinx_mortar.geometry.facet_shapes import area_vectors
-from dolfinx_mortar.geometry.facets import OUTLINES
+from dolfinx_mortar._jit import at, kernel
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, distinct, grouped
+from dolfinx_mortar.geometry.reference.facet_shapes import area_vectors
+from dolfinx_mortar.geometry.reference.facets import OUTLINES
+from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.interfaces.faceting import (
     CONCAVE,
     COPLANAR,
@@ -15,10 +17,9 @@ from dolfinx_mortar.mortar.interfaces.faceting import (
     Turns,
     estimate_faceting,
 )
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.components import component_minima
-from dolfinx_mortar.parallel.routing import Access, Layout, global_any
+from dolfinx_mortar.parallel.routing import IndexMap, Scatter, global_any
 
 #: Neighbouring facets whose normals differ by more than this meet at a sharp edge.
 FEATURE_ANGLE = np.radians(40)
@@ -57,7 +58,7 @@ def _match(offsets: Ints, order: Ints, keys: Ints, labels: Ints, numbers: Ints) 
     return across
 
 
-def across_rims(nodes: Layout, outline: Ints, numbers: Ints, label: Ints | None = None) -> Ints:
+def across_rims(nodes: IndexMap, outline: Ints, numbers: Ints, label: Ints | None = None) -> Ints:
     """The number of the facet across each rim, or -1 if not just one is there. Collective.
 
     Args:
@@ -90,19 +91,19 @@ class Neighbours:
     Attributes:
         facets: Distribution of the facets.
         across: The number of the facet across each rim, or -1.
-        ghosts: Access to those of other ranks.
+        ghosts: Scatter to those of other ranks.
         other: Its row among the owned facets and then those; the facet's own if there is none.
     """
 
-    def __init__(self, nodes: Layout, outline: Ints, label: Ints | None = None) -> None:
+    def __init__(self, nodes: IndexMap, outline: Ints, label: Ints | None = None) -> None:
         count = len(outline)
-        self.facets, self._own = Layout.from_count(nodes.comm, count), np.arange(count)[:, None]
+        self.facets, self._own = IndexMap.from_count(nodes.comm, count), np.arange(count)[:, None]
         self.across = across_rims(nodes, outline, self.facets.indices(), label)
         self.other: Ints = np.where(self.across >= 0, self.across - self.facets.start, self._own)
         away = (self.other < 0) | (self.other >= count)
         remote, place = distinct(self.across[away])
         self.other[away] = count + place
-        self.ghosts = Access(self.facets, remote)
+        self.ghosts = Scatter(self.facets, remote)
 
     def beyond(self, values: Array) -> Array:
         """By facet and rim, the value of the facet across it."""
@@ -116,15 +117,15 @@ class Neighbours:
 
 
 def _with_vertex_off(
-    nodes: Layout, outline: Ints, kinks: Bools, plane: Ints, facets: Layout
+    nodes: IndexMap, outline: Ints, kinks: Bools, plane: Ints, facets: IndexMap
 ) -> Bools:
     """Mark the facets whose plane has a vertex that is on none of the marked rims."""
     ends = np.concatenate([end[kinks & (end >= 0)] for end in rims_of(outline)])
     on_kink = np.zeros(nodes.owned, dtype=bool)
-    on_kink[Access(nodes, ends).requested] = True
+    on_kink[Scatter(nodes, ends).requested] = True
     corners = np.where(outline < 0, outline[:, :1], outline)
-    inner = ~Access(nodes, corners.ravel()).read(on_kink).reshape(corners.shape).all(axis=1)
-    planes = Access(facets, plane)
+    inner = ~Scatter(nodes, corners.ravel()).read(on_kink).reshape(corners.shape).all(axis=1)
+    planes = Scatter(facets, plane)
     return planes.read(planes.update(np.zeros(facets.owned, dtype=bool), inner, np.logical_or))
 
 

@@ -14,20 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_mortar.arrays import (
-    Array,
-    Bools,
-    Floats,
-    Ints,
-    distinct_rows,
-    inline_kernel,
-    kernel,
-    max_by,
-    offsets_of,
-)
+from dolfinx_mortar._jit import inline_kernel, kernel
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, distinct_rows, max_by, offsets_of
+from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
-from dolfinx_mortar.parallel.routing import Access, Layout
-from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.parallel.routing import IndexMap, Scatter
 
 #: The bits of `Surface.curving`: what a facet may be, whether it is known to be curved at all,
 #: whether it is a piece of a coarser facet, and whether its corners are known to be on the surface.
@@ -119,7 +110,7 @@ def _further_turns(
     return further
 
 
-def _plane_shapes(surface: PlacedSurface, planes: Access) -> tuple[Floats, Floats]:
+def _plane_shapes(surface: PlacedSurface, planes: Scatter) -> tuple[Floats, Floats]:
     """The unit normal of each owned plane, and the covariance of its points."""
     (count, width), dim = surface.outline.shape, surface.normal.shape[1]
     real, centres = (surface.outline >= 0)[:, :, None], surface.centres
@@ -150,7 +141,7 @@ class _Links:
         ratio: That over the other plane's.
     """
 
-    def __init__(self, surface: PlacedSurface, planes: Access, turns: Turns) -> None:
+    def __init__(self, surface: PlacedSurface, planes: Scatter, turns: Turns) -> None:
         layout, (normal, covariance) = planes.layout, _plane_shapes(surface, planes)
         route = layout.route(planes.indices[turns.facet])
         keys, link = distinct_rows(*map(route.forward, (planes.indices[turns.facet], turns.beyond)))
@@ -164,8 +155,8 @@ class _Links:
         direction = np.column_stack(jump) / np.where(chord > 0, chord, 1)[:, None]
 
         small = graph.keep_rows(np.diff(graph.indptr) <= _MOST_NEIGHBOURS)
-        access, column = graph.compressed
-        offsets, _, far = replace(small, values=small.at_columns(normal)).fetch_rows(access)
+        scatter, column = graph.compressed
+        offsets, _, far = replace(small, values=small.at_columns(normal)).fetch_rows(scatter)
         table = (indptr, column, near)
         behind = _GRADING * _further_turns(table, (offsets, far), normal, direction)
         ahead = self._from_beyond(behind)
@@ -214,7 +205,7 @@ def _kinks(links: _Links, own_turn: Floats, divided: Bools) -> Bools:
 
 
 def estimate_faceting(
-    facets: Layout, surface: PlacedSurface, planes: Planes, turns: Turns
+    facets: IndexMap, surface: PlacedSurface, planes: Planes, turns: Turns
 ) -> tuple[Floats, Floats, Ints]:
     """The `bend`, `sag` and `curving` of each owned facet. Collective.
 
@@ -224,7 +215,7 @@ def estimate_faceting(
         planes: The planes that they lie in.
         turns: Their gentle turns.
     """
-    first, broad, dim = Access(facets, planes.first), planes.broad, surface.normal.shape[1]
+    first, broad, dim = Scatter(facets, planes.first), planes.broad, surface.normal.shape[1]
     links, own_turn = _Links(surface, first, turns), ARC_TURN * surface.warp
     smooth = ~_kinks(links, own_turn, planes.divided)
     alike = smooth & (links.ratio <= _GRADING)

@@ -4,19 +4,25 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, Static, at, distinct, lean_kernel, static
-from dolfinx_mortar.geometry.clipping import MAX_VERTICES, clip_projected, facet_frames, fan_share
-from dolfinx_mortar.geometry.facet_overlay import (
+from dolfinx_mortar._jit import Static, at, lean_kernel, static
+from dolfinx_mortar.arrays import Floats, Ints, distinct
+from dolfinx_mortar.geometry.intersection.clipping import (
+    MAX_VERTICES,
+    clip_projected,
+    facet_frames,
+    fan_share,
+)
+from dolfinx_mortar.geometry.intersection.facet_overlay import (
     FacingPoints,
     Tiled,
     facing_points,
     integration_points,
 )
-from dolfinx_mortar.geometry.facet_shapes import facet_patches
-from dolfinx_mortar.geometry.facets import OUTLINES
-from dolfinx_mortar.geometry.tilings import tilings
+from dolfinx_mortar.geometry.reference.facet_shapes import facet_maps
+from dolfinx_mortar.geometry.reference.facets import OUTLINES
+from dolfinx_mortar.geometry.reference.integration_cells import tilings
+from dolfinx_mortar.meshes.stack import MeshStack, Views
 from dolfinx_mortar.mortar.interfaces.faceting import CURVED
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack, Views
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 
 # Rules of degree 3 that include the vertices, where the gap between flat facets is largest. Those
@@ -88,7 +94,7 @@ class PairMeasurer:
         if meshes.geometry.linear:
             self._frames = facet_frames(surface.x, rows)
         else:
-            self._patches = facet_patches(surface, meshes.geometry.groups(surface.mesh))
+            self._patches = facet_maps(surface, meshes.geometry.groups(surface.mesh))
 
     def _measure(self, pairs: Ints) -> Floats:
         meshes, surface, result = self._meshes, self._surface, np.empty((4, pairs.shape[1]))
@@ -144,7 +150,7 @@ def quadrature_points(
     """Points for integrands of a degree, on the dual cells of the elements `staggered` if given."""
     rows, place = distinct(pairs.ravel())
     surface, pairs = surface.take(rows), place.reshape(pairs.shape)
-    patches = facet_patches(surface, meshes.geometry.groups(surface.mesh))
+    patches = facet_maps(surface, meshes.geometry.groups(surface.mesh))
     second = _tiled(meshes.geometry, surface)
     first = second if staggered is None else _tiled(staggered, surface, staggered=True)
     return integration_points(patches, pairs, first, second, degree)
@@ -155,7 +161,7 @@ def intersection_pieces(
 ) -> tuple[Floats, Ints]:
     """The corners of the simplices that make up some intersections, and the pair of each."""
     dim, tiled = meshes.dim, _tiled(meshes.geometry, surface)
-    patches = facet_patches(surface, meshes.geometry.groups(surface.mesh))
+    patches = facet_maps(surface, meshes.geometry.groups(surface.mesh))
     corners, found = [np.zeros((0, dim, dim))], [pairs[0, :0]]
     for points in facing_points(patches, pairs, tiled, tiled, (OUTLINES[dim], np.ones(dim))):
         coefficients = patches.coefficients[pairs[0, points.pair], :, :, :dim]

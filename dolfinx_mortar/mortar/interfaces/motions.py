@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.errors import CouplingError, shared_errors
-from dolfinx_mortar.geometry.boxtree import padded
+from dolfinx_mortar.geometry.search.boxtree import padded
 from dolfinx_mortar.mortar.interfaces.ties import Tie
 from dolfinx_mortar.parallel.routing import global_bounds
 

@@ -5,20 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_mortar.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    distinct_rows,
-    kernel,
-    lean_kernel,
-    max_by,
-    offsets_of,
-    sum_by,
-)
-from dolfinx_mortar.geometry.boxtree import BoxTree
-from dolfinx_mortar.geometry.exchange import Regions
-from dolfinx_mortar.geometry.group_search import group_boxes, overlapping_pairs
+from dolfinx_mortar._jit import kernel, lean_kernel
+from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct_rows, max_by, offsets_of, sum_by
+from dolfinx_mortar.geometry.search.boxtree import BoxTree
+from dolfinx_mortar.geometry.search.exchange import Regions
+from dolfinx_mortar.geometry.search.group_search import group_boxes, overlapping_pairs
+from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.interfaces.faceting import (
     ARC_TURN,
     CONCAVE,
@@ -31,13 +23,12 @@ from dolfinx_mortar.mortar.interfaces.faceting import (
     may_share_a_surface,
 )
 from dolfinx_mortar.mortar.interfaces.intersections import PairMeasurer
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.pairs import Pairs, TouchingPairs
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.routing import (
-    Access,
-    Layout,
+    IndexMap,
     Route,
+    Scatter,
     global_any,
     global_max,
     global_sum,
@@ -87,17 +78,17 @@ class Search:
 
 
 def _with_ghosts(
-    own: PlacedSurface, active: Bools, margin: Floats, layout: Layout
-) -> tuple[PlacedSurface, Access]:
+    own: PlacedSurface, active: Bools, margin: Floats, layout: IndexMap
+) -> tuple[PlacedSurface, Scatter]:
     """The owned facets, then the active ones of other ranks that may touch active ones here."""
     comm, rows = layout.comm, np.flatnonzero(active)
     if comm.size == 1:
-        return own, Access(layout, rows[:0])
+        return own, Scatter(layout, rows[:0])
     boxes = own.boxes[rows] + margin[rows, None, None] * np.array([[-1], [1]])
     found, ranks = Regions(comm, BoxTree(boxes)).overlapping(boxes, others=True)
     route = Route(comm, ranks)
     surface = PlacedSurface.stack([own, own.take(rows[found]).send(route)])
-    return surface, Access(layout, route.forward(rows[found] + layout.start))
+    return surface, Scatter(layout, route.forward(rows[found] + layout.start))
 
 
 def _face_pairs(surface: PlacedSurface, sample: Ints, outlines: Floats, automatic: int) -> Ints:
@@ -197,7 +188,7 @@ def _clearances(pairs: Pairs, least: Floats, largest: Floats) -> Floats:
 def _touching(
     meshes: MeshStack, own: PlacedSurface, active: Bools, search: Search
 ) -> TouchingPairs:
-    layout, margin = Layout.from_count(meshes.comm, len(own)), search.reach(own)
+    layout, margin = IndexMap.from_count(meshes.comm, len(own)), search.reach(own)
     surface, ghosts = _with_ghosts(own, active, margin, layout)
     margin = margin if surface is own else search.reach(surface)
     rows = np.flatnonzero(np.pad(active, (0, len(surface) - len(own)), constant_values=True))

@@ -6,9 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints, kernel
+from dolfinx_mortar._jit import kernel
+from dolfinx_mortar.arrays import Bools, Floats, Ints
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
-from dolfinx_mortar.parallel.routing import Access, Layout
+from dolfinx_mortar.parallel.routing import IndexMap, Scatter
 
 
 @kernel
@@ -30,14 +31,14 @@ class Pairs:
 
     Attributes:
         surface: The owned facets, then copies of other ranks' facets.
-        ghosts: Access to the originals of those copies.
+        ghosts: Scatter to the originals of those copies.
         rows: Shape `(2, n)`: rows of `surface` on side 0 and on side 1.
         area: Measure of each pair's intersection.
         gap: Largest distance between its facets there, whether they are apart or penetrate.
     """
 
     surface: PlacedSurface
-    ghosts: Access
+    ghosts: Scatter
     rows: Ints
     area: Floats
     gap: Floats
@@ -71,14 +72,14 @@ class Pairs:
             used[rows] = True
         old, own, wanted = self.ghosts, used[: self.owned], used[self.owned :]
         old.update(own, wanted, np.logical_or)
-        layout = Layout.from_count(old.layout.comm, int(own.sum()))
+        layout = IndexMap.from_count(old.layout.comm, int(own.sum()))
         numbers = old.read(np.cumsum(own) - 1 + layout.start)[wanted]
         if used.all():
-            return replace(self, ghosts=Access(layout, numbers))
+            return replace(self, ghosts=Scatter(layout, numbers))
         return replace(
             self,
             surface=self.surface.take(np.flatnonzero(used)),
-            ghosts=Access(layout, numbers),
+            ghosts=Scatter(layout, numbers),
             rows=(np.cumsum(used, dtype=np.int32) - 1).take(self.rows),
         )
 

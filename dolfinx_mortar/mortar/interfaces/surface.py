@@ -6,11 +6,12 @@ from dataclasses import dataclass, fields
 import numpy as np
 from dolfinx.mesh import exterior_facet_indices
 
-from dolfinx_mortar.arrays import Array, Floats, Ints, at, grouped, lean_kernel
+from dolfinx_mortar._jit import at, lean_kernel
+from dolfinx_mortar.arrays import Array, Floats, Ints, grouped
 from dolfinx_mortar.compat import geometry_dofmap
-from dolfinx_mortar.geometry.facet_shapes import FacetShapes, facet_shapes
-from dolfinx_mortar.geometry.parts import global_indices
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.geometry.reference.facet_shapes import FacetShapes, facet_shapes
+from dolfinx_mortar.meshes.parts import global_indices
+from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.parallel.table import Table
 
 

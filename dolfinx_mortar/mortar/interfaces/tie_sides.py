@@ -8,8 +8,8 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_mortar.arrays import distinct
+from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.interfaces.faces import find_faces
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.motions import Motion, fit_motion
 from dolfinx_mortar.mortar.interfaces.surface import (
     PlacedSurface,

@@ -9,7 +9,7 @@ from dolfinx.mesh import MeshTags
 
 from dolfinx_mortar.arrays import Floats, Ints, ranges
 from dolfinx_mortar.errors import CouplingError
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
+from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.interfaces.surface import Surface
 from dolfinx_mortar.parallel.routing import distinct_everywhere, global_any
 

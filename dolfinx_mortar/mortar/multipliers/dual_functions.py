@@ -14,9 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints, kernel
-from dolfinx_mortar.geometry.facets import FacetView
-from dolfinx_mortar.mortar.interfaces.meshes import Views
+from dolfinx_mortar._jit import kernel
+from dolfinx_mortar.arrays import Bools, Floats, Ints
+from dolfinx_mortar.geometry.reference.facets import FacetView
+from dolfinx_mortar.meshes.stack import Views
 
 #: A node whose shape function is covered by less than this would be extrapolated from a sliver.
 LEAST_COVERED = 0.2

@@ -8,11 +8,12 @@ cell for each constraint, not all that it touches, keeps the condensed matrix sp
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints, lean_kernel, offsets_of, sum_by
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack, Views
-from dolfinx_mortar.mortar.multipliers.sheets import Sheets
+from dolfinx_mortar._jit import lean_kernel
+from dolfinx_mortar.arrays import Bools, Floats, Ints, offsets_of, sum_by
+from dolfinx_mortar.la.sparse import RowMatrix
+from dolfinx_mortar.meshes.stack import MeshStack, Views
+from dolfinx_mortar.mortar.multipliers.patches import NonMortarPatches
 from dolfinx_mortar.parallel.routing import global_any
-from dolfinx_mortar.parallel.sparse import RowMatrix
 
 # A gap below this share of the facet's size is rounding.
 _ROUNDING_GAP = 1e-13
@@ -47,28 +48,28 @@ def _derivatives(meshes: MeshStack, views: Views, mesh: Ints, x: Floats, along: 
     return values
 
 
-def _open(sheets: Sheets, gaps: Floats) -> Bools:
-    scale = (sheets.surface.area * sheets.surface.diameter)[sheets.covering.facets, None]
+def _open(patches: NonMortarPatches, gaps: Floats) -> Bools:
+    scale = (patches.surface.area * patches.surface.diameter)[patches.covering.facets, None]
     return np.einsum("fik,fik->fi", gaps, gaps) > (_ROUNDING_GAP * scale) ** 2
 
 
-def has_gap(sheets: Sheets, gaps: Floats) -> bool:
+def has_gap(patches: NonMortarPatches, gaps: Floats) -> bool:
     """Whether any integral against the gap is more than rounding. Collective."""
-    return global_any(sheets.layout.comm, _open(sheets, gaps))
+    return global_any(patches.layout.comm, _open(patches, gaps))
 
 
-def gap_correction(meshes: MeshStack, sheets: Sheets, gaps: Floats) -> RowMatrix:
+def gap_correction(meshes: MeshStack, patches: NonMortarPatches, gaps: Floats) -> RowMatrix:
     """The terms for all functions, given each one's integral against the gap on each facet.
 
     Collective.
     """
-    surface, covering, functions = sheets.surface, sheets.covering, sheets.functions
-    rows, nodes = sheets.layout, sheets.field.layout
-    open_, dim = _open(sheets, gaps), meshes.dim
+    surface, covering, functions = patches.surface, patches.covering, patches.functions
+    rows, nodes = patches.layout, patches.field.layout
+    open_, dim = _open(patches, gaps), meshes.dim
     centres = surface.x[:, :dim].mean(axis=1) - _OFF_CENTRE[:dim] * surface.diameter[:, None]
     nearest, distance = np.zeros_like(functions), np.full(functions.shape, np.inf)
     _nearest_partners(
-        sheets.facet_points, centres, covering.offsets, covering.partners, nearest, distance
+        patches.facet_points, centres, covering.offsets, covering.partners, nearest, distance
     )
     route = rows.route(functions[open_])
     row = route.forward(functions[open_]) - rows.start
@@ -76,9 +77,9 @@ def gap_correction(meshes: MeshStack, sheets: Sheets, gaps: Floats) -> RowMatrix
     chosen = order[np.diff(row[order], prepend=-1) > 0]
     mesh, x, columns = (
         route.forward(table[nearest[open_]])[chosen]
-        for table in (surface.mesh, surface.x, sheets.cell_nodes)
+        for table in (surface.mesh, surface.x, patches.cell_nodes)
     )
     moments = sum_by(row, route.forward(gaps[open_]), rows.owned)[row[chosen]]
-    values, real = _derivatives(meshes, sheets.field.views, mesh, x, moments), columns >= 0
+    values, real = _derivatives(meshes, patches.field.views, mesh, x, moments), columns >= 0
     counts = sum_by(row[chosen], real.sum(axis=1), rows.owned)
     return RowMatrix(rows, nodes, offsets_of(counts), columns[real], values[real])

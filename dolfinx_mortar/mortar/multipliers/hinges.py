@@ -1,8 +1,8 @@
-"""The check that the multipliers fix all relative rigid motions on every patch of an interface.
+"""The check that the multipliers fix all relative rigid motions on every region of an interface.
 
-A patch is a connected piece of the overlap. The multipliers `μ` fix a translation on it if one has
+A region is a connected piece of the overlap. The multipliers `μ` fix a translation on it if one has
 `∫ μ ≠ 0`, and all rotations too if the points `∫ μ x / ∫ μ` are not in one place or, in 3D, on one
-line. A multiplier that reaches two patches counts for one of them once the other is held.
+line. A multiplier that reaches two regions counts for one of them once the other is held.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints, max_by, segment_ids, sum_by
-from dolfinx_mortar.mortar.multipliers.sheets import Sheets
+from dolfinx_mortar.mortar.multipliers.patches import NonMortarPatches
 from dolfinx_mortar.mortar.multipliers.space import MultiplierBasis
 from dolfinx_mortar.parallel.routing import global_max, global_sum, number_everywhere
 
@@ -20,7 +20,7 @@ _NO_SPREAD = 1e-13
 
 @dataclass(frozen=True, order=True)
 class Hinge:
-    """A patch on which the sides can move against each other.
+    """A region on which the sides can move against each other.
 
     Attributes:
         interface: Its interface.
@@ -31,69 +31,69 @@ class Hinge:
     place: tuple[float, ...]
 
 
-class Patches:
-    """The patches under some non-mortar facets. Collective throughout.
+class HingeCheck:
+    """The regions under some non-mortar facets. Collective throughout.
 
     Args:
-        sheets: The functions on those facets.
+        patches: The functions on those facets.
         component: A label for each row of their surface, shared by the facets that are connected.
     """
 
-    def __init__(self, sheets: Sheets, component: Ints) -> None:
-        self._sheets, self._comm, covering = sheets, sheets.layout.comm, sheets.covering
+    def __init__(self, patches: NonMortarPatches, component: Ints) -> None:
+        self._patches, self._comm, covering = patches, patches.layout.comm, patches.covering
         facet, other = segment_ids(covering.offsets), component[covering.partners]
         new = (np.diff(facet, prepend=-1) != 0) | (np.diff(other, prepend=-1) != 0)
         self._facet, self._partner = facet[new], covering.partners[new]
         labels = (covering.interface[self._facet], component[covering.facets[self._facet]])
-        keys, self._patch = number_everywhere(self._comm, *labels, other[new])
+        keys, self._region = number_everywhere(self._comm, *labels, other[new])
         self._interface, self._count = keys[:, 0], len(keys)
 
-    def _only_patches(self, basis: MultiplierBasis, held: Bools) -> Ints:
-        """For each multiplier or anchor, the one patch that it reaches and that is not held."""
-        sheets, loose, ends = self._sheets, ~held[self._patch], []
-        for label in (self._patch + 1, self._count - self._patch):
-            of_facet = max_by(self._facet[loose], label[loose], len(sheets.functions))
-            own = sheets.collect(of_facet[:, None] + 0 * sheets.functions, np.maximum)
+    def _only_regions(self, basis: MultiplierBasis, held: Bools) -> Ints:
+        """For each multiplier or anchor, the one region that it reaches and that is not held."""
+        patches, loose, ends = self._patches, ~held[self._region], []
+        for label in (self._region + 1, self._count - self._region):
+            of_facet = max_by(self._facet[loose], label[loose], len(patches.functions))
+            own = patches.collect(of_facet[:, None] + 0 * patches.functions, np.maximum)
             shares = basis.multipliers
             reached = max_by(shares.entry_rows, shares.at_columns(own), len(own))
             ends.append(np.where(basis.anchors, own, reached))
         return np.where(ends[0] - 1 == self._count - ends[1], ends[0] - 1, -1)
 
-    def _means(self, patch: Ints, weights: Floats, rows: Floats) -> Floats:
+    def _means(self, region: Ints, weights: Floats, rows: Floats) -> Floats:
         columns = [weights, *(weights * column for column in rows.T)]
-        sums = global_sum(self._comm, np.array([sum_by(patch, c, self._count) for c in columns]))
+        sums = global_sum(self._comm, np.array([sum_by(region, c, self._count) for c in columns]))
         return (sums[1:] / np.where(sums[0] > 0, sums[0], 1)).T
 
-    def _holding(self, patch: Ints, weights: Floats, points: Floats) -> Bools:
-        """Whether each patch is held, by multipliers with the given weights and points."""
-        if not self._sheets.field.has_rotations:
-            return global_max(self._comm, max_by(patch, weights, self._count)) > 0
-        dim, arms = points.shape[1], points - self._means(patch, weights, points)[patch]
+    def _holding(self, region: Ints, weights: Floats, points: Floats) -> Bools:
+        """Whether each region is held, by multipliers with the given weights and points."""
+        if not self._patches.field.has_rotations:
+            return global_max(self._comm, max_by(region, weights, self._count)) > 0
+        dim, arms = points.shape[1], points - self._means(region, weights, points)[region]
         squares = (arms[:, :, None] * arms[:, None]).reshape(-1, dim * dim)
-        spread = np.linalg.eigvalsh(self._means(patch, weights, squares).reshape(-1, dim, dim))
-        sizes = self._sheets.surface.diameter[self._partner]
-        size = self._means(self._patch, np.ones(len(sizes)), sizes[:, None])[:, 0]
+        spread = np.linalg.eigvalsh(self._means(region, weights, squares).reshape(-1, dim, dim))
+        sizes = self._patches.surface.diameter[self._partner]
+        size = self._means(self._region, np.ones(len(sizes)), sizes[:, None])[:, 0]
         return spread[:, 1] > _NO_SPREAD * np.maximum(spread[:, -1], size**2)
 
     def hinges(self, basis: MultiplierBasis) -> list[Hinge]:
-        """The patches that some multipliers do not hold; the same on every rank."""
-        sheets, held = self._sheets, np.zeros(self._count, dtype=bool)
+        """The regions that some multipliers do not hold; the same on every rank."""
+        patches, held = self._patches, np.zeros(self._count, dtype=bool)
         integral, *moment = basis.multipliers.apply(basis.functions.moments).T
         points = np.transpose(moment) / np.where(integral != 0, integral, 1)[:, None]
-        points[basis.anchors] = sheets.points[basis.anchors]
+        points[basis.anchors] = patches.points[basis.anchors]
         # If an integral nearly vanishes, its point is far away and must not swamp the others.
-        sizes = sheets.surface.diameter[sheets.covering.facets, None] + 0 * sheets.functions
-        distance = np.linalg.norm(points - sheets.points, axis=1)
+        sizes = patches.surface.diameter[patches.covering.facets, None] + 0 * patches.functions
+        distance = np.linalg.norm(points - patches.points, axis=1)
         weights = ((integral != 0) | basis.anchors) / (
-            1 + (distance / sheets.collect(sizes, np.maximum)) ** 2
+            1 + (distance / patches.collect(sizes, np.maximum)) ** 2
         )
         while not held.all():
-            patch = self._only_patches(basis, held)
-            own = patch >= 0
-            found = self._holding(patch[own], weights[own], points[own])
+            region = self._only_regions(basis, held)
+            own = region >= 0
+            found = self._holding(region[own], weights[own], points[own])
             if not found.any():
-                centres = sheets.surface.take(self._partner).centres
-                places = self._means(self._patch, np.ones(len(centres)), centres)[~held].tolist()
+                centres = patches.surface.take(self._partner).centres
+                places = self._means(self._region, np.ones(len(centres)), centres)[~held].tolist()
                 return sorted(map(Hinge, self._interface[~held].tolist(), map(tuple, places)))
             held |= found
         return []

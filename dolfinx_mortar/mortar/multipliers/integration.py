@@ -5,20 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_mortar.arrays import (
-    Floats,
-    Ints,
-    grouped,
-    inline_kernel,
-    kernel,
-    offsets_of,
-    segment_ids,
-    stack_padded,
-)
-from dolfinx_mortar.geometry.facet_overlay import FacingPoints
+from dolfinx_mortar._jit import inline_kernel, kernel
+from dolfinx_mortar.arrays import Floats, Ints, grouped, offsets_of, segment_ids, stack_padded
+from dolfinx_mortar.geometry.intersection.facet_overlay import FacingPoints
+from dolfinx_mortar.meshes.stack import MeshStack, Views
 from dolfinx_mortar.mortar.interfaces.detection import GroupedPairs
 from dolfinx_mortar.mortar.interfaces.intersections import quadrature_points
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack, Views
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 
 

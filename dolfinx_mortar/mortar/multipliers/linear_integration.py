@@ -5,17 +5,14 @@ The mortar function is taken at the foot of each non-mortar point on the mortar 
 
 import numpy as np
 
-from dolfinx_mortar.arrays import (
-    Floats,
-    Ints,
-    Static,
-    at,
-    inline_kernel,
-    lean_kernel,
-    registers,
-    static,
+from dolfinx_mortar._jit import Static, at, inline_kernel, lean_kernel, registers, static
+from dolfinx_mortar.arrays import Floats, Ints
+from dolfinx_mortar.geometry.intersection.clipping import (
+    MAX_VERTICES,
+    clip_projected,
+    facet_frames,
+    fan_share,
 )
-from dolfinx_mortar.geometry.clipping import MAX_VERTICES, clip_projected, facet_frames, fan_share
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.mortar.multipliers.integration import Covering, FacetIntegrals
 

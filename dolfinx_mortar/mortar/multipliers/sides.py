@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, distinct_rows, max_by, sum_by
+from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.interfaces.detection import Overlap
-from dolfinx_mortar.mortar.interfaces.meshes import MeshStack
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.mortar.multipliers.dual_functions import NEARLY_WHOLE
-from dolfinx_mortar.parallel.routing import Access, global_max, global_sum
+from dolfinx_mortar.parallel.routing import Scatter, global_max, global_sum
 
 # Sides whose stiffness differs by less than this factor count as equally stiff.
 _EQUAL_STIFFNESS = 2.0
@@ -80,7 +80,7 @@ def fixed_sides(overlap: Overlap, field: Field, fixed: Bools) -> Bools:
     real = np.arange(sizes.max()) < sizes[surface.mesh[: len(nodes)], None]
     bits = (~fixed) @ (1 << np.arange(field.size))
     free, loose = np.zeros(nodes.shape, dtype=np.int64), np.zeros((count, 2), dtype=np.int64)
-    free[real] = Access(field.layout, nodes[real]).read(bits)
+    free[real] = Scatter(field.layout, nodes[real]).read(bits)
     of_facet = np.bitwise_or.reduce(free, axis=1)
     for side, (interface, rows) in enumerate(overlap.owned_facets):
         np.bitwise_or.at(loose[:, side], interface, of_facet[rows])
@@ -114,8 +114,8 @@ def softer_sides(
     counts = np.array(corners)[field.views.of_mesh[surface.mesh[rows]]]
     nodes = field.cell_nodes(surface, int(rows.max(initial=-1)) + 1)[rows, : max(corners)]
     real = np.arange(max(corners)) < counts[:, None]
-    access = Access(field.layout, nodes[real])
-    stiffness = access.read(np.abs(diagonal).sum(axis=1)) / access.read(field.laplace_diagonal)
+    scatter = Scatter(field.layout, nodes[real])
+    stiffness = scatter.read(np.abs(diagonal).sum(axis=1)) / scatter.read(field.laplace_diagonal)
     side = np.repeat(np.concatenate([2 * first[0], 2 * second[0] + 1]), counts)
     weights = np.repeat(surface.area[rows] / counts, counts)
     table = np.column_stack(

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats
-from dolfinx_mortar.parallel.sparse import RowMatrix
+from dolfinx_mortar.la.sparse import RowMatrix
 
 
 @dataclass(frozen=True)

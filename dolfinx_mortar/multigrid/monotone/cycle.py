@@ -17,13 +17,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.la.stopping import ROUNDING
 from dolfinx_mortar.multigrid.hierarchy import Level
 from dolfinx_mortar.multigrid.monotone.bounds import Bounds
 from dolfinx_mortar.multigrid.monotone.free_motions import FreeMotions
 from dolfinx_mortar.multigrid.monotone.truncation import TruncatedLevels
 from dolfinx_mortar.multigrid.smoother import GaussSeidel
 from dolfinx_mortar.parallel.routing import global_any, global_sum
-from dolfinx_mortar.parallel.stopping import ROUNDING
 
 _HALVINGS = 6
 

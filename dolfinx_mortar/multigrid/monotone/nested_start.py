@@ -10,11 +10,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.multigrid.hierarchy import Level
 from dolfinx_mortar.multigrid.monotone.cycle import BoundedSystem, MonotoneCycle
 from dolfinx_mortar.multigrid.monotone.truncation import TruncatedLevels
 from dolfinx_mortar.parallel.routing import global_any
-from dolfinx_mortar.parallel.sparse import RowMatrix
 
 _MOST_STEPS = 20
 

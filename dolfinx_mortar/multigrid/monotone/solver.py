@@ -6,11 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.la.petsc_garbage import hold_while_cleaning
+from dolfinx_mortar.la.petsc_matrix import diagonal_of
+from dolfinx_mortar.la.stopping import ROUNDING, WORST_ROUNDING
 from dolfinx_mortar.multigrid.monotone.cycle import BoundedSystem, Iterate, MonotoneCycle
-from dolfinx_mortar.parallel.petsc_garbage import hold_while_cleaning
-from dolfinx_mortar.parallel.petsc_matrix import diagonal_of
 from dolfinx_mortar.parallel.routing import global_sum
-from dolfinx_mortar.parallel.stopping import ROUNDING, WORST_ROUNDING
 
 _REASONS = PETSc.KSP.ConvergedReason
 

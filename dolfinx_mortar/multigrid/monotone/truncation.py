@@ -12,12 +12,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints
+from dolfinx_mortar.la.petsc_matrix import add_to_diagonal, diagonal_of
+from dolfinx_mortar.la.sparse import RowMatrix
+from dolfinx_mortar.la.split_matrix import split_matrix
 from dolfinx_mortar.multigrid.cycles import Cycle, CycleSettings
 from dolfinx_mortar.multigrid.hierarchy import Level
-from dolfinx_mortar.multigrid.split_matrix import split_matrix
-from dolfinx_mortar.parallel.petsc_matrix import add_to_diagonal, diagonal_of
 from dolfinx_mortar.parallel.routing import global_any
-from dolfinx_mortar.parallel.sparse import RowMatrix
 from dolfinx_mortar.timing import timed
 
 # Truncation can wipe out a coarse function. This share of its former diagonal stays.

@@ -1,0 +1,1 @@
+"""Intersections of cells and of facets, and quadrature on them."""

@@ -1,0 +1,1 @@
+"""Cells and facets as maps from their reference shapes."""

@@ -1,0 +1,99 @@
+"""PETSc's sparse factorisations, by MUMPS where there is that."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_mortar.la.petsc_garbage import hold_while_cleaning
+from dolfinx_mortar.la.petsc_matrix import is_symmetric
+from dolfinx_mortar.la.petsc_options import options_set
+from dolfinx_mortar.la.scaling import natural_diagonal
+
+#: PETSc's names of exact factorisations.
+FACTORISATIONS = ("lu", "cholesky")
+# Pivoting in an indefinite matrix needs more room, in per cent, than MUMPS foresees.
+_MUMPS_DEFAULTS = {"mat_mumps_icntl_14": 100}
+
+
+def set_factorisation(pc: PETSc.PC, kind: str) -> None:
+    """Make a PC a factorisation, by MUMPS unless its options say otherwise."""
+    if pc.getType() != kind:
+        pc.setType(kind)
+        if PETSc.Sys.hasExternalPackage("mumps"):
+            pc.setFactorSolverType("mumps")
+        with options_set(pc.getOptionsPrefix(), {"pc_type": kind}):
+            pc.setFromOptions()
+
+
+def factorise(pc: PETSc.PC, kind: str | None) -> None:
+    """Set up a PC as the given factorisation, or as the one that suits its matrix. Collective."""
+    set_factorisation(pc, kind or FACTORISATIONS[is_symmetric(pc.getOperators()[1])])
+    with options_set(pc.getOptionsPrefix(), _MUMPS_DEFAULTS, overwrite=False):
+        pc.setUp()
+
+
+class ScaledFactors:
+    """Context of a Python PC that factorises `S A S`, where `S` takes out the units. Collective.
+
+    Pivoting compares entries, so fields in very different units lead it astray. MUMPS's own scaling
+    does not help with constraints, since it leaves a block that is small against them as it is.
+
+    Args:
+        pc: The factorisation to use, with its options prefix.
+        kind: As for `factorise`.
+    """
+
+    def __init__(self, pc: PETSc.PC, kind: str | None) -> None:
+        self.pc, self._kind = pc, kind
+        self._last: tuple[PETSc.Mat, PETSc.Mat] | None = None
+
+    def factorise(self, A: PETSc.Mat, *, in_place: bool = False) -> None:
+        """Factorise a matrix, whose pattern must be as before if it is the same object."""
+        self._scale, self._work = A.createVecs()
+        # Powers of two scale without rounding.
+        self._scale.array[:] = np.exp2(-np.rint(np.log2(np.abs(natural_diagonal(A))) / 2))
+        if self._last is not None and self._last[0] == A:
+            scaled = A.copy(self._last[1], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        else:
+            self.pc.reset()
+            scaled = A if in_place else A.copy()
+        scaled.diagonalScale(self._scale, self._scale)
+        self._last = A, scaled
+        self.pc.setOperators(scaled)
+        factorise(self.pc, self._kind)
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, *, transposed: bool, refined: bool) -> None:
+        """Set `x` to the solution, if `refined` after one step of iterative refinement."""
+        apply, A = (
+            self.pc.applyTranspose if transposed else self.pc.apply,
+            self.pc.getOperators()[0],
+        )
+        self._work.pointwiseMult(self._scale, b)
+        apply(self._work, x)
+        if refined:
+            other = x.duplicate()
+            (A.multTranspose if transposed else A.mult)(x, other)
+            self._work.axpy(-1, other)
+            apply(self._work, other)
+            x.axpy(1, other)
+            other.destroy()
+        x.pointwiseMult(self._scale, x)
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Factorise the PC's matrix."""
+        self.factorise(pc.getOperators()[1])
+
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve."""
+        self.solve(b, x, transposed=False, refined=False)
+
+    def applyTranspose(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve with the transposed matrix."""
+        self.solve(b, x, transposed=True, refined=False)
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Describe the factorisation."""
+        self.pc.view(viewer)
+
+    def destroy(self, _: PETSc.PC) -> None:
+        """Let go of the factors at a safe moment."""
+        hold_while_cleaning(self)

@@ -1,0 +1,1 @@
+"""The sources of coarse levels: lattices, given meshes and nested meshes."""

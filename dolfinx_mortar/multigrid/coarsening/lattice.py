@@ -1,0 +1,228 @@
+"""Generated coarse levels: Kuhn lattices whose spacing follows the mesh.
+
+All lattices have the same origin, and spacings that are a power of two apart. Each node takes the
+one that is a fixed factor coarser than its own surroundings, and is interpolated from the corners
+of the lattice simplex around it. Corners at the same position are one coarse node, whichever
+lattice they came from. The lattices need not fit together: every row of the prolongation reproduces
+linear functions by itself. A graded mesh is thus coarsened by the same factor everywhere.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_mortar._jit import Static, at, kernel, registers, static
+from dolfinx_mortar.arrays import Bools, Floats, Ints, max_by, offsets_of
+from dolfinx_mortar.la.prolongation import NEGLIGIBLE, Prolongation, on_fewer_ranks, reached
+from dolfinx_mortar.la.sparse import RowMatrix
+from dolfinx_mortar.la.split_matrix import BlockRows, SplitMatrix
+from dolfinx_mortar.multigrid.coarsening.aggregates import EMPTY, split_supports
+from dolfinx_mortar.multigrid.coarsening.protocol import CoarseLevel
+from dolfinx_mortar.multigrid.fine_space import FineSpace
+from dolfinx_mortar.parallel.routing import Scatter, global_bounds, global_max, global_sum
+
+#: Spacing of the first lattice over that of the nodes. A coarser lattice costs iterations and a
+#: finer one costs set-up time; vector fields, which take more iterations, gain from the finer.
+SCALAR_RATIO, VECTOR_RATIO = 3.0, 2.6
+
+# A level with this many dofs is small enough to factorise in any case.
+_COARSEST_DOFS = 1000
+# Coarse linear functions are too stiff in bending, so vector fields stop coarsening as early as a
+# factorisation costs no more than a few cycles: at a multiple of the root of the fine size. Thin
+# parts, which bend most and factorise fastest, show by a level that shrinks by less than _THIN.
+_THIN, _SOLID_MULTIPLE, _THIN_MULTIPLE, _MOST_COARSEST_DOFS = 5.5, 5, 16, 12_000
+# A lattice that keeps more than this share of the nodes is passed over for the next coarser.
+_MOST_KEPT = 0.5
+_ATTEMPTS = 3
+_HASH = (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D, 0x14057B7EF767814F)
+
+
+@kernel
+def _add_neighbours(rows: BlockRows, both: bool, values: Floats, sums: Floats) -> None:
+    """Add to each node's row of `sums` the values and the number of the nodes coupled to it."""
+    for i in range(len(rows.indptr) - 1):
+        total, count = 0.0, 0.0
+        for k in range(rows.indptr[i], rows.indptr[i + 1]):
+            j = rows.columns[at(k)]
+            total, count = total + values[j], count + 1.0
+            if both:
+                sums[j, 0] += values[i]
+                sums[j, 1] += 1.0
+        sums[i, 0] += total
+        sums[i, 1] += count
+
+
+def _evened(A: SplitMatrix, levels: Floats) -> Floats:
+    """The mean level around each node, rounded.
+
+    A lone node on a lattice of its own would share no corner with its neighbours, and stay apart
+    from them on every coarser level.
+    """
+    values, sums = A.ghosts.extend(levels), np.column_stack([levels, np.ones(len(levels))])
+    _add_neighbours(A.lower, True, values, sums)
+    _add_neighbours(A.halo, False, values, sums)
+    return np.floor(sums[:, 0] / sums[:, 1] + 0.55)
+
+
+@kernel
+def _interpolate(
+    points: Floats,
+    spacing: Floats,
+    active: Bools,
+    threshold: float,
+    slots: Static,
+    keys: Ints,
+    weights: Floats,
+    corners: Ints,
+) -> None:
+    """Barycentric weights in the lattice simplex around each point.
+
+    Slot `v` is the corner reached from the cube's lowest by a step along each of the `v` axes with
+    the largest fractional coordinates; `corners` has those axes as bits. Keys are hashes of the
+    position, compared only between neighbouring nodes.
+    """
+    dim = len(slots) - 1
+    fraction, ranked = registers(points, slots), registers(points, slots)
+    for i in range(len(points)):
+        if not active[i]:
+            continue
+        key = np.int64(1)
+        for k in range(dim):
+            cube = np.floor(points[i, k] / spacing[i])
+            fraction[k] = points[i, k] / spacing[i] - cube
+            key += np.int64(cube * spacing[i]) * _HASH[k]
+        for v in range(dim + 1):
+            keys[i, v], ranked[v] = key, 0.0
+        for k in range(dim):
+            rank = 0
+            for other in range(dim):
+                rank += (
+                    fraction[other] >= fraction[k] if other < k else fraction[other] > fraction[k]
+                )
+            ranked[rank] = fraction[k]
+            for v in range(1, dim + 1):
+                keys[i, v] += (v > rank) * np.int64(spacing[i]) * _HASH[k]
+                corners[i, v] |= (v > rank) << k
+        largest, total = 0.0, 0.0
+        for v in range(dim + 1):
+            weights[i, v] = (ranked[v - 1] if v else 1.0) - ranked[v]
+            largest = max(largest, weights[i, v])
+        for v in range(dim + 1):
+            kept = weights[i, v] >= threshold * largest
+            keys[i, v] = keys[i, v] if kept else EMPTY
+            total += weights[i, v] * kept
+        for v in range(dim + 1):
+            weights[i, v] /= total
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The nodes of a level, placed for coarsening.
+
+    Attributes:
+        points: Positions, from the lattices' origin, in units of the finest spacing.
+        spacing: For each node, the power of two that is the spacing of its lattice.
+        truncation: Weights below this share of their row's largest are dropped.
+        fine_nodes: Number of nodes of the finest level.
+        factorised: Whether the coarsest level will be solved exactly.
+        stiffness: Binary logarithm of the material's stiffness around each node. On the finest
+            level it is read from the matrix.
+    """
+
+    points: Floats
+    spacing: Floats
+    truncation: float
+    fine_nodes: int
+    factorised: bool
+    stiffness: Floats | None = None
+
+    @classmethod
+    def around(cls, fine: FineSpace, truncation: float, *, factorised: bool) -> Self:
+        """Fit the lattices to the nodes of a finite element space. Collective."""
+        comm, nodes = fine.layout.comm, fine.nodes
+        ratio = SCALAR_RATIO if fine.dirichlet.shape[1] == 1 else VECTOR_RATIO
+        octave = np.log2(ratio * nodes.spacing)
+        # The circular mean puts the commonest spacing in the middle of an octave.
+        angle = (2 * np.pi * octave).astype(np.float32)
+        sums = [function(angle).sum(dtype=np.float64) for function in (np.sin, np.cos)]
+        phase = np.round(np.arctan2(*global_sum(comm, np.array(sums))) / (2 * np.pi), 3)
+        level = np.rint(octave - phase)
+        finest, origin = (global_bounds(comm, rows)[0] for rows in (level[:, None], nodes.points))
+        points = (nodes.points - origin) / 2 ** (finest + phase)
+        return cls(points, np.exp2(level - finest), truncation, fine.layout.size, factorised)
+
+    def skipping(self) -> Self:
+        """The same nodes on lattices that are twice as coarse."""
+        return replace(self, spacing=2 * self.spacing)
+
+    def _spans_domain(self, comm: MPI.Comm) -> bool:
+        extremes = [self.points.max(initial=0), -self.spacing.min(initial=np.inf)]
+        return bool(global_max(comm, np.array(extremes)).sum() < 0)
+
+    def _is_small(self, nodes: int, shrinkage: float, block_size: int) -> bool:
+        if not self.factorised:
+            return nodes <= 2 ** (self.points.shape[1] + 1)
+        multiple = (
+            0 if block_size == 1 else _THIN_MULTIPLE if shrinkage < _THIN else _SOLID_MULTIPLE
+        )
+        limit = multiple * np.sqrt(self.fine_nodes * block_size)
+        return bool(nodes * block_size <= np.clip(limit, _COARSEST_DOFS, _MOST_COARSEST_DOFS))
+
+    def coarsen(self, A: SplitMatrix, free: Bools) -> CoarseLevel | None:
+        """The next level, unless no dof is free. Collective."""
+        active = free.any(axis=1)
+        before = A.layout.comm.allreduce(int(active.sum()))
+        if before == 0:
+            return None
+        levels, stiffness = _evened(A, np.log2(self.spacing)), self.stiffness
+        if stiffness is None:
+            diagonal = np.where(active, A.node_norms[: len(active)], 1)
+            stiffness = np.log2(diagonal) - (self.points.shape[1] - 2) * levels
+        lattice = replace(self, spacing=np.exp2(levels))
+        for _ in range(_ATTEMPTS):
+            weights, coarse = lattice._next(A, active, stiffness)
+            if weights.columns.size <= _MOST_KEPT * before:
+                break
+            lattice = lattice.skipping()
+        size = weights.columns.size
+        small = self._is_small(size, before / size, A.block_size)
+        # Many separate bodies keep a few nodes each, however coarse the lattice.
+        coarsest = small or size > _MOST_KEPT * before or lattice._spans_domain(A.layout.comm)
+        layout = on_fewer_ranks(weights.columns, A.block_size, coarsest=small)
+        move = Scatter(weights.columns, layout.indices())
+        weights = replace(weights, columns=layout)
+        sums = weights.apply_transpose(np.column_stack([stiffness, np.ones(len(stiffness))]))
+        below = replace(
+            coarse,
+            points=move.read(coarse.points),
+            spacing=move.read(coarse.spacing),
+            stiffness=sums[:, 0] / sums[:, 1],
+        )
+        prolongation = Prolongation(weights, free, reached(weights, free))
+        return CoarseLevel(prolongation, None if coarsest else below)
+
+    def _next(self, A: SplitMatrix, active: Bools, stiffness: Floats) -> tuple[RowMatrix, Self]:
+        count, dim = self.points.shape
+        keys = np.full((count, dim + 1), EMPTY, dtype=np.int64)
+        weights, corners = np.zeros(keys.shape), np.zeros(keys.shape, dtype=np.uint8)
+        threshold = max(self.truncation, NEGLIGIBLE)
+        _interpolate(
+            self.points, self.spacing, active, threshold, static(dim + 1), keys, weights, corners
+        )
+        pieces = split_supports(A, keys, stiffness)
+        filled = keys != EMPTY
+        del keys
+        weights, counts = weights[filled], np.einsum("ij->i", filled, dtype=np.int8)
+        matrix = RowMatrix(A.layout, pieces.layout, offsets_of(counts), pieces.of_slot, weights)
+
+        node = pieces.first_slot // (dim + 1)
+        steps = corners.take(pieces.first_slot)[:, None] >> np.arange(dim) & 1
+        spacing = self.spacing[node, None]
+        points = (np.floor(self.points[node] / spacing) + steps) * spacing
+        scatter, local = matrix.compressed
+        widest = max_by(local, np.repeat(self.spacing, counts), len(scatter.indices))
+        widest = scatter.update(np.zeros(len(node)), widest, np.maximum)
+        return matrix, replace(self, points=points, spacing=2 * widest)

@@ -1,0 +1,1 @@
+"""Solvers for one problem that is posed on each of some nested meshes."""

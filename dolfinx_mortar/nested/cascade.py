@@ -1,0 +1,102 @@
+"""Cascadic multigrid: each level is started from the one before, and never returned to."""
+
+import time
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_mortar.arrays import Array
+from dolfinx_mortar.errors import ConvergenceError
+from dolfinx_mortar.la.stopping import RELATIVE_TOLERANCE, ResidualTest
+from dolfinx_mortar.nested.history import History, Step
+from dolfinx_mortar.nested.levels import carried_up, check_levels
+from dolfinx_mortar.problems.linear import LinearProblem
+from dolfinx_mortar.solvers.saddle.cascade import Stop, is_exhausted, schedule
+from dolfinx_mortar.solvers.saddle.direct import SaddleInverse
+from dolfinx_mortar.solvers.saddle.subspace_cg import SubspaceIteration
+from dolfinx_mortar.solvers.saddle_methods import Subspace, require_hermitian
+from dolfinx_mortar.timing import timed
+
+
+def solve_coarsest(problem: LinearProblem) -> None:
+    """Solve by factorising the saddle-point matrix. Collective."""
+    system, operator = problem._assemble().saddle(), problem._operator
+    require_hermitian(system, "subspace_cg")
+    problem._check_balance(solved=False)
+    with operator.options():
+        inverse = SaddleInverse(system.matrix(assembled=True), f"{operator.prefix}coarse_", None)
+    problem.x.array[:] = inverse(problem.b.array_r, 0)[0] * system.constraints.free
+    if not ResidualTest(problem.A, problem.b, RELATIVE_TOLERANCE, 0).clearly(problem.x):
+        raise ConvergenceError(
+            "The problem on the coarsest mesh could not be solved. Check that it is well posed."
+        )
+    problem._accept()
+
+
+def smooth(problem: LinearProblem, start: Array, stop: Stop) -> tuple[list[float], int]:
+    """Enter the subspace from a guess, and take steps of its CG. Collective.
+
+    Returns:
+        What each step has gained, and the number of inner iterations.
+    """
+    free, method = problem._assemble().constraints.free, problem._operator.method
+    assert isinstance(method, Subspace)
+    problem._operator.set_up()
+    system, preconditioner = method.context.system, method.context.preconditioner
+    with problem._operator.options(), timed("iterations"):
+        load, guess = problem.b.array_r, start - problem._lifting
+        if (floating := problem._operator.floating) is not None:
+            guess = floating.with_slack_springs(guess)
+        iteration = SubspaceIteration(system, preconditioner, load, guess)
+        while not (is_exhausted(iteration.gains) or stop(iteration.gains)):
+            if not iteration.step():
+                raise ConvergenceError(
+                    f"The problem with {problem._stack.layout.size} unknowns is not positive"
+                    ' definite, as the cascade needs. Use method="direct".'
+                )
+    problem.x.array[:] = iteration.u.array_r * free
+    problem._accept()
+    return iteration.gains, preconditioner.inner_steps
+
+
+def step_of(problem: LinearProblem, iterations: int, inner: int, started: float) -> Step:
+    """The record of a problem that has just been solved. Collective."""
+    assert problem._operator.system is not None
+    ties, stack = problem._operator.system.constraints, problem._stack
+    multipliers = stack.comm.allreduce(int(np.count_nonzero(~ties.free & ~ties.fixed)))
+    seconds = stack.comm.allreduce(time.perf_counter() - started, op=MPI.MAX)
+    return Step(stack.layout.size, multipliers, iterations, inner, seconds)
+
+
+@timed("cascade")
+def solve_cascade(
+    problems: Sequence[LinearProblem], *, iterations: int = 8, growth: float | None = None
+) -> History:
+    """Solve one problem on finer and finer meshes, about as well as each mesh allows. Collective.
+
+    The first level is factorised. Level `j` of `J` starts from the solution before it and takes
+    `⌈iterations · growth^(J - j)⌉` steps of subspace CG. The aim is an error of the size of the
+    discretisation's, in the energy norm, and no residual is checked. Each problem then holds its
+    solution `u` and its `multipliers`.
+
+    Args:
+        problems: Problems with `method="subspace_cg"` on meshes, coarsest first, that `refine` has
+            made from each other by splitting all edges.
+        iterations: The steps on the finest level.
+        growth: Between 2 and `2ᵈ`; by default 3 in 2D and 4 in 3D.
+    """
+    check_levels(problems, 1)
+    if not all(isinstance(problem._operator.method, Subspace) for problem in problems):
+        raise ValueError('The problems of a cascade must have method="subspace_cg".')
+    dim = problems[0]._stack.spaces[0].mesh.topology.dim
+    stops, started = schedule(len(problems) - 1, iterations, growth, dim), time.perf_counter()
+    solve_coarsest(problems[0])
+    history = History([step_of(problems[0], 0, 0, started)])
+    for coarse, fine, stop in zip(problems, problems[1:], stops, strict=False):
+        started = time.perf_counter()
+        start = carried_up(coarse._stack, fine._stack, coarse._present_values())
+        gains, inner = smooth(fine, start, stop)
+        history.append(step_of(fine, len(gains), inner, started))
+    return history

@@ -1,0 +1,1 @@
+"""The solver of the condensed system for each `method`."""

@@ -1,0 +1,1 @@
+"""Several function spaces in one numbering, with their fields and nodes."""

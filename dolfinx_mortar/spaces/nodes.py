@@ -1,0 +1,84 @@
+"""Where the nodes of a finite element space lie, and how closely they are spaced."""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_mortar._jit import Static, at, kernel
+from dolfinx_mortar.arrays import Floats, Ints
+from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap, owned_cell_count
+from dolfinx_mortar.meshes.parts import ghost_scatter
+from dolfinx_mortar.parallel.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes(Table):
+    """The owned nodes of a space; each holds one dof for each component.
+
+    Attributes:
+        points: Coordinates, as many as the mesh has.
+        spacing: Spacing of a square grid that is as dense as the nodes are around each node.
+    """
+
+    points: Floats
+    spacing: Floats
+
+
+@kernel
+def _place(x: Floats, cells: Ints, dofs: Ints, shape: Floats, points: Floats) -> None:
+    placed = np.zeros(len(points), dtype=np.bool_)
+    for cell in range(len(cells)):
+        for k in range(dofs.shape[1]):
+            node = dofs[cell, k]
+            if not placed[node]:
+                placed[node] = True
+                for axis in range(points.shape[1]):
+                    value = 0.0
+                    for n in range(cells.shape[1]):
+                        value += shape[k, n] * x[cells[cell, n], axis]
+                    points[node, axis] = value
+
+
+@kernel
+def _add_jacobians(x: Floats, cells: Ints, dofs: Ints, axes: Static, totals: Floats) -> None:
+    """Add to each node's row the number of its cells and their Jacobians at the first vertex."""
+    for cell in range(len(cells)):
+        o, a = cells[cell, 0], cells[cell, at(axes[0])]
+        ux, uy, uz = x[a, 0] - x[o, 0], x[a, 1] - x[o, 1], x[a, 2] - x[o, 2]
+        if len(axes) > 1:
+            b = cells[cell, at(axes[len(axes) // 2])]
+            vx, vy, vz = x[b, 0] - x[o, 0], x[b, 1] - x[o, 1], x[b, 2] - x[o, 2]
+            ux, uy, uz = uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx
+        if len(axes) > 2:
+            c = cells[cell, at(axes[-1])]
+            jacobian = abs(
+                ux * (x[c, 0] - x[o, 0]) + uy * (x[c, 1] - x[o, 1]) + uz * (x[c, 2] - x[o, 2])
+            )
+        else:
+            jacobian = np.sqrt(ux * ux + uy * uy + uz * uz)
+        for k in range(dofs.shape[1]):
+            node = dofs[cell, k]
+            totals[node, 0], totals[node, 1] = totals[node, 0] + 1.0, totals[node, 1] + jacobian
+
+
+def survey_nodes(V: fem.FunctionSpace) -> Nodes:
+    """The nodes of a space whose dofs are point values. Collective."""
+    mesh, element, index_map = V.mesh, V.element.basix_element, V.dofmap.index_map
+    tdim, owned = mesh.topology.dim, index_map.size_local
+    geometry = coordinate_basis(mesh)
+    shape = np.asarray(geometry.tabulate(0, element.points), dtype=np.float64)[0, :, :, 0]
+    corners = np.asarray(basix.geometry(geometry.cell_type))
+    x = np.asarray(mesh.geometry.x, dtype=np.float64)
+    cells, dofs = geometry_dofmap(mesh).view(np.uint32), V.dofmap.list.view(np.uint32)
+    points = np.empty((owned + index_map.num_ghosts, mesh.geometry.dim))
+    shape = np.where(np.abs(shape - shape.round()) < 1e-14, shape.round(), shape)
+    _place(x, cells, dofs, shape, points)
+
+    totals, count = np.zeros((len(points), 2)), owned_cell_count(mesh)
+    axes = tuple(np.flatnonzero(corners.sum(axis=1) == 1).tolist())
+    _add_jacobians(x, cells[:count], dofs[:count], axes, totals)
+    totals = ghost_scatter(mesh.comm, index_map).reduce(totals)
+    spacing = (totals[:, 1] / totals[:, 0]) ** (1 / tdim) / max(element.degree, 1)
+    return Nodes(points[:owned], spacing)
