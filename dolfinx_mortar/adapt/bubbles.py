@@ -84,7 +84,7 @@ class Bubbles:
         self._solved, self._tied = solved, tied
         self._spaces = [_quadratic(part.u.function_space) for part in solved]
         self._stack, self._field = SpaceStack(self._spaces), Field(list(map(Block, self._spaces)))
-        self._nodes, self._numbers = tied.cell_nodes(self._field), geometry.meshes.number
+        self._nodes, self._numbers = tied.cell_nodes(self._field), geometry.meshes.position
         pairs, bs = list(zip(solved, self._spaces, strict=True)), self._field.size
         forms = [
             [substituted(integrals, self._raised, degrees=2) for integrals in (p.residual, p.a)]
@@ -103,8 +103,7 @@ class Bubbles:
         self._dofs = self._nodes[:, :, None] * bs + np.arange(bs)
 
     def _raised(self, v: ufl.Argument) -> tuple[ufl.Argument, None]:
-        k = self._numbers(v.ufl_function_space().mesh.ufl_domain())
-        assert k is not None
+        k = self._numbers(v.ufl_function_space().mesh)
         return ufl.Argument(self._spaces[k], v.number()), None
 
     def _add_interface_terms(self, geometry: InterfaceGeometry, terms: InterfaceTerms) -> Array:

@@ -15,7 +15,6 @@ from dolfinx_mortar.adapt.substitution import of_type
 from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.errors import check_choice
 from dolfinx_mortar.la.petsc_garbage import clean_up_after
-from dolfinx_mortar.la.petsc_matrix import multiply
 from dolfinx_mortar.meshes.parts import ghost_scatter
 from dolfinx_mortar.problems.linear import LinearProblem
 from dolfinx_mortar.timing import timed
@@ -45,6 +44,13 @@ class ErrorEstimate:
     _by_edge: list[Floats] = field(repr=False)
     _tied: TiedFacets = field(repr=False)
 
+    def details(self) -> tuple[list[SolvedMesh], list[Floats], TiedFacets]:
+        """The meshes, the squared indicators of each by cell and edge, and the tied facets.
+
+        :meta private:
+        """
+        return self._solved, self._by_edge, self._tied
+
     @property
     def relative(self) -> float:
         """`total` as a share of `norm`."""
@@ -66,28 +72,25 @@ def _functions(
         function = by_mesh[id(part.mesh)] = fem.Function(part.constants, name=name)
         function.x.array[part.constants.dofmap.list[: part.cells, 0]] = own
         function.x.scatter_forward()
-    functions = [by_mesh[id(V.mesh)] for V in problem._stack.spaces]
-    return functions if problem._listed else functions[0]
+    return problem.shaped([by_mesh[id(V.mesh)] for V in problem.stack.spaces])
 
 
 def _solved_meshes(problem: LinearProblem) -> list[SolvedMesh]:
     """One for each mesh, in the order of the coupling."""
-    operator, (a, L) = problem._operator, problem._forms
-    assert operator.system is not None
-    fields = operator.system.constraints.fields
-    fixed = problem._stack.split(operator.system.constraints.fixed)
-    field = fields[0].space.patches.field
-    if operator.nodes is None or any(block.space.component() for block in field.blocks):
+    assembler, ties = problem.assembler, problem.multipliers.ties
+    a, L, *_ = assembler.forms
+    fixed, field = problem.stack.split(ties.fixed), ties.fields[0].space.patches.field
+    if assembler.nodes is None or any(block.space.component() for block in field.blocks):
         raise ValueError("The estimators serve problems with one field, all of which is tied.")
     if any(i != j for i, j in a.blocks) or len(field.blocks[0].space.value_shape) > 1:
         raise ValueError("The estimators serve scalars and vectors, with a form for each mesh.")
     solved = []
-    for k in field.check_in(problem._stack):
-        u, load = problem._u[k], L.blocks.get((k,))
-        ghosts = ghost_scatter(problem._stack.comm, u.function_space.dofmap.index_map)
+    for k in field.check_in(problem.stack):
+        u, load = problem.functions[k], L.blocks.get((k,))
+        ghosts = ghost_scatter(problem.stack.comm, u.function_space.dofmap.index_map)
         held = ghosts.extend(fixed[k].reshape(-1, field.size))
         forms = a.blocks[k, k].integrals(), load.integrals() if load else ()
-        solved.append(SolvedMesh(u, held, *forms, problem._compiler))
+        solved.append(SolvedMesh(u, held, *forms, assembler.compiler))
     return solved
 
 
@@ -121,33 +124,31 @@ def estimate_error(problem: LinearProblem, method: str | None = None) -> ErrorEs
     """
     if not isinstance(problem, LinearProblem):
         raise TypeError(f"Expected a dolfinx_mortar.LinearProblem, not {type(problem).__name__}.")
-    if problem._operator.coupling is None:
+    if (geometry := problem.assembler.geometry) is None:
         raise ValueError(
             "The estimators need a problem with a coupling. For a single part, give"
             " `Coupling(V, interfaces=[Tie(required=False)])`."
         )
-    if problem._multipliers is None:
+    if problem.solution is None:
         raise RuntimeError("There is no solution to estimate the error of. Call solve() first.")
-    comm, operator = problem._stack.comm, problem._operator
-    solved, terms = _solved_meshes(problem), tuple(form.integrals for form in problem._forms)
+    comm, system, (a, L, *_) = problem.stack.comm, problem.solution.system, problem.assembler.forms
+    solved, terms = _solved_meshes(problem), (a.integrals, L.integrals)
     interior = any(of_type(part.residual, "interior_facet") for part in solved)
     method = _chosen(method, solved, other_integrals=interior or any(terms))
-    tied = TiedFacets(problem._multipliers, solved)
+    tied = TiedFacets(problem.multipliers, solved)
     clean_up_after(tied, comm)
     if method == "residual":
         tables = residual_indicators(solved, tied)
     else:
-        assert operator.geometry is not None
-        bubbles = Bubbles(solved, tied, operator.geometry, (terms[0], terms[1]))
+        bubbles = Bubbles(solved, tied, geometry, terms)
         tables = bubbles.estimate(tie=method == "hierarchical")
 
-    assert operator.system is not None
-    values = problem._present_values()
-    energy = comm.allreduce(np.vdot(values, multiply(operator.system.untied, values)))
+    values = problem.values()
+    energy = comm.allreduce(np.vdot(values, system.matrix.multiply(values)))
     rest = comm.allreduce(sum(table.sum() for table in tables))
     if not np.isfinite(rest):
         raise ValueError("The estimate is not finite. Check the coefficients and the load.")
-    added = cross_point_indicators(problem, solved, tied, rest)
+    added = cross_point_indicators(problem, system, solved, tied, rest)
     tables = [t + own[:, None] / t.shape[1] for t, own in zip(tables, added, strict=True)]
     total = float(np.sqrt(comm.allreduce(sum(table.sum() for table in tables))))
     indicators = _functions(problem, solved, [np.sqrt(t.sum(axis=1)) for t in tables], "error")

@@ -68,11 +68,11 @@ class TiedFacets:
     """
 
     def __init__(self, multipliers: Multipliers, solved: Sequence[SolvedMesh]) -> None:
-        self._meshes, self._pairs = multipliers._meshes, multipliers._overlap.pairs
-        self._ties, self._solved = multipliers._constraints.fields[0], solved
+        self._meshes, self._pairs = multipliers.meshes, multipliers.overlap.pairs
+        self._ties, self._solved = multipliers.ties.fields[0], solved
         self.surface, self.owned = self._pairs.surface, self._pairs.owned
         self._patches = self._ties.space.patches
-        self._flux = self._ties.on_non_mortar(multipliers._tractions[0][0])
+        self._flux = self._ties.on_non_mortar(multipliers.tractions[0][0])
         sizes = [part.u.function_space.dofmap.index_map.size_local for part in solved]
         nodal = [p.u.x.array.reshape(p.fixed.shape)[:n] for p, n in zip(solved, sizes, strict=True)]
         self._values = self.read(

@@ -21,7 +21,7 @@ from dolfinx_mortar.nested.history import History
 from dolfinx_mortar.nested.levels import carried_up, check_levels
 from dolfinx_mortar.problems.linear import LinearProblem
 from dolfinx_mortar.solvers.saddle.cascade import Termination
-from dolfinx_mortar.solvers.saddle_methods import Subspace
+from dolfinx_mortar.solvers.saddle.methods import SubspaceSolver
 from dolfinx_mortar.timing import timed
 
 
@@ -53,7 +53,7 @@ def _built(build: Callable[[Any], LinearProblem], meshes: Domain) -> LinearProbl
         raise TypeError(
             f"`build` must return a dolfinx_mortar.LinearProblem, not {type(problem).__name__}."
         )
-    if {id(V.mesh) for V in problem._stack.spaces} != set(map(id, bare_meshes(meshes))):
+    if {id(V.mesh) for V in problem.stack.spaces} != set(map(id, bare_meshes(meshes))):
         raise ValueError(
             "`build` must pose the problem on the meshes that it is given, all of them."
         )
@@ -64,21 +64,24 @@ def _solve(
     problem: LinearProblem, last: AdaptiveSolution | None, termination: Termination
 ) -> tuple[int, int]:
     """Solve from the last solution; return the numbers of outer and inner iterations."""
-    cascade, solver = isinstance(problem._operator.method, Subspace), problem.solver
-    if last is None and cascade:
+    method, solver = problem.method, problem.solver
+    if last is None and isinstance(method, SubspaceSolver):
         solve_coarsest(problem)
         return 0, 0
     if last is not None:
         check_levels([last.problem, problem], 2)
-        start = carried_up(last.problem._stack, problem._stack, last.problem._present_values())
-        if cascade:
-            growth = problem._stack.layout.size / last.history[-1].unknowns
+        start = carried_up(last.problem.stack, problem.stack, last.problem.values())
+        if isinstance(method, SubspaceSolver):
+            growth = problem.stack.layout.size / last.history[-1].unknowns
             gains, inner = smooth(
-                problem, start, termination.stop(last.estimate.total, last.estimate.norm, growth)
+                problem,
+                method,
+                start,
+                termination.stop(last.estimate.total, last.estimate.norm, growth),
             )
             termination.record(gains)
             return len(gains), inner
-        problem._stack.assign(start, problem._u)
+        problem.stack.assign(start, problem.functions)
         solver.setInitialGuessNonzero(solver.getType() != "preonly")
     problem.solve()
     return solver.getIterationNumber() * (solver.getType() != "preonly"), 0
@@ -87,7 +90,7 @@ def _solve(
 def _costs(last: AdaptiveSolution, loads: PartLoads, balancing: str | None) -> Floats:
     if balancing != "measured":
         return loads.cells.astype(float)
-    by_mesh = {id(part.mesh): part for part in last.estimate._solved}
+    by_mesh = {id(part.mesh): part for part in last.estimate.details()[0]}
     return loads.cells * seconds_per_cell([by_mesh[id(mesh)] for mesh in bare_meshes(last.meshes)])
 
 
@@ -163,7 +166,7 @@ def solve_adaptively(
     history, after = History(), before
     while len(history) < max_levels:
         problem = _built(build, meshes)
-        if (size := problem._stack.layout.size) > max_unknowns:
+        if (size := problem.stack.layout.size) > max_unknowns:
             cause = f"the next level has {size:,} unknowns, more than max_unknowns={max_unknowns:,}"
             raise _limit_error(last, tolerance, cause)
         counts = _solve(problem, last, termination)

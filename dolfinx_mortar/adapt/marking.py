@@ -58,15 +58,15 @@ def mark(
     estimate: ErrorEstimate, meshes: Sequence[Mesh], marking: str, fraction: float
 ) -> list[Ints]:
     """The owned edges to split on each of the problem's meshes. Collective."""
-    solved, comm = estimate._solved, meshes[0].comm
-    values = list(map(_on_edges, solved, estimate._by_edge))
+    (solved, by_edge, tied), comm = estimate.details(), meshes[0].comm
+    values = list(map(_on_edges, solved, by_edge))
     if marking == "bulk":
         threshold = bulk_threshold(comm, np.concatenate(values), fraction)
     else:
         threshold = fraction * _largest(comm, values)
     marked = [each >= threshold * (1 - _EQUAL) for each in values]
     if marking == "two_step":
-        values = list(map(_on_edges, solved, estimate._tied.sensitivity()))
+        values = list(map(_on_edges, solved, tied.sensitivity()))
         # Where the meshes match, the jump is rounding.
         threshold = max(_MOST_SENSITIVE * _largest(comm, values), _NEGLIGIBLE * estimate.total**2)
         marked = [first | (each >= threshold) for first, each in zip(marked, values, strict=True)]

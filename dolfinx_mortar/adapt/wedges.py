@@ -202,8 +202,7 @@ class _MeshWedges:
         kept = fit > -_NEAR
         probe, rows, points, fit = probe[kept], rows[kept], points[kept], fit[kept]
         V, cell = self._solved.u.function_space, self._cell[rows]
-        position = stack.find(V)
-        assert position is not None
+        position = stack.spaces.index(V)
         return Wedges(
             probe=probe.astype(np.int64),
             rank=np.full(len(rows), stack.comm.rank),

@@ -15,9 +15,9 @@ from dolfinx_mortar.contact.frames import build_frames
 from dolfinx_mortar.contact.gaps import Gaps
 from dolfinx_mortar.errors import CouplingError, InfeasibleError, place_of, worst_of
 from dolfinx_mortar.la.sparse import RowMatrix, one_below_another
-from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.mortar.multipliers.cross_points import BasisModification, multiplier_nodes
 from dolfinx_mortar.parallel.routing import global_max, global_sum
+from dolfinx_mortar.spaces.constraint import Constraint
 from dolfinx_mortar.spaces.stack import SpaceStack
 
 # Between bodies, a node carries its condition only if this much of its normal is free.
@@ -46,7 +46,7 @@ class Reaction:
 class _Condition:
     """One contact's rows `C u ≤ g` over the dofs of a stack. Collective throughout."""
 
-    def __init__(self, gaps: Gaps, stack: SpaceStack, constraints: Constraints) -> None:
+    def __init__(self, gaps: Gaps, stack: SpaceStack, constraints: Constraint) -> None:
         self.gaps, patches, bs = gaps, gaps.patches, stack.block_size
         self._of_field = patches.field.dofs_in(stack)[:, 0] // bs
         self.node = self._of_field[patches.node]
@@ -93,12 +93,12 @@ class ContactConditions:
     """
 
     def __init__(
-        self, gaps: Sequence[Gaps], stack: SpaceStack, constraints: Constraints, lifting: Floats
+        self, gaps: Sequence[Gaps], stack: SpaceStack, constraints: Constraint, lifting: Floats
     ) -> None:
         self._parts = parts = [_Condition(each, stack, constraints) for each in gaps]
         self._offsets = offsets_of([len(part.node) for part in parts])
         self._points = np.concatenate([each.patches.points for each in gaps])
-        self._comm, K = stack.comm, constraints.dual_prolongation()
+        self._comm, K = stack.comm, constraints.dof_prolongation()
         plain = one_below_another([part.rows for part in parts])
         clearance, weights, self._slack = (
             np.concatenate([getattr(each, name) for each in gaps])

@@ -128,8 +128,7 @@ def rigid_gaps(
     if obstacle.distance is not None:
         gap, normals = _from_distance(comm, obstacle.distance, x, size, f"distance of {name}")
     else:
-        assert obstacle.gap is not None
-        gap = _evaluated(comm, obstacle.gap, x, f"gap of {name}")
+        gap = _evaluated(comm, 0.0 if obstacle.gap is None else obstacle.gap, x, f"gap of {name}")
         normals = nodal_normals(meshes, patches)
     if obstacle.direction is not None:
         normals = _evaluated(comm, obstacle.direction, x, f"direction of {name}", vector=True)

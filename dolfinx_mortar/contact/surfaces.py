@@ -53,7 +53,7 @@ class ContactSurfaces:
         """For each boundary facet, the interface that ties it, or -1."""
         ties = np.full(len(self._boundary), -1)
         if coupling is not None:
-            overlap, tied = coupling.geometry.overlap, np.array(coupling._tied(), dtype=bool)
+            overlap, tied = coupling.geometry.overlap, np.array(coupling.tied(), dtype=bool)
             for interface, rows in overlap.owned_facets:
                 kept: Bools = tied[interface] & (overlap.pairs.covered[rows] > _TIED)
                 keys = _keys(overlap.surface)[rows[kept]]

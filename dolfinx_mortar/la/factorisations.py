@@ -3,10 +3,11 @@
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_mortar.la.petsc_blocks import from_petsc
 from dolfinx_mortar.la.petsc_garbage import hold_while_cleaning
 from dolfinx_mortar.la.petsc_matrix import is_symmetric
 from dolfinx_mortar.la.petsc_options import options_set
-from dolfinx_mortar.la.scaling import natural_diagonal
+from dolfinx_mortar.parallel.routing import IndexMap
 
 #: PETSc's names of exact factorisations.
 FACTORISATIONS = ("lu", "cholesky")
@@ -49,8 +50,9 @@ class ScaledFactors:
     def factorise(self, A: PETSc.Mat, *, in_place: bool = False) -> None:
         """Factorise a matrix, whose pattern must be as before if it is the same object."""
         self._scale, self._work = A.createVecs()
-        # Powers of two scale without rounding.
-        self._scale.array[:] = np.exp2(-np.rint(np.log2(np.abs(natural_diagonal(A))) / 2))
+        dofs = IndexMap(A.comm.tompi4py(), A.getOwnershipRanges().astype(np.int64))
+        diagonal = np.abs(from_petsc(A, dofs, 1).natural_diagonal())
+        self._scale.array[:] = np.exp2(-np.rint(np.log2(diagonal) / 2))  # Scales without rounding.
         if self._last is not None and self._last[0] == A:
             scaled = A.copy(self._last[1], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         else:

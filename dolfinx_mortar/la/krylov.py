@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Bools
 from dolfinx_mortar.la.petsc_calls import call_petsc
+from dolfinx_mortar.la.petsc_matrix import EXACT
 from dolfinx_mortar.la.petsc_options import options_under
 from dolfinx_mortar.la.stopping import (
     MAX_ITERATIONS,
@@ -242,7 +243,8 @@ class Supervisor:
             x.array[:] = np.where(coupled & guess, x.array_r, start.array_r)
         first = load_at(x) if guess else size
         size = first if self._own_reference or not size else size
-        if "aij" in A.getType() or A == P:  # Other products may be too inexact for the test.
+        # Other products may be too inexact for the test.
+        if "aij" in A.getType() or A == P or A.getAttr(EXACT):
             self._test = ResidualTest(
                 A,
                 b,

@@ -13,11 +13,13 @@ from scipy.sparse import csr_array
 
 from dolfinx_mortar._jit import at, kernel
 from dolfinx_mortar.arrays import Array, Ints
+from dolfinx_mortar.la.block_matrix import SYMMETRY_TOLERANCE
 from dolfinx_mortar.la.petsc_calls import call_petsc, petsc_int
 from dolfinx_mortar.la.petsc_options import options_set
 from dolfinx_mortar.parallel.routing import IndexMap
 
-_SYMMETRY_TOLERANCE = 1e-12
+#: The attribute that marks a Python Mat whose product is exact, unlike finite differences.
+EXACT = "dolfinx_mortar exact"
 
 
 class CSR(NamedTuple):
@@ -172,7 +174,7 @@ def is_symmetric(A: PETSc.Mat, *, hermitian: bool = False) -> bool:
     defect = Ax.dot(y) - x.dot(Ay) if hermitian else Ax.tDot(y) - x.tDot(Ay)
     for vector in (x, y, Ax, Ay):
         vector.destroy()
-    return bool(abs(defect) <= _SYMMETRY_TOLERANCE * np.sqrt(A.getSize()[0]))
+    return bool(abs(defect) <= SYMMETRY_TOLERANCE * np.sqrt(A.getSize()[0]))
 
 
 def multiply(A: PETSc.Mat, owned: Array, *, transposed: bool = False) -> Array:

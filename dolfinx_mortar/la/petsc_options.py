@@ -6,7 +6,7 @@ database notes who sets each option.
 """
 
 import ctypes
-import sys
+import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -48,7 +48,8 @@ class _Authors:
     def _note(self, key: bytes, text: bytes | None, *_: object) -> int:
         if self._writing:
             return 0
-        name, caller = key.decode(errors="replace"), sys._getframe().f_back
+        name, frame = key.decode(errors="replace"), inspect.currentframe()
+        caller = frame and frame.f_back
         by_stock = caller is not None and caller.f_globals.get("__name__") == _STOCK_MODULE
         self.stock.discard(name)
         if text is None:

@@ -1,12 +1,14 @@
 """The prolongation between two levels: one scalar matrix that serves every component."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar._jit import Static, kernel, static
 from dolfinx_mortar.arrays import Bools, Floats, Ints
+from dolfinx_mortar.la.block_sum import Grouping
 from dolfinx_mortar.la.petsc_matrix import create_aij
 from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.parallel.routing import IndexMap
@@ -45,7 +47,8 @@ class Prolongation:
     """`P = F (W ⊗ I) C`: weights `W` between nodes, and masks `F` and `C` of the free dofs.
 
     Attributes:
-        weights: `W`, fine nodes by coarse nodes.
+        weights: `W`, fine nodes by coarse nodes. For a triple product, its values may be flat
+            blocks instead, which then stand in place of `W ⊗ I`.
         fine_free: The diagonal of `F`, one row for each owned fine node.
         coarse_free: The diagonal of `C`, one row for each owned coarse node.
     """
@@ -53,6 +56,19 @@ class Prolongation:
     weights: RowMatrix
     fine_free: Bools
     coarse_free: Bools
+
+    @classmethod
+    def of_dofs(cls, matrix: RowMatrix, block_size: int) -> Self:
+        """Any matrix between the dofs of two sets of nodes, with no mask."""
+        rows, columns = (
+            IndexMap(each.comm, each.offsets // block_size)
+            for each in (matrix.rows, matrix.columns)
+        )
+        if block_size > 1:
+            grouping = Grouping(matrix, block_size)
+            blocks = grouping(matrix.values)
+            matrix = RowMatrix(rows, columns, grouping.indptr, grouping.columns, blocks)
+        return cls(matrix, *(np.ones((n.owned, block_size), dtype=bool) for n in (rows, columns)))
 
     def to_petsc(self) -> PETSc.Mat:
         """The matrix over all dofs. Collective."""

@@ -137,7 +137,7 @@ class RowMatrix:
         if kept.all():
             return replace(self)
         indptr, entries = _marked(self.indptr.astype(np.int64, copy=False), kept)
-        indices, values = self.indices.take(entries), self.values.take(entries)
+        indices, values = self.indices.take(entries), self.values.take(entries, axis=0)
         return replace(self, indptr=indptr, indices=indices, values=values)
 
     def without_small(self, threshold: float) -> Self:

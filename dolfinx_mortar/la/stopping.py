@@ -13,9 +13,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Floats
+from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.la.petsc_calls import call_petsc, petsc_int, petsc_real
 from dolfinx_mortar.la.petsc_options import options_under
-from dolfinx_mortar.la.scaling import absolute_product
 from dolfinx_mortar.parallel.routing import global_sum
 
 #: The relative residual that a solve reaches by default.
@@ -71,7 +71,7 @@ class ResidualTest:
         *,
         weights: Floats | None = None,
         size: float | None = None,
-        entries: PETSc.Mat | None = None,
+        entries: BlockMatrix | None = None,
         transposed: bool = False,
     ) -> None:
         self._A, self._b, self._entries, self.transposed = A, b, entries, transposed
@@ -104,7 +104,7 @@ class ResidualTest:
             if self._entries is None:
                 terms = self.diagonal.array_r * x.array_r
             else:
-                terms = absolute_product(self._entries, x.array_r)
+                terms = self._entries.absolute_product(x.array_r)
             return self.norm <= ROUNDING * self.measure(terms)
 
     def is_doubtful(self, x: PETSc.Vec) -> bool:

@@ -107,6 +107,10 @@ class MeshStack(Sequence[Mesh]):
         """Position of the mesh with the given UFL domain, if it is one of these."""
         return self._numbers.get(domain.ufl_id())
 
+    def position(self, mesh: Mesh) -> int:
+        """Position of a mesh that is one of these."""
+        return self._numbers[mesh.ufl_domain().ufl_id()]
+
     def cell_parts(self, k: int) -> Ints:
         """Part of each local cell of mesh `k`."""
         return self._parts[k].of_cell + self.part_offsets[k]

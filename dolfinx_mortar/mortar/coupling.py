@@ -14,7 +14,7 @@ from dolfinx_mortar.errors import CouplingError, check_choice
 from dolfinx_mortar.la.petsc_matrix import diagonal_of
 from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.constraints.matrices import TieMatrices, tie_matrices
-from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
+from dolfinx_mortar.mortar.constraints.tied_dofs import TiedDofs
 from dolfinx_mortar.mortar.fields import Field, blocks_by_mesh
 from dolfinx_mortar.mortar.forms.assembly import assemble_alone
 from dolfinx_mortar.mortar.forms.rewriting import interface_measure
@@ -78,7 +78,7 @@ class Coupling:
         non_mortar: Sequence[int] = (),
     ) -> None:
         check_choice("multiplier", multiplier, KINDS)
-        self._kind, self._ties = multiplier, as_ties(interfaces)
+        self.multiplier, self._ties = multiplier, as_ties(interfaces)
         self._tolerance = checked_tolerance(tolerance)
         self._spaces = list(spaces) if isinstance(spaces, Sequence) else [spaces]
         self._untied: set[InterfaceKey] = set()
@@ -100,7 +100,7 @@ class Coupling:
     @timed("find interfaces")
     def _find(self) -> InterfaceGeometry:
         return InterfaceGeometry(
-            self._meshes, self._fields, self._sides, self._kind, self._tolerance
+            self._meshes, self._fields, self._sides, self.multiplier, self._tolerance
         )
 
     def update(self) -> None:
@@ -127,7 +127,7 @@ class Coupling:
         return list(self.geometry.near_misses)
 
     def __str__(self) -> str:
-        return table_of(int(self._meshes.part_offsets[-1]), self.interfaces, self._tied())
+        return table_of(int(self._meshes.part_offsets[-1]), self.interfaces, self.tied())
 
     @cached_property
     def dS(self) -> ufl.Measure:
@@ -177,7 +177,7 @@ class Coupling:
         sides = self.geometry.default_sides(
             stack, None if operator is None else diagonal_of(operator)
         )
-        return tie_matrices(stack, self._constraints(stack, sides, fixed), values)
+        return tie_matrices(stack, self.tied_dofs(stack, sides, fixed), values)
 
     @cached_property
     def _stack(self) -> SpaceStack:
@@ -186,18 +186,25 @@ class Coupling:
         wholes = {id(index_map): V for index_map, V in zip(index_maps, self._spaces, strict=True)}
         return SpaceStack(list(wholes.values()))
 
-    def _tied(self) -> list[bool]:
+    def tied(self) -> list[bool]:
+        """Whether each interface is tied, and not left to the forms.
+
+        :meta private:
+        """
         return [not self._all_untied and key_of(i) not in self._untied for i in self.interfaces]
 
-    def _constraints(
-        self, stack: SpaceStack, default: Ints, fixed: Bools, last: Constraints | None = None
-    ) -> Constraints:
-        """The constraints, with the multipliers on the default sides unless the user has a say."""
+    def tied_dofs(
+        self, stack: SpaceStack, default: Ints, fixed: Bools, last: TiedDofs | None = None
+    ) -> TiedDofs:
+        """The constraints, with the multipliers on the default sides unless the user has a say.
+
+        :meta private:
+        """
         sides, chosen = default.copy(), np.zeros(len(default), dtype=bool)
         for k, interface in enumerate(self.interfaces):
             first, second = (self._precedence.get(part, np.inf) for part in interface.parts)
             side = self._ties[interface.tie].non_mortar
             if side is not None or first != second:
                 sides[k], chosen[k] = second < first if side is None else side, True
-        sides = np.where(self._tied(), sides, -1)
+        sides = np.where(self.tied(), sides, -1)
         return self.geometry.constraints(stack, sides, chosen, fixed, last)

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints
 from dolfinx_mortar.errors import CouplingError, HingeWarning, warn
 from dolfinx_mortar.meshes.stack import MeshStack
-from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints, gathered
+from dolfinx_mortar.mortar.constraints.tied_dofs import TiedDofs, gathered
 from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.interfaces.detection import find_overlap
 from dolfinx_mortar.mortar.interfaces.tie_sides import TieSides
@@ -126,12 +126,12 @@ class InterfaceGeometry:
 
     def _built(
         self, stack: SpaceStack, sides: Ints, transforms: Sequence[Array], fixed: Bools
-    ) -> tuple[Constraints, list[Hinge]]:
+    ) -> tuple[TiedDofs, list[Hinge]]:
         if self._last is None or not np.array_equal(self._last[0], sides):
             given = (sides, self._kind)
             spaces = [MultiplierSpace(self.meshes, self.overlap, f, *given) for f in self.fields]
             self._last = sides, spaces
-        ties = Constraints(stack, self._last[1], sides, transforms, fixed)
+        ties = TiedDofs(stack, self._last[1], sides, transforms, fixed)
         with timed("check for hinges"):
             hinges = {hinge for f in ties.fields for hinge in f.hinges(self.overlap.components)}
         return ties, sorted(hinges)
@@ -142,8 +142,8 @@ class InterfaceGeometry:
         non_mortar: Ints,
         chosen: Bools,
         fixed: Bools,
-        last: Constraints | None = None,
-    ) -> Constraints:
+        last: TiedDofs | None = None,
+    ) -> TiedDofs:
         """The constraints with the ties' present factors, or an earlier result that still holds.
 
         Args:

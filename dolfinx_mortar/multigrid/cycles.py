@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 from dolfinx_mortar.errors import check_choice
+from dolfinx_mortar.la.petsc_blocks import assembled, refill, shell
 from dolfinx_mortar.la.petsc_calls import call_petsc, petsc_int
 from dolfinx_mortar.la.petsc_options import options_set, options_under, problem_options
 from dolfinx_mortar.multigrid.hierarchy import Level
@@ -13,10 +14,11 @@ from dolfinx_mortar.multigrid.level_solvers import (
     chooses_smoother,
     coarse_defaults,
     diagonal_defaults,
+    raised,
     schwarz_defaults,
-    set_coarse_operators,
     use_gauss_seidel,
 )
+from dolfinx_mortar.parallel.routing import global_any
 
 _TYPES = {
     "v": PETSc.PC.MGType.MULTIPLICATIVE,
@@ -69,7 +71,8 @@ class Cycle:
         settings: CycleSettings,
     ) -> None:
         self._prefix, self._settings, self._prolongations = prefix, settings, prolongations
-        self._options = options_under(prefix)
+        self._options, self._levels = options_under(prefix), list(levels)
+        self._raised: PETSc.Mat | None = None
         self._solvers: dict[int, PETSc.KSP] = {}
         self._homes: dict[int, tuple[PETSc.PC, int]] = {}
         self._defaults: dict[str, object] = {}
@@ -163,14 +166,19 @@ class Cycle:
 
     def update(self, levels: list[Level]) -> None:
         """Take up the levels' present matrices."""
+        old, new = self._levels[0].matrix, levels[0].matrix
+        if self._raised is None or global_any(new.layout.comm, not old.same_pattern(new)):
+            self._raised = shell(raised(levels[0]))
+        else:  # Which spares the factorisation its symbolic phase.
+            refill(self._raised, raised(levels[0]))
         self._levels = list(levels)
         self._transposed: Cycle | None = None
         self.pc.setOperators(levels[-1].operator)
-        set_coarse_operators(self._solvers[0], levels[0])
+        self._solvers[0].setOperators(assembled(levels[0].operator), assembled(self._raised))
         residuals = {k: levels[k].operator for k in self._homes if k > 0}
         for k, level in enumerate(levels[1:], start=1):
             A = level.operator
-            self._solvers[k].setOperators(A)
+            self._solvers[k].setOperators(A if k in self._smoothed else assembled(A))
             if k in self._smoothed:
                 context = use_gauss_seidel(self._solvers[k], level)
                 if k in residuals:
@@ -192,11 +200,11 @@ class Cycle:
 
         PCMG's own transposition serves neither full multigrid nor every smoother.
         """
-        if all(level.split.symmetric for level in self._levels):
+        if all(level.matrix.symmetric for level in self._levels):
             return self
         if self._transposed is None:
             levels = [
-                Level.of(level.operator.transpose(PETSc.Mat()), level.split.block_size)
+                Level.of(assembled(level.operator).transpose(PETSc.Mat()), level.matrix.block_size)
                 for level in self._levels
             ]
             with problem_options(self._prefix, self._options):

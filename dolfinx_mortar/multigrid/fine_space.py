@@ -11,8 +11,7 @@ from dolfinx import fem
 from dolfinx_mortar.arrays import Bools, Ints
 from dolfinx_mortar.compat import collapse, constrains, shares_numbering
 from dolfinx_mortar.parallel.routing import IndexMap, global_any
-from dolfinx_mortar.spaces.nodes import Nodes, survey_nodes
-from dolfinx_mortar.spaces.stack_nodes import StackNodes
+from dolfinx_mortar.spaces.nodes import Nodes, StackNodes, survey_nodes
 
 
 def _check_suitable(V: fem.FunctionSpace) -> None:

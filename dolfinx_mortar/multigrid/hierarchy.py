@@ -7,37 +7,45 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Bools
-from dolfinx_mortar.la.galerkin import GalerkinProduct
-from dolfinx_mortar.la.petsc_matrix import create_aij, is_symmetric
-from dolfinx_mortar.la.prolongation import Prolongation
-from dolfinx_mortar.la.split_matrix import SplitMatrix, split_matrix
-from dolfinx_mortar.multigrid.coarsening.protocol import Coarsening
-from dolfinx_mortar.parallel.routing import IndexMap
+from dolfinx_mortar.la.block_matrix import BlockMatrix
+from dolfinx_mortar.la.petsc_blocks import assembled, blocks_in, from_petsc, refill, shell
+from dolfinx_mortar.la.petsc_matrix import is_symmetric
+from dolfinx_mortar.la.triple_product import TripleProduct
+from dolfinx_mortar.multigrid.coarsening import Coarsening
+from dolfinx_mortar.parallel.routing import IndexMap, global_any, global_sum
 from dolfinx_mortar.timing import timed
 
 
-@dataclass
+@dataclass(frozen=True)
 class Level:
-    """One level's matrix, in PETSc's form and in the smoother's.
+    """One level's matrix.
 
     Attributes:
+        operator: As PETSc sees it: a shell, or a sparse matrix.
+        matrix: Its blocks.
         smoothed: Which owned nodes the default smoother relaxes, if not all.
     """
 
     operator: PETSc.Mat
-    split: SplitMatrix
+    matrix: BlockMatrix
     smoothed: Bools | None = None
 
     @classmethod
     def of(cls, operator: PETSc.Mat, block_size: int) -> Self:
-        """The level of an assembled matrix, whose communicator `split` borrows. Collective."""
+        """The level of a sparse matrix, whose communicator `matrix` borrows. Collective."""
         offsets = operator.getOwnershipRanges().astype(np.int64) // block_size
-        nodes = IndexMap(operator.comm.tompi4py(), offsets)
-        return cls(operator, split_matrix(operator, nodes, block_size, is_symmetric(operator)))
+        nodes, symmetric = IndexMap(operator.comm.tompi4py(), offsets), is_symmetric(operator)
+        return cls(operator, from_petsc(operator, nodes, block_size, symmetric=symmetric))
 
+    @classmethod
+    def of_blocks(cls, matrix: BlockMatrix) -> Self:
+        """The level of a block matrix. Collective."""
+        return cls(shell(matrix), matrix)
 
-def _nonzeros(matrix: PETSc.Mat) -> int:
-    return int(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+    @property
+    def unknowns(self) -> int:
+        """The dofs of all ranks."""
+        return self.matrix.layout.size * self.matrix.block_size
 
 
 class Hierarchy:
@@ -51,20 +59,24 @@ class Hierarchy:
     _kind = "Hierarchy"
 
     def __init__(self, levels: list[Level], prolongations: list[PETSc.Mat]) -> None:
-        self._levels, self.prolongations = levels, prolongations
-        self._unknowns = [level.operator.getSize()[0] for level in self._levels]
-        self._nonzeros = [_nonzeros(level.operator) for level in self._levels]
-        self._transfer_nonzeros = sum(map(_nonzeros, self.prolongations))
+        self.levels, self.prolongations = levels, prolongations
+        own = [level.matrix.nonzeros for level in levels]
+        own.append(sum(int(P.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]) for P in prolongations))
+        counts = global_sum(levels[-1].matrix.layout.comm, np.array(own)).tolist()
+        *self._nonzeros, self._transfer_nonzeros = counts
 
     @property
     def operators(self) -> list[PETSc.Mat]:
-        """The matrices `A_l`, coarsest first. The last is the problem's own."""
-        return [level.operator for level in self._levels]
+        """The sparse matrices `A_l`, coarsest first. The last is the one that is preconditioned.
+
+        The multigrid of a problem of this package makes them on first use, which is collective.
+        """
+        return [assembled(level.operator) for level in self.levels]
 
     @property
     def grid_complexity(self) -> float:
         """Unknowns on all levels over those on the finest."""
-        return sum(self._unknowns) / self._unknowns[-1]
+        return sum(level.unknowns for level in self.levels) / self.levels[-1].unknowns
 
     @property
     def operator_complexity(self) -> float:
@@ -78,12 +90,12 @@ class Hierarchy:
 
     def __str__(self) -> str:
         lines = [
-            f"{self._kind} of {len(self._levels)} levels",
+            f"{self._kind} of {len(self.levels)} levels",
             f"{'level':>7}{'unknowns':>13}{'nonzeros':>15}{'ranks':>7}",
         ]
-        for k, level in reversed(list(enumerate(self._levels))):
-            ranks = np.count_nonzero(np.diff(level.split.layout.offsets))
-            lines.append(f"{k:>7}{self._unknowns[k]:>13,}{self._nonzeros[k]:>15,}{ranks:>7}")
+        for k, level in reversed(list(enumerate(self.levels))):
+            ranks = np.count_nonzero(np.diff(level.matrix.layout.offsets))
+            lines.append(f"{k:>7}{level.unknowns:>13,}{self._nonzeros[k]:>15,}{ranks:>7}")
         lines.append(
             f"  complexity: grid {self.grid_complexity:.2f}, operator"
             f" {self.operator_complexity:.2f}, prolongation {self.prolongation_complexity:.2f}"
@@ -95,56 +107,68 @@ class GalerkinHierarchy(Hierarchy):
     """Coarse spaces `V_l = P_L ⋯ P_{l+1} ℝⁿ` and their operators `A_{l-1} = P_lᵀ A_l P_l`.
 
     The spaces are nested in the fine one even though the coarse meshes are not, and vanish at its
-    Dirichlet dofs.
+    Dirichlet dofs. A coarse dof that is not free has a one on the diagonal. Collective throughout.
+
+    Attributes:
+        products: The triple product for each prolongation.
     """
 
     _kind = "Semi-geometric hierarchy"
 
     def __init__(
-        self, fine: Level, free: Bools, coarsening: Coarsening, *, immediate: bool, two_level: bool
+        self,
+        fine: Level,
+        free: Bools,
+        coarsening: Coarsening,
+        *,
+        immediate: bool = False,
+        two_level: bool = False,
     ) -> None:
-        self._levels, self._immediate = [fine], immediate
-        self._products: list[GalerkinProduct] = []
-        self.prolongations = []
+        self.levels, self._immediate = [fine], immediate
+        self.products: list[TripleProduct] = []
+        self.prolongations, self._held = [], list[Bools]()
         source: Coarsening | None = coarsening
         while source is not None:
-            A = self._parent(-1).split
+            A = self._parent(-1).matrix
             with timed("coarse levels"):
                 coarse = source.coarsen(A, free)
             if coarse is None:
                 break
             if not two_level or coarse.below is None:
-                self._add_level(A, coarse.prolongation)
+                self.products.insert(0, TripleProduct(A, coarse.prolongation))
+                self._held.insert(0, ~coarse.prolongation.coarse_free)
+                self.levels.insert(0, self._level(self._product(0, A)))
+                self.prolongations.insert(0, coarse.prolongation.to_petsc())
             if immediate or two_level:
                 source = coarse.below and source.skipping()
             else:
                 source, free = coarse.below, coarse.prolongation.coarse_free
-        super().__init__(self._levels, self.prolongations)
+        super().__init__(self.levels, self.prolongations)
 
     def _parent(self, k: int) -> Level:
         """The level that level `k` is prolonged to."""
-        return self._levels[-1 if self._immediate else k + 1]
+        return self.levels[-1 if self._immediate else k + 1]
 
     @timed("Galerkin products")
-    def _add_level(self, A: SplitMatrix, P: Prolongation) -> None:
-        self._products.insert(0, GalerkinProduct(A, P))
-        rows, bs, nodes = self._products[0](A), A.block_size, P.weights.columns
-        dofs = nodes.blocked(bs)
-        operator = create_aij((dofs, dofs), rows.indptr, rows.indices, rows.values, bs)
-        # PETSc's SOR would invert runs of like rows together, which dependence makes singular.
-        operator.setOption(PETSc.Mat.Option.USE_INODES, False)
-        self.prolongations.insert(0, P.to_petsc())
-        self._levels.insert(0, Level(operator, split_matrix(operator, nodes, bs, A.symmetric)))
+    def _product(self, k: int, A: BlockMatrix) -> BlockMatrix:
+        return self.products[k](A).plus_diagonal(self._held[k])
 
-    @timed("Galerkin products")
-    def _refresh(self, fine: Level) -> None:
-        """Recompute the coarse operators, in place, for a fine one with the same structure."""
-        self._levels[-1] = fine
-        for k in reversed(range(len(self._products))):
-            A, coarse = self._parent(k).split, self._levels[k]
-            rows = self._products[k](A)
-            coarse.operator.setValuesCSR(rows.indptr, rows.indices, rows.values)
-            coarse.operator.assemble()
-            coarse.split = split_matrix(
-                coarse.operator, coarse.split.layout, A.block_size, A.symmetric
+    def _level(self, matrix: BlockMatrix) -> Level:
+        """Below the user's sparse matrix the levels are sparse too, for any of PETSc's solvers."""
+        level = Level.of_blocks(matrix)
+        sparse = blocks_in(self.levels[-1].operator) is None
+        return Level(assembled(level.operator), matrix) if sparse else level
+
+    def refresh(self, fine: Level) -> bool:
+        """Recompute the coarse operators in place, unless the fine one has another structure."""
+        old, new = self.levels[-1].matrix, fine.matrix
+        alike = old.same_pattern(new) and np.array_equal(old.coupled, new.coupled)
+        if global_any(new.layout.comm, not alike):
+            return False
+        self.levels[-1] = fine
+        for k in reversed(range(len(self.products))):
+            self.levels[k] = Level(
+                self.levels[k].operator, self._product(k, self._parent(k).matrix)
             )
+            refill(self.levels[k].operator, self.levels[k].matrix)
+        return True

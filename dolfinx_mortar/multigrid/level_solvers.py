@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from petsc4py import PETSc
 
+from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.multigrid.hierarchy import Level
 from dolfinx_mortar.multigrid.smoother import GaussSeidel
 
@@ -12,6 +13,7 @@ from dolfinx_mortar.multigrid.smoother import GaussSeidel
 # singular. Raising its diagonal by this share lets any factorisation through. What that adds to
 # the solution lies in the kernel of the prolongations and never reaches the fine level.
 _COARSE_SHIFT = 1e-13
+# Schwarz subdomains of this size factorise in about the time of a few sweeps.
 _SUBDOMAIN_NODES = 1000
 
 type Options = dict[str, object]
@@ -31,23 +33,18 @@ def use_gauss_seidel(ksp: PETSc.KSP, level: Level) -> GaussSeidel:
         ksp.getPC().setType(PETSc.PC.Type.NONE)
         ksp.setTolerances(max_it=1)
         ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)  # A Python KSP refuses NONE.
-    context = GaussSeidel(level.split, level.smoothed)
+    context = GaussSeidel(level.matrix, level.smoothed)
     ksp.setPythonContext(context)
     return context
 
 
-def set_coarse_operators(ksp: PETSc.KSP, level: Level) -> None:
-    """Give the coarsest solver its matrix, and a slightly raised one to factorise."""
-    shifted, diagonal = level.operator.copy(), level.operator.getDiagonal()
-    diagonal.scale(1 + _COARSE_SHIFT)
-    shifted.setDiagonal(diagonal)
-    ksp.setOperators(level.operator, shifted)
-    diagonal.destroy()
-    shifted.destroy()
+def raised(level: Level) -> BlockMatrix:
+    """The coarsest matrix, with its diagonal raised so that it can be factorised."""
+    return level.matrix.plus_diagonal(_COARSE_SHIFT * level.matrix.diagonal_entries())
 
 
 def _factorisation(prefix: str, level: Level, *, mumps: bool) -> Options:
-    defaults: Options = {"pc_type": "cholesky" if level.split.symmetric else "lu"}
+    defaults: Options = {"pc_type": "cholesky" if level.matrix.symmetric else "lu"}
     if mumps:
         defaults["pc_factor_mat_solver_type"] = "mumps"
     else:
@@ -58,7 +55,7 @@ def _factorisation(prefix: str, level: Level, *, mumps: bool) -> Options:
 
 def coarse_defaults(level: Level, options: Mapping[str, object]) -> Options:
     """Options for a factorisation, on the one rank that holds the level if there is one."""
-    layout, mumps = level.split.layout, PETSc.Sys.hasExternalPackage("mumps")
+    layout, mumps = level.matrix.layout, PETSc.Sys.hasExternalPackage("mumps")
     chosen = options.get("mg_coarse_pc_type")
     if (
         chosen is not None
@@ -99,5 +96,5 @@ def schwarz_defaults(fine: Level) -> Options:
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "asm",
         "mg_levels_pc_asm_type": "basic",
-        "mg_levels_pc_asm_local_blocks": 1 + fine.split.layout.owned // _SUBDOMAIN_NODES,
+        "mg_levels_pc_asm_local_blocks": 1 + fine.matrix.layout.owned // _SUBDOMAIN_NODES,
     } | _factorisation("mg_levels_sub_", fine, mumps=False)

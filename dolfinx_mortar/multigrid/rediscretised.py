@@ -4,6 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.errors import check_choice
+from dolfinx_mortar.la.petsc_blocks import assembled
 from dolfinx_mortar.la.petsc_matrix import diagonal_of
 from dolfinx_mortar.la.petsc_options import options_set
 from dolfinx_mortar.la.spectrum import extreme_eigenvalues, random_load
@@ -59,17 +60,16 @@ class Rediscretised(Cycling):
                 "mg_levels_up_ksp_max_it": 0,
             }
             for k, level in enumerate(levels[1:], start=1):
-                step = 1 / (_MARGIN * _largest_eigenvalue(level.operator))
+                step = 1 / (_MARGIN * _largest_eigenvalue(assembled(level.operator)))
                 for way in ("", "up_"):
                     self._defaults[f"mg_levels_{k}_{way}ksp_richardson_scale"] = step
-        self.built = Hierarchy(levels, prolongations), self._cycle(levels, prolongations, prefix)
+        self.current = Hierarchy(levels, prolongations), self._cycle(levels, prolongations, prefix)
 
     def coarsest_rate(self, prefix: str) -> float:
         """The factor by which a cycle on the two coarsest levels changes the worst error."""
-        assert self.built is not None
-        hierarchy = self.built[0]
-        cycle = self._cycle(hierarchy._levels[:2], hierarchy.prolongations[:1], prefix)
-        A = hierarchy.operators[1]
+        hierarchy = self.built()[0]
+        cycle = self._cycle(hierarchy.levels[:2], hierarchy.prolongations[:1], prefix)
+        A = hierarchy.levels[1].operator
         error = random_load(A, 1 / np.abs(diagonal_of(A)))
         (correction, residual), norms = A.createVecs(), []
         for _ in range(_TRIAL_CYCLES):

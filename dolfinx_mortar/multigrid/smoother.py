@@ -13,7 +13,6 @@ The same damping keeps the energy from rising.
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import bsr_array
 
 from dolfinx_mortar._jit import (
     Static,
@@ -30,18 +29,14 @@ from dolfinx_mortar.arrays import (
     Bools,
     Floats,
     Ints,
-    distinct,
-    offsets_of,
-    segment_ids,
     sum_by,
     unroll,
 )
-from dolfinx_mortar.la.split_matrix import SplitMatrix
+from dolfinx_mortar.la.block_matrix import AHEAD, BlockMatrix
 
 # The sweep converges if twice the damped diagonal exceeds the diagonal plus the couplings to other
 # ranks. Damping starts where those reach this share of the diagonal.
 _UNDAMPED_COUPLING = 0.8
-_AHEAD = 256
 # A node with several bounds takes them in turn, at most this often.
 _PASSES = 100
 _NO_BOUNDS = np.zeros(0)
@@ -105,15 +100,15 @@ def _relax(
     first, last = indptr[node], indptr[node + 1]
     count = np.int64(last) - np.int64(first)
     if not forward:  # Processors foresee reads poorly when these run backward.
-        prefetch(columns, first - _AHEAD)
-        prefetch(lower, first * bs * bs - _AHEAD - 8)
-        prefetch(lower, first * bs * bs - _AHEAD)
+        prefetch(columns, first - AHEAD)
+        prefetch(lower, first * bs * bs - AHEAD - 8)
+        prefetch(lower, first * bs * bs - AHEAD)
     for r in range(bs):
         total[r] = 0.0
     for step in range(count if gather else 0):
         k = np.uint32(first + step if forward else last - 1 - step)
         if bs > 1:
-            prefetch(lower, k * bs * bs + (_AHEAD if forward else -_AHEAD))
+            prefetch(lower, k * bs * bs + (AHEAD if forward else -AHEAD))
         for c in range(bs):
             new[c] = x[at(columns[k] * bs + c)]
         for r in range(bs):
@@ -141,7 +136,7 @@ def _relax(
     for step in range(count if scatter else 0):
         k = np.uint32(first + step if gather else last - 1 - step)
         if bs > 1 and not gather:
-            prefetch(upper, k * bs * bs - _AHEAD)
+            prefetch(upper, k * bs * bs - AHEAD)
         other = columns[k]
         for c in range(bs):
             work[c] = product[at(other * bs + c)]
@@ -231,26 +226,17 @@ class GaussSeidel:
     """
 
     def __init__(
-        self, A: SplitMatrix, smoothed: Bools | None = None, bounds: Floats = _NO_BOUNDS
+        self, A: BlockMatrix, smoothed: Bools | None = None, bounds: Floats = _NO_BOUNDS
     ) -> None:
         self._A, self._bounds, bs = A, bounds.ravel(), A.block_size
         self._before_correction, self._current = True, False
-        rows = segment_ids(A.halo.indptr.astype(np.int64))
-        border, row = distinct(rows)
+        rows, border = A.halo.rows(), A.border
         self._border = unroll(border, bs)
-        self._halo = bsr_array(
-            (
-                A.halo.blocks.reshape(-1, bs, bs),
-                A.halo.columns.astype(np.int64) - A.layout.owned,
-                offsets_of(np.bincount(row, minlength=len(border))),
-            ),
-            shape=(len(border) * bs, len(A.ghosts.indices) * bs),
-        )
         scale = A.node_norms[rows] * A.node_norms[A.halo.columns]
         coupling: Floats = np.linalg.norm(A.halo.blocks, axis=1) / np.sqrt(
             np.where(scale > 0, scale, np.inf)
         )
-        excess = np.maximum(sum_by(row, coupling, len(border)) - _UNDAMPED_COUPLING, 0)
+        excess = np.maximum(sum_by(rows, coupling, A.layout.owned)[border] - _UNDAMPED_COUPLING, 0)
         self._inverse = A.diagonal.copy()
         _invert_blocks(self._inverse, bs)
         self._inverse[border] /= 1 + excess[:, None] / 2
@@ -262,7 +248,7 @@ class GaussSeidel:
         )
 
     def _from_other_ranks(self, x: Array) -> Array:
-        return self._halo @ self._A.ghosts.read(x.reshape(-1, self._A.block_size)).ravel()
+        return self._A.from_other_ranks(x).ravel()
 
     def _local_load(self, b: Array, x: Array) -> Array:
         """The right-hand side of this rank's equations, given the other ranks' values."""

@@ -15,56 +15,64 @@ from dolfinx_mortar.nested.levels import carried_up, check_levels
 from dolfinx_mortar.problems.linear import LinearProblem
 from dolfinx_mortar.solvers.saddle.cascade import Stop, is_exhausted, schedule
 from dolfinx_mortar.solvers.saddle.direct import SaddleInverse
+from dolfinx_mortar.solvers.saddle.methods import SubspaceSolver, require_hermitian
 from dolfinx_mortar.solvers.saddle.subspace_cg import SubspaceIteration
-from dolfinx_mortar.solvers.saddle_methods import Subspace, require_hermitian
+from dolfinx_mortar.system.assembled import AssembledSystem
+from dolfinx_mortar.system.saddle import SaddleSystem
 from dolfinx_mortar.timing import timed
+
+
+def _held(problem: LinearProblem) -> AssembledSystem:
+    return problem.method.held(problem.system(), always=True)
 
 
 def solve_coarsest(problem: LinearProblem) -> None:
     """Solve by factorising the saddle-point matrix. Collective."""
-    system, operator = problem._assemble().saddle(), problem._operator
-    require_hermitian(system, "subspace_cg")
-    problem._check_balance(solved=False)
-    with operator.options():
-        inverse = SaddleInverse(system.matrix(assembled=True), f"{operator.prefix}coarse_", None)
+    system, method = _held(problem), problem.method
+    saddle = SaddleSystem(system)
+    require_hermitian(saddle, "subspace_cg")
+    method.start(system, None, floats=problem.floats)
+    with method.options():
+        inverse = SaddleInverse(saddle.matrix(assembled=True), f"{method.prefix}coarse_", None)
     problem.x.array[:] = inverse(problem.b.array_r, 0)[0] * system.constraints.free
     if not ResidualTest(problem.A, problem.b, RELATIVE_TOLERANCE, 0).clearly(problem.x):
         raise ConvergenceError(
             "The problem on the coarsest mesh could not be solved. Check that it is well posed."
         )
-    problem._accept()
+    problem.accept(method.solution(system))
 
 
-def smooth(problem: LinearProblem, start: Array, stop: Stop) -> tuple[list[float], int]:
-    """Enter the subspace from a guess, and take steps of its CG. Collective.
+def smooth(
+    problem: LinearProblem, method: SubspaceSolver, start: Array, stop: Stop
+) -> tuple[list[float], int]:
+    """Enter the subspace from a guess, and take steps of the problem's CG. Collective.
 
     Returns:
         What each step has gained, and the number of inner iterations.
     """
-    free, method = problem._assemble().constraints.free, problem._operator.method
-    assert isinstance(method, Subspace)
-    problem._operator.set_up()
-    system, preconditioner = method.context.system, method.context.preconditioner
-    with problem._operator.options(), timed("iterations"):
-        load, guess = problem.b.array_r, start - problem._lifting
-        if (floating := problem._operator.floating) is not None:
-            guess = floating.with_slack_springs(guess)
-        iteration = SubspaceIteration(system, preconditioner, load, guess)
+    system = _held(problem)
+    problem.b.array[:] = system.right_hand_side()
+    method.set_up(system)
+    saddle, preconditioner = method.context.system, method.context.preconditioner
+    with method.options(), timed("iterations"):
+        guess = start - system.lifting
+        if system.null_space is not None:
+            guess = system.null_space.with_slack_springs(guess)
+        iteration = SubspaceIteration(saddle, preconditioner, problem.b.array_r, guess)
         while not (is_exhausted(iteration.gains) or stop(iteration.gains)):
             if not iteration.step():
                 raise ConvergenceError(
-                    f"The problem with {problem._stack.layout.size} unknowns is not positive"
+                    f"The problem with {problem.stack.layout.size} unknowns is not positive"
                     ' definite, as the cascade needs. Use method="direct".'
                 )
-    problem.x.array[:] = iteration.u.array_r * free
-    problem._accept()
+    problem.x.array[:] = iteration.u.array_r * system.constraints.free
+    problem.accept(method.solution(system))
     return iteration.gains, preconditioner.inner_steps
 
 
 def step_of(problem: LinearProblem, iterations: int, inner: int, started: float) -> Step:
     """The record of a problem that has just been solved. Collective."""
-    assert problem._operator.system is not None
-    ties, stack = problem._operator.system.constraints, problem._stack
+    ties, stack = problem.method.condensed[0].system.constraints, problem.stack
     multipliers = stack.comm.allreduce(int(np.count_nonzero(~ties.free & ~ties.fixed)))
     seconds = stack.comm.allreduce(time.perf_counter() - started, op=MPI.MAX)
     return Step(stack.layout.size, multipliers, iterations, inner, seconds)
@@ -88,15 +96,16 @@ def solve_cascade(
         growth: Between 2 and `2ᵈ`; by default 3 in 2D and 4 in 3D.
     """
     check_levels(problems, 1)
-    if not all(isinstance(problem._operator.method, Subspace) for problem in problems):
+    methods = [p.method for p in problems if isinstance(p.method, SubspaceSolver)]
+    if len(methods) < len(problems):
         raise ValueError('The problems of a cascade must have method="subspace_cg".')
-    dim = problems[0]._stack.spaces[0].mesh.topology.dim
+    dim = problems[0].stack.spaces[0].mesh.topology.dim
     stops, started = schedule(len(problems) - 1, iterations, growth, dim), time.perf_counter()
     solve_coarsest(problems[0])
     history = History([step_of(problems[0], 0, 0, started)])
-    for coarse, fine, stop in zip(problems, problems[1:], stops, strict=False):
+    for coarse, fine, method, stop in zip(problems, problems[1:], methods[1:], stops, strict=False):
         started = time.perf_counter()
-        start = carried_up(coarse._stack, fine._stack, coarse._present_values())
-        gains, inner = smooth(fine, start, stop)
+        start = carried_up(coarse.stack, fine.stack, coarse.values())
+        gains, inner = smooth(fine, method, start, stop)
         history.append(step_of(fine, len(gains), inner, started))
     return history

@@ -11,8 +11,8 @@ from dolfinx import fem
 from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.la.prolongation import reached
 from dolfinx_mortar.la.sparse import RowMatrix, block_diagonal, interleaved
-from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.problems.linear import LinearProblem
+from dolfinx_mortar.spaces.constraint import Constraint
 from dolfinx_mortar.spaces.stack import SpaceStack
 from dolfinx_mortar.transfer.nested import checked_parent_map, nested_interpolation, vertex_averages
 
@@ -27,10 +27,10 @@ def check_levels(problems: Sequence[LinearProblem], least: int) -> None:
         )
     if len(problems) < least:
         raise ValueError(f"At least {least} levels are needed, but there are {len(problems)}.")
-    if any(problem._operator.nodes is None for problem in problems):
+    if any(problem.assembler.nodes is None for problem in problems):
         raise ValueError("Nested levels serve problems with one field, not mixed ones.")
     for k, pair in enumerate(pairwise(problems)):
-        coarse, fine = (problem._stack.spaces for problem in pair)
+        coarse, fine = (problem.stack.spaces for problem in pair)
         if [V.ufl_element() for V in coarse] != [V.ufl_element() for V in fine]:
             raise ValueError(f"The problems {k} and {k + 1} do not have the same elements.")
         for V, W in zip(coarse, fine, strict=True):
@@ -53,7 +53,7 @@ def carried_up(coarse: SpaceStack, fine: SpaceStack, values: Array) -> Array:
 
 
 def intergrid_operator(
-    stacks: tuple[SpaceStack, SpaceStack], constraints: tuple[Constraints, Constraints]
+    stacks: tuple[SpaceStack, SpaceStack], constraints: tuple[Constraint, Constraint]
 ) -> RowMatrix:
     """The prolongation between two condensed systems, the coarser first. Collective.
 
@@ -69,5 +69,5 @@ def intergrid_operator(
         for E in (interleaved([factor] * bs) for factor in outer):
             P = E @ P.keep_rows(~reached(E, fixed))  # The vertices of fixed facets get zero.
         blocks.append(P)
-    P = block_diagonal(blocks).keep_rows(constraints[1].free) @ constraints[0].dual_prolongation()
+    P = block_diagonal(blocks).keep_rows(constraints[1].free) @ constraints[0].dof_prolongation()
     return P.without_small(1e-12)

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from dolfinx_mortar.errors import warn
 from dolfinx_mortar.la.convergence import ADVICE, solve_or_raise
 from dolfinx_mortar.la.krylov import Supervisor
+from dolfinx_mortar.la.petsc_blocks import blocks_of
 from dolfinx_mortar.la.petsc_options import options_under
 from dolfinx_mortar.la.stopping import SINGLE_STEP
 from dolfinx_mortar.multigrid.hierarchy import Level
@@ -15,36 +16,50 @@ from dolfinx_mortar.multigrid.preconditioner import Multigrid, install
 from dolfinx_mortar.multigrid.rediscretised import Rediscretised
 from dolfinx_mortar.nested.levels import check_levels, intergrid_operator
 from dolfinx_mortar.problems.linear import LinearProblem
-from dolfinx_mortar.solvers.methods import Method, Operands
+from dolfinx_mortar.solvers.base import Solver
+from dolfinx_mortar.system.assembled import AssembledSystem
 from dolfinx_mortar.timing import timed
 
 
-class _Nested(Method):
+class _NestedSolver(Solver):
+    """Takes over the KSP and the vectors of the finest problem's solver."""
+
     def __init__(
-        self, finest: LinearProblem, coarser: Sequence[LinearProblem], context: Rediscretised
+        self, finest: Solver, coarser: Sequence[LinearProblem], context: Rediscretised
     ) -> None:
-        super().__init__(finest.solver)
         self._coarser, self._context = list(coarser), context
-        self._stacks = [problem._stack for problem in (*coarser, finest)]
-        self.multigrid = install(self.ksp.getPC(), context)
-        if options_under(self.ksp.getOptionsPrefix()).get("ksp_type") in (None, *SINGLE_STEP):
-            self.ksp.setType(PETSc.KSP.Type.GMRES)
-            self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
-        self.supervisor = context.supervisor = Supervisor(self.ksp, None)
+        self._stacks = [*(problem.stack for problem in coarser), finest.stack]
+        super().__init__(finest.ksp, finest.stack, finest.given)
+        self.b, self.x = finest.b, finest.x
+
+    def _watch(self) -> None:
+        """The KSP has its monitor already."""
+
+    def _configure(self, ksp: PETSc.KSP) -> None:
+        self.multigrid = install(ksp.getPC(), self._context)
+        if options_under(self.prefix).get("ksp_type") in (None, *SINGLE_STEP):
+            ksp.setType(PETSc.KSP.Type.GMRES)
+            ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        self._context.supervisor = Supervisor(ksp, None)
+
+    def _operators(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        return self._exact(), self.condensed[1].blocks()
 
     @timed("nested multigrid set-up")
-    def set_up(self, operands: Operands) -> None:
-        systems = [*(problem._assemble() for problem in self._coarser), operands.preconditioning]
-        ties, bs = [system.constraints for system in systems], self._stacks[0].block_size
+    def _build(self, system: AssembledSystem) -> None:
+        for problem in self._coarser:
+            problem.method.held(problem.system(), always=True)
+        matrices = [*(p.method.condensed[0] for p in self._coarser), self.condensed[1]]
+        ties, bs = [each.system.constraints for each in matrices], self.stack.block_size
         prolongations = [
             intergrid_operator(*pairs).to_petsc(bs)
             for pairs in zip(pairwise(self._stacks), pairwise(ties), strict=True)
         ]
-        levels = [Level.of(system.sparse, bs) for system in systems]
-        self._context.build(levels, prolongations, self.ksp.getOptionsPrefix())
-        self._rate = self._context.coarsest_rate(self.ksp.getOptionsPrefix())
+        levels = [Level(A, blocks_of(A)) for A in (each.blocks() for each in matrices)]
+        self._context.build(levels, prolongations, self.prefix)
+        self._rate = self._context.coarsest_rate(self.prefix)
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    def _iterate(self) -> None:
         fault = (
             f"The coarsest mesh, with {self._stacks[0].layout.size} unknowns, is too coarse for"
             " this problem: a cycle on the two coarsest levels multiplies the error by"
@@ -52,7 +67,7 @@ class _Nested(Method):
             " out the first level. If the problem has neither, raise mg_levels_ksp_max_it."
         )
         advice = ADVICE if self._rate < 1 else fault
-        solve_or_raise(self.ksp, b, x, supervisor=self.supervisor, advice=advice)
+        solve_or_raise(self.ksp, self.b, self.x, supervisor=self._context.supervisor, advice=advice)
         if self._rate >= 1:
             warn(f"The solver converged, but slowly. {fault}", RuntimeWarning)
 
@@ -75,15 +90,11 @@ def setup_nested_multigrid(
             which are taken only before the coarse correction.
     """
     check_levels(problems, 2)
-    operator = problems[-1]._operator
-    if operator.method.multigrid is None or not all(
-        p._operator.method.needs_sparse for p in problems
-    ):
+    *coarser, finest = problems
+    if finest.multigrid is None or not all(problem.method.shows_entries for problem in problems):
         raise ValueError(
             'The problems must have the default method, "multigrid", and no `pc_type`.'
         )
-    context = Rediscretised(operator.method.multigrid._context.fine, cycle, smoother)
-    with operator.options():
-        operator.method = _Nested(problems[-1], problems[:-1], context)
-    assert operator.method.multigrid is not None
-    return operator.method.multigrid
+    context = Rediscretised(finest.multigrid.context.fine, cycle, smoother)
+    finest.method = _NestedSolver(finest.method, coarser, context)
+    return Multigrid(context)

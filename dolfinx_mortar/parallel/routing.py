@@ -1,11 +1,13 @@
 """Moving rows of arrays between ranks."""
 
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Self
 
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Ints, distinct_rows, offsets_of
 
@@ -109,6 +111,48 @@ class IndexMap:
         return IndexMap(self.comm, self.offsets * block_size)
 
 
+@cache
+def _row_type(reals: int) -> MPI.Datatype:
+    return MPI.DOUBLE.Create_contiguous(reals).Commit()
+
+
+class StarForest:
+    """Exchanges rows of real or complex doubles with the neighbouring ranks only. Collective.
+
+    Args:
+        comm: The ranks.
+        owned: The number of rows that this rank owns.
+        owners: The rank that owns each of the rows that it reads.
+        places: Their positions there.
+    """
+
+    def __init__(self, comm: MPI.Comm, owned: int, owners: Ints, places: Ints) -> None:
+        self._places, self._forest = places, None
+        if comm.size > 1:
+            self._forest = PETSc.SF().create(comm)
+            remote = np.column_stack([owners, places]).astype(PETSc.IntType)
+            self._forest.setGraph(owned, None, remote.ravel())
+
+    def read(self, owned: Array) -> Array:
+        """The rows that this rank reads, of the 2D array whose owned rows are given."""
+        if self._forest is None:
+            return owned.take(self._places, axis=0)
+        rows = np.empty((len(self._places), owned.shape[1]), dtype=owned.dtype)
+        given = (_row_type(owned.shape[1] * owned.itemsize // 8), owned, rows, MPI.REPLACE)
+        self._forest.bcastBegin(*given)
+        self._forest.bcastEnd(*given)
+        return rows
+
+    def add(self, owned: Array, rows: Array) -> None:
+        """Add to the rows that `read` reads, which must be distinct, in place."""
+        if self._forest is None:
+            owned[self._places] += rows
+            return
+        given = (_row_type(owned.shape[1] * owned.itemsize // 8), rows, owned, MPI.SUM)
+        self._forest.reduceBegin(*given)
+        self._forest.reduceEnd(*given)
+
+
 class Scatter:
     """Plan to read and update the entries `indices` of a distributed array. Collective.
 
@@ -127,6 +171,13 @@ class Scatter:
     def size(self) -> int:
         """The number of owned entries and of `indices` together."""
         return self.layout.owned + len(self.indices)
+
+    @cached_property
+    def forest(self) -> StarForest:
+        """The same plan for exchanges in every iteration. Collective on first use."""
+        owners = self.layout.owner(self.indices)
+        places = self.indices - self.layout.offsets[owners]
+        return StarForest(self.layout.comm, self.layout.owned, owners, places)
 
     def read(self, owned: Array) -> Array:
         """The rows `indices` of the array whose owned rows are given."""

@@ -1,58 +1,136 @@
-"""What the problem classes show to the user in the same way."""
+"""What the problem classes share: they join an assembler and a solver, and show the results."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Array, Bools
+from dolfinx_mortar.arrays import Array
+from dolfinx_mortar.errors import check_choice
+from dolfinx_mortar.la.petsc_garbage import clean_up_after
+from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.constraints.tractions import Multipliers
+from dolfinx_mortar.mortar.coupling import Coupling
+from dolfinx_mortar.multigrid.coarsening.nested_meshes import NestedMeshes
 from dolfinx_mortar.multigrid.preconditioner import Multigrid
-from dolfinx_mortar.parallel.routing import global_any
-from dolfinx_mortar.solvers.operator import TiedOperator
+from dolfinx_mortar.solvers.base import Solver
+from dolfinx_mortar.solvers.condensed import CondensedSolver
+from dolfinx_mortar.solvers.saddle.methods import BlockSolver, SubspaceSolver
+from dolfinx_mortar.spaces.stack import SpaceStack
+from dolfinx_mortar.system.assembled import Solution
+from dolfinx_mortar.system.assembler import SystemAssembler
+from dolfinx_mortar.system.forms import Forms, SortedForms
+
+_METHODS = ("multigrid", "direct", "block", "subspace_cg")
 
 
-class TiedProblem:
+def check_arguments(
+    coupling: Coupling | None, prefix: str, method: str, methods: Sequence[str] = _METHODS
+) -> None:
+    """Check what every problem is given."""
+    check_choice("method", method, methods)
+    if not isinstance(coupling, Coupling | None):
+        raise TypeError(f"`coupling` must be a Coupling, not {type(coupling).__name__}.")
+    if not prefix:
+        raise ValueError("The PETSc options prefix cannot be empty.")
+
+
+def assembler_of(
+    a: Forms, L: Forms, P: Forms | None, coupling: Coupling | None, **compiler: Any
+) -> SystemAssembler:
+    """That of a bilinear form and a load, on the spaces of the first. Collective."""
+    forms = [SortedForms.of(a, "a", 2), SortedForms.of(L, "L", 1)]
+    forms += [] if P is None else [SortedForms.of(P, "P", 2)]
+    return SystemAssembler(forms, coupling, SpaceStack(forms[0].spaces()), compiler)
+
+
+def linear_solver(
+    petsc: PETSc.KSP | PETSc.SNES,
+    assembler: SystemAssembler,
+    method: str,
+    coarse_meshes: Sequence[Domain] | None,
+    options: Mapping[str, Any] | None,
+) -> Solver:
+    """The solver that a `method` names. Collective."""
+    stack, nodes = assembler.stack, assembler.nodes
+    if coarse_meshes is not None and (nodes is None or method not in ("multigrid", "block")):
+        raise ValueError(
+            '`coarse_meshes` serves the methods "multigrid" and "block", for one field.'
+        )
+    levels = None if coarse_meshes is None else NestedMeshes.below(stack.spaces, coarse_meshes)
+    if method in ("multigrid", "direct"):
+        return CondensedSolver(
+            petsc, stack, options, nodes if method == "multigrid" else None, levels
+        )
+    if nodes is None:
+        raise ValueError(
+            f'The method "{method}" serves problems with one field. Use method="direct".'
+        )
+    if method == "block":
+        return BlockSolver(petsc, stack, options, nodes, levels)
+    return SubspaceSolver(petsc, stack, options)
+
+
+class Problem:
     """Base of the problems on tied parts.
 
     Attributes:
         bcs: The conditions, which are read anew at each solve.
     """
 
+    method: Solver
+
     def __init__(
         self,
-        operator: TiedOperator,
-        u: Sequence[fem.Function],
+        assembler: SystemAssembler,
+        u: fem.Function | Sequence[fem.Function] | None,
         bcs: Sequence[fem.DirichletBC] | None,
         *,
         listed: bool,
     ) -> None:
-        self._operator, self._stack = operator, operator.stack
-        if [function.function_space for function in u] != self._stack.spaces:
+        self.assembler, self.stack, self.bcs = assembler, assembler.stack, list(bcs or [])
+        spaces = self.stack.spaces
+        clean_up_after(self, *(V.mesh.comm for V in spaces))
+        if u is None:
+            u = [fem.Function(V, name="u", dtype=PETSc.ScalarType) for V in spaces]
+        self.functions, self._listed = list(u) if isinstance(u, Sequence) else [u], listed
+        if [function.function_space for function in self.functions] != spaces:
             raise ValueError("`u` must have one function in each space of the forms.")
-        self._u, self._listed, self.bcs = list(u), listed, list(bcs or [])
-        self._x, self._b = self._stack.create_vector(), self._stack.create_vector()
+        self.solution: Solution | None = None
         self._multipliers: Multipliers | None = None
 
-    def _conditions(self) -> tuple[Bools, Array]:
-        fixed, values = self._stack.conditions(self.bcs)
-        if global_any(self._stack.comm, ~np.isfinite(values)):
-            raise ValueError("A Dirichlet value is not finite.")
-        return fixed, values
+    def values(self) -> Array:
+        """The owned dofs of `u` as it is now.
 
-    def _present_values(self) -> Array:
-        return self._stack.join([u.x.array for u in self._u])
+        :meta private:
+        """
+        return self.stack.join([u.x.array for u in self.functions])
+
+    def accept(self, solution: Solution) -> None:
+        """Make a solver's result the problem's.
+
+        :meta private:
+        """
+        self.solution, self._multipliers = solution, self.assembler.multipliers(solution.forces)
+        self.stack.assign(solution.values, self.functions)
+
+    def shaped[T](self, results: Sequence[T]) -> T | list[T]:
+        """One result for each space, as a list only if the forms are.
+
+        :meta private:
+        """
+        return list(results) if self._listed else results[0]
 
     @property
     def u(self) -> fem.Function | list[fem.Function]:
         """The solution."""
-        return list(self._u) if self._listed else self._u[0]
+        return self.shaped(self.functions)
 
     @property
     def solver(self) -> PETSc.KSP | PETSc.SNES:
         """The solver of the condensed system, or for `"block"` that of the saddle-point system."""
-        return self._operator.method.shown
+        return self.method.shown
 
     @property
     def iterations(self) -> int:
@@ -62,12 +140,12 @@ class TiedProblem:
     @property
     def multigrid(self) -> Multigrid | None:
         """The multigrid preconditioner, of the whole or of the parts, if it is ours."""
-        return self._operator.method.multigrid
+        return self.method.multigrid
 
     @property
     def multipliers(self) -> Multipliers:
         """After a solve, the flux or traction on each interface, as a sequence of functions."""
-        if self._operator.coupling is None:
+        if self.assembler.coupling is None:
             raise RuntimeError("There are no multipliers, since the problem has no coupling.")
         if self._multipliers is None:
             raise RuntimeError("There are no multipliers yet. Call solve() first.")
@@ -77,18 +155,18 @@ class TiedProblem:
     def A(self) -> PETSc.Mat:
         """The condensed matrix, in which fixed and eliminated dofs have only a diagonal entry.
 
-        It is matrix-free unless the multipliers are dual and the method needs its entries.
+        It is matrix-free unless the multipliers are dual and the method is one of the condensed
+        system. Multigrid does without its entries, so they are computed on first use, which is
+        collective, and from then on in every solve.
         """
-        if self._operator.system is None:
-            raise RuntimeError("There is no matrix yet. Call solve() or assemble() first.")
-        return self._operator.system.matrix
+        return self.method.matrix()
 
     @property
     def b(self) -> PETSc.Vec:
         """The condensed right-hand side or residual."""
-        return self._b
+        return self.method.b
 
     @property
     def x(self) -> PETSc.Vec:
         """The solution of the condensed system, zero at fixed and eliminated dofs."""
-        return self._x
+        return self.method.x

@@ -24,14 +24,14 @@ from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.mortar.multipliers.sides import finer_sides, softer_sides
 from dolfinx_mortar.multigrid.monotone.bounds import Bounds
 from dolfinx_mortar.parallel.routing import global_sum
-from dolfinx_mortar.problems.bounded import BoundedProblem
+from dolfinx_mortar.problems.inequality import InequalityProblem
 from dolfinx_mortar.spaces.stack import Block
-from dolfinx_mortar.system.condensation import CondensedSystem
+from dolfinx_mortar.system.assembled import AssembledSystem
 from dolfinx_mortar.system.forms import Forms
 from dolfinx_mortar.timing import timed
 
 
-class ContactProblem(BoundedProblem):
+class ContactProblem(InequalityProblem):
     """Minimises `½ a(u, u) - L(u)` over the displacements that penetrate nothing. Collective.
 
     There is no friction, and strains and sliding are small: normals and opposite points are those
@@ -90,7 +90,7 @@ class ContactProblem(BoundedProblem):
             jit_options=jit_options,
             entity_maps=entity_maps,
         )
-        meshes, spaces = self._operator.meshes, {id(V.mesh): V for V in self._stack.spaces}
+        meshes, spaces = self.assembler.meshes, {id(V.mesh): V for V in self.stack.spaces}
         if any(
             V.value_shape != (meshes.dim,) or V.ufl_element().degree > 2 for V in spaces.values()
         ):
@@ -104,26 +104,26 @@ class ContactProblem(BoundedProblem):
         self._non_mortar: list[int] | None = None
         self._resultants: Floats | None = None
 
-    def _side(self, pair: ContactPair, surface: PlacedSurface, system: CondensedSystem) -> int:
+    def _side(self, pair: ContactPair, surface: PlacedSurface, system: AssembledSystem) -> int:
         """The side that carries the multiplier."""
         if pair.non_mortar is not None:
             return int(pair.non_mortar)
         sums = [
             np.bincount(surface.side, each, 2) for each in (None, surface.diameter, surface.mesh)
         ]
-        count, sizes, meshes = global_sum(self._stack.comm, np.array(sums, dtype=float))
+        count, sizes, meshes = global_sum(self.stack.comm, np.array(sums, dtype=float))
         finer = finer_sides(
             (sizes / count)[None], np.rint(meshes / count).astype(int)[None], self._field
         )
         facets = [
             (0 * rows, rows) for rows in (np.flatnonzero(surface.side == k) for k in range(2))
         ]
-        diagonal = system.diagonal[self._field.dofs_in(self._stack)]
+        diagonal = system.diagonal[self._field.dofs_in(self.stack)]
         return int(softer_sides(surface, facets, self._field, diagonal, finer)[0])
 
-    def _gaps(self, k: int, system: CondensedSystem) -> tuple[Gaps, int]:
-        contact, given = self._contacts[k], (self._operator.meshes, self._field)
-        surface, name = self._surfaces.placed(k, self._operator.coupling), f"contact {k}"
+    def _gaps(self, k: int, system: AssembledSystem) -> tuple[Gaps, int]:
+        contact, given = self._contacts[k], (self.assembler.meshes, self._field)
+        surface, name = self._surfaces.placed(k, self.assembler.coupling), f"contact {k}"
         if isinstance(contact, RigidObstacle):
             return rigid_gaps(*given, surface, contact, name), 0
         side = self._side(contact, surface, system)
@@ -142,16 +142,19 @@ class ContactProblem(BoundedProblem):
             CouplingError: If the sides of a pair do not face each other, or are tied.
             ConvergenceError: If the tolerance is not reached. Then `u` is left as it was.
         """
-        count, system = len(checked_contacts(self._contacts)), self._assemble()
+        count, system = len(checked_contacts(self._contacts)), self.assembler(self.bcs)
         with timed("contact conditions"):
             gaps, sides = zip(*(self._gaps(k, system) for k in range(count)), strict=True)
-            conditions = ContactConditions(gaps, self._stack, system.constraints, self._lifting)
+            conditions = ContactConditions(gaps, self.stack, system.constraints, system.lifting)
         bounds = Bounds(np.full(len(conditions.upper), -np.inf), conditions.upper)
-        y, residual = self._minimise(system, bounds, conditions.frames)
-        conditions.check(self._tied_values())
+        minimum = self.method.minimise(
+            system, self.values(), bounds, conditions.frames, floats=self.floats
+        )
+        y, residual = minimum.iterate
+        conditions.check(system.function(self.x.array_r))
         reactions, taken = conditions.reactions(y, bounds.reactions(y, residual))
         active = np.any([each.active for each in reactions], axis=0).astype(float)
-        self._finish(-taken, active, [(each.forces, each.areas) for each in reactions])
+        self._finish(minimum, -taken, active, [(each.forces, each.areas) for each in reactions])
         self._non_mortar = list(sides)
         self._resultants = np.array(
             [r.resultant * (-1) ** s for r, s in zip(reactions, sides, strict=True)]

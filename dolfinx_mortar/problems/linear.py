@@ -3,22 +3,18 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_mortar.errors import ConvergenceError
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
-from dolfinx_mortar.problems.loaded import LoadedProblem
-from dolfinx_mortar.solvers.operator import check_arguments
-from dolfinx_mortar.system.condensation import CondensedSystem
-from dolfinx_mortar.system.floating import IMBALANCE
+from dolfinx_mortar.problems.base import Problem, assembler_of, check_arguments, linear_solver
+from dolfinx_mortar.system.assembled import AssembledSystem
 from dolfinx_mortar.system.forms import Forms
 from dolfinx_mortar.timing import timed
 
 
-class LinearProblem(LoadedProblem):
+class LinearProblem(Problem):
     """Finds the tied `u` with `a(u, v) = L(v)` for all tied `v`. Collective.
 
     The multipliers are eliminated, which leaves a system as symmetric and as definite as `a`.
@@ -67,39 +63,40 @@ class LinearProblem(LoadedProblem):
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         check_arguments(coupling, petsc_options_prefix, method)
-        super().__init__(
+        assembler = assembler_of(
             a,
             L,
+            P,
             coupling,
-            prefix=petsc_options_prefix,
-            bcs=bcs,
-            u=u,
-            P=P,
-            allow_floating=allow_floating,
-            options=petsc_options,
             form_compiler_options=form_compiler_options,
             jit_options=jit_options,
             entity_maps=entity_maps,
         )
-        self._operator.configure(PETSc.KSP().create(self._stack.comm), method, coarse_meshes)
+        super().__init__(assembler, u, bcs, listed=isinstance(a, Sequence))
+        self.floats, ksp = bool(allow_floating), PETSc.KSP().create(self.stack.comm)
+        ksp.setOptionsPrefix(petsc_options_prefix)
+        self.method = linear_solver(ksp, assembler, method, coarse_meshes, petsc_options)
 
-    def _assemble(self, *, hold: bool | None = True) -> CondensedSystem:
-        """With `hold` none, springs hold the free motions only if the method needs them."""
-        system, operator = super()._assemble(), self._operator
-        operator.find_floating()
-        if not self._allow_floating:
-            operator.refuse_floating_groups(
+    def system(self) -> AssembledSystem:
+        """Assemble with the present coefficients and conditions.
+
+        :meta private:
+        """
+        system = self.assembler(self.bcs)
+        self.method.load(system)
+        if not self.floats:
+            system.refuse_floating_groups(
                 "; or, if the load is in balance, give `allow_floating=True`"
             )
-        elif hold is None and operator.floating_groups() is not None:
-            hold = True
-        if hold is not False:
-            operator.hold_floating(always=bool(hold))
         return system
 
     def assemble(self) -> None:
         """Fill `A` and `b` without solving, for use with another solver."""
-        self._assemble(hold=self._allow_floating)
+        system = self.system()
+        if self.floats:
+            system = self.method.held(system, always=True)
+        self.b.array[:] = system.right_hand_side()
+        self.method.expose()
 
     @timed("solve")
     def solve(self) -> fem.Function | list[fem.Function]:
@@ -115,33 +112,5 @@ class LinearProblem(LoadedProblem):
             FloatingPartError: If nothing holds an assembly, or the load drives a free motion.
             ConvergenceError: If the tolerance is not reached. Then `u` is left as it was.
         """
-        try:
-            self._solve(self._assemble(hold=None))
-        except ConvergenceError:
-            if not self._operator.may_hold():
-                raise
-            self._solve(self._assemble(hold=True))
-        self._accept()
+        self.accept(self.method.solve(self.system(), self.values(), floats=self.floats))
         return self.u
-
-    def _solve(self, system: CondensedSystem) -> None:
-        self._guess(system)
-        self._check_balance(solved=False)
-        self._operator.set_up()
-        with self._operator.options(), timed("iterations"):
-            self._operator.method.solve(self._b, self._x)
-        self._check_balance(solved=True)
-
-    def _check_balance(self, *, solved: bool) -> None:
-        """Raise if the load drives a free motion, as soon as that can be told."""
-        if (floating := self._operator.floating) is None or floating.two_sided == solved:
-            return
-        loads = np.abs(self._forces) + np.abs(self._b.array_r)
-        # The springs also carry the solver's error, and who allows them asks for no more than that.
-        share = max(IMBALANCE, 100 * self.solver.rtol * (solved or self._allow_floating))
-        if not solved:
-            floating.check_balance(self._b.array_r, loads, self._lifting, share)
-            self._b.array[:] = floating.balanced(self._b.array_r)
-        elif floating.springs is not None:
-            forces = floating.springs * self._x.array_r
-            floating.check_balance(forces, loads, self._tied_values(), share)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import numpy.typing as npt
@@ -13,11 +13,13 @@ from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.errors import InfeasibleError, place_of, shared_errors, worst_of
 from dolfinx_mortar.geometry.search.boxtree import padded
 from dolfinx_mortar.meshes.assembly import Domain
-from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.multigrid.monotone.bounds import Bounds
 from dolfinx_mortar.parallel.routing import global_any, global_max
-from dolfinx_mortar.problems.bounded import BoundedProblem
+from dolfinx_mortar.problems.inequality import InequalityProblem
+from dolfinx_mortar.spaces.constraint import Constraint
+from dolfinx_mortar.spaces.nodes import StackNodes
+from dolfinx_mortar.system.assembled import AssembledSystem
 from dolfinx_mortar.system.forms import Forms
 from dolfinx_mortar.timing import timed
 
@@ -53,7 +55,7 @@ def _at_nodes(bound: Bound, V: fem.FunctionSpace, points: Floats, name: str) -> 
     return np.broadcast_to(given.ravel(), len(points))
 
 
-class ObstacleProblem(BoundedProblem):
+class ObstacleProblem(InequalityProblem):
     """Minimises `½ a(u, u) - L(u)` over the scalar `u` with `lower ≤ u ≤ upper`. Collective.
 
     The bounds hold exactly at the nodes, except those that a tie expresses through others.
@@ -116,39 +118,45 @@ class ObstacleProblem(BoundedProblem):
             jit_options=jit_options,
             entity_maps=entity_maps,
         )
-        if any(V.value_shape for V in self._stack.spaces):
+        if any(V.value_shape for V in self.stack.spaces):
             raise ValueError(
                 "ObstacleProblem needs a scalar space. For bodies, use ContactProblem."
             )
         self.lower, self.upper = lower, upper
 
+    @property
+    def _nodes(self) -> StackNodes:
+        """Where the nodes were at the last assembly."""
+        return cast(StackNodes, self.assembler.nodes)
+
     def _evaluated(self, name: str, none: float) -> Floats:
-        given, spaces = getattr(self, name), self._stack.spaces
+        given, spaces = getattr(self, name), self.stack.spaces
         bounds = given if isinstance(given, list | tuple) else [given] * len(spaces)
         if len(bounds) != len(spaces):
             raise ValueError(f"`{name}` lists {len(bounds)} bounds for {len(spaces)} space(s).")
-        each = zip(bounds, spaces, self._stack.split(self._nodes.nodes.points), strict=True)
+        each = zip(bounds, spaces, self.stack.split(self._nodes.points), strict=True)
         values = np.concatenate(
             [_at_nodes(none if bound is None else bound, V, x, name) for bound, V, x in each]
         )
-        if global_any(self._stack.comm, np.isnan(values) | (values == -none)):
+        if global_any(self.stack.comm, np.isnan(values) | (values == -none)):
             raise ValueError(f"`{name}` is NaN or {-none} at some nodes.")
         return values
 
     def _check_order(self, below: Floats, above: Floats, words: str) -> None:
-        both, points = np.isfinite(below) & np.isfinite(above), self._nodes.nodes.points
-        size = global_max(self._stack.comm, np.abs([below[both], above[both]]).max(initial=0))
+        both, points = np.isfinite(below) & np.isfinite(above), self._nodes.points
+        size = global_max(self.stack.comm, np.abs([below[both], above[both]]).max(initial=0))
 
         def describe(j: int) -> str:
             return f"At {place_of(points[j])} {words.format(below[j], above[j])}."
 
-        if found := worst_of(self._stack.comm, below - above - _ROUNDED * size, describe):
+        if found := worst_of(self.stack.comm, below - above - _ROUNDED * size, describe):
             raise InfeasibleError(f"{found} No function can meet both.")
 
-    def _bounds(self, ties: Constraints) -> Bounds:
+    def _bounds(self, system: AssembledSystem) -> Bounds:
+        ties = system.constraints
         lower, upper = self._evaluated("lower", -np.inf), self._evaluated("upper", np.inf)
         self._check_order(lower, upper, "the lower bound, {:.6g}, is above the upper, {:.6g}")
-        fixed = self._lifting
+        fixed = system.lifting
         self._check_order(
             np.where(ties.fixed, lower, -np.inf),
             fixed,
@@ -162,7 +170,7 @@ class ObstacleProblem(BoundedProblem):
         upper = np.maximum(lower, upper)
         return Bounds(np.where(ties.free, lower, -np.inf), np.where(ties.free, upper, np.inf))
 
-    def _across_ties(self, ties: Constraints, forces: Floats) -> Floats:
+    def _across_ties(self, ties: Constraint, forces: Floats) -> Floats:
         """Give the eliminated nodes their share of the forces on the nodes opposite."""
         volumes = self._nodes.volumes
         gathered, eliminated = ties.restrict(volumes), ~ties.free & ~ties.fixed
@@ -182,14 +190,15 @@ class ObstacleProblem(BoundedProblem):
             FloatingPartError: If nothing holds a part, or the load drives it away from its bounds.
             ConvergenceError: If the tolerance is not reached. Then `u` is left as it was.
         """
-        system = self._assemble()
-        ties, bounds = system.constraints, self._bounds(system.constraints)
-        x, residual = self._minimise(system, bounds, None)
+        system = self.assembler(self.bcs)
+        ties, bounds = system.constraints, self._bounds(system)
+        minimum = self.method.minimise(system, self.values(), bounds, None, floats=self.floats)
+        x, residual = minimum.iterate
         forces = self._across_ties(ties, -bounds.reactions(x, residual))
         lower = (x == bounds.lower) & ((x < bounds.upper) | (residual <= 0))
         active = np.where(lower, 1.0, -1.0) * bounds.reached(x)
         active = np.clip(np.rint(ties.prolong(active)), -1, 1)
-        self._finish(forces, active, [(forces, self._nodes.volumes)])
+        self._finish(minimum, forces, active, [(forces, self._nodes.volumes)])
         return self.u
 
     @property

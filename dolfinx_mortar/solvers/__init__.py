@@ -1,1 +1,1 @@
-"""The solver of the condensed system for each `method`."""
+"""The methods that solve an assembled system."""

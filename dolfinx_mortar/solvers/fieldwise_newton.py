@@ -10,11 +10,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Floats, Ints
-from dolfinx_mortar.la.petsc_matrix import diagonal_of
 from dolfinx_mortar.la.stopping import ROUNDING
 from dolfinx_mortar.parallel.routing import global_sum
 from dolfinx_mortar.spaces.fields import field_units
-from dolfinx_mortar.system.condensation import CondensedSystem
+from dolfinx_mortar.system.assembled import AssembledSystem
 
 _REASONS = PETSc.SNES.ConvergedReason
 _NOT_FINITE = -4  # The reason, whose name differs between PETSc's versions.
@@ -33,13 +32,13 @@ class FieldwiseNewton:
         count: The number of fields.
     """
 
-    def __init__(self, system: CondensedSystem, fields: Ints, count: int) -> None:
-        self._comm, self._fields, self._count = system.untied.comm.tompi4py(), fields, count
+    def __init__(self, system: AssembledSystem, fields: Ints, count: int) -> None:
+        self._comm, self._fields, self._count = system.matrix.layout.comm, fields, count
         self._weights = field_units(self._comm, fields, count, system.diagonal)
-        self._constraints = self._norms(diagonal_of(system.untied)) == 0
+        self._constraints = self._norms(system.matrix.diagonal_entries()) == 0
         # In the line search a constraint counts only as one row among all. With its full weight,
         # its error of second order would cut short the steps of a rotation.
-        self._merit = np.where(self._constraints, 1 / system.untied.getSize()[0], 1.0)
+        self._merit = np.where(self._constraints, 1 / system.search.basis.stack.layout.size, 1.0)
         self._first, self._last, self._noise = np.zeros((3, count))
         self._start, self._shortened = 0.0, False
 

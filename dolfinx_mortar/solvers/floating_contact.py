@@ -1,5 +1,7 @@
 """Parts that no Dirichlet condition holds, and that rest on their bounds or contacts alone."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
@@ -10,9 +12,9 @@ from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.multigrid.monotone.bounds import Bounds
 from dolfinx_mortar.multigrid.monotone.free_motions import FreeMotions
 from dolfinx_mortar.parallel.routing import IndexMap, global_sum
-from dolfinx_mortar.solvers.operator import TiedOperator
-from dolfinx_mortar.system.floating import IMBALANCE, FloatingParts
-from dolfinx_mortar.system.null_space import NO_FORCE
+from dolfinx_mortar.system.assembled import AssembledSystem
+from dolfinx_mortar.system.motion_search import NO_FORCE, Motions
+from dolfinx_mortar.system.null_space import IMBALANCE, NullSpace
 from dolfinx_mortar.timing import timed
 
 # A motion slides if the mean square of what it changes the bounded dofs by is below this.
@@ -20,24 +22,18 @@ _SLIDING = 1e-7
 
 
 class _Motions:
-    """The motions that the condensed matrix does not resist. Collective."""
+    """Some motions that the condensed matrix does not resist. Collective.
 
-    def __init__(
-        self, operator: TiedOperator, frames: Frames | None, *, whole_groups: bool = False
-    ) -> None:
-        system, stack = operator.system, operator.stack
-        assert system is not None
-        self.search, self._comm = operator.motion_search(whole_groups=whole_groups), stack.comm
-        self.found = self.search(system)
-        self.count = len(self.found)
-        if not self.count:
-            return
-        self.framed = csr_array(diags_array(1.0 * system.constraints.free) @ self.found.values)
+    Attributes:
+        framed: Their values at the free dofs, in the basis of the frames.
+    """
+
+    def __init__(self, system: AssembledSystem, found: Motions, frames: Frames | None) -> None:
+        stack = system.search.basis.stack
+        self.found, self._comm = found, stack.comm
+        self.framed = M = csr_array(diags_array(1.0 * system.constraints.free) @ found.values)
         if frames is not None:
-            columns, M = (
-                IndexMap.from_count(stack.comm, self.count * (stack.comm.rank == 0)),
-                self.framed,
-            )
+            columns = IndexMap.from_count(stack.comm, len(found) * (stack.comm.rank == 0))
             F = frames.forward @ RowMatrix(stack.layout, columns, M.indptr, M.indices, M.data)
             self.framed = csr_array((F.values, F.indices, F.indptr), shape=M.shape)
 
@@ -58,10 +54,12 @@ class _Motions:
         return self.found.name(int(np.abs(combination).argmax()))
 
 
-def _hold_sliding(operator: TiedOperator, motions: _Motions, sliding: Floats, load: Floats) -> None:
-    system, found = operator.system, motions.found.combined(sliding)
-    assert system is not None
-    comm, home = operator.stack.comm, found.modes.dof_home
+def _held(
+    system: AssembledSystem, motions: _Motions, sliding: Floats, load: Floats
+) -> AssembledSystem:
+    """The system with springs against some combinations of the motions."""
+    found = motions.found.combined(sliding)
+    comm, home = system.matrix.layout.comm, found.modes.dof_home
     net = np.abs(global_sum(comm, found.values.T @ load))
     gross = global_sum(comm, np.bincount(home, np.abs(load), found.moved.shape[0]).astype(float))
     for k in np.flatnonzero(net > IMBALANCE * (found.moved.T @ gross) + NO_FORCE * gross.sum()):
@@ -69,46 +67,51 @@ def _hold_sliding(operator: TiedOperator, motions: _Motions, sliding: Floats, lo
             f"Nothing keeps {motions.name(sliding[k])} from sliding, and the load along that"
             " motion is not in balance. There is no friction."
         )
-    operator.floating = FloatingParts(motions.search, found, system)
-    operator.floating.hold(system)
+    free = NullSpace(system.search, found, system.matrix, system.diagonal)
+    return replace(system, null_space=free).held()
 
 
 @timed("check supports")
 def free_motions(
-    operator: TiedOperator,
+    system: AssembledSystem,
     load: Floats,
     bounds: Bounds,
     frames: Frames | None,
     allow_floating: bool,
-) -> FreeMotions | None:
-    """The motions that only the bounds hold, if there are any. Collective.
+) -> tuple[AssembledSystem, FreeMotions | None]:
+    """A system that only the bounds leave free, and the motions that they hold, if any. Collective.
 
-    Motions that not even they hold are held by springs. Those of whole groups of tied parts are
-    refused unless `allow_floating`.
+    Motions that not even they hold are held by springs, and are the new system's null space. Those
+    of whole groups of tied parts are refused unless `allow_floating`.
 
     Raises:
         FloatingPartError: For such motions, or if the load pulls a part away from its bounds.
     """
-    motions = _Motions(operator, frames)
-    if motions.count and len(sliding := motions.sliding(bounds)):
-        groups = _Motions(operator, frames, whole_groups=True)
-        if not allow_floating and groups.count and len(loose := groups.sliding(bounds)):
+    if system.null_space is None:
+        return system, None
+    motions = _Motions(system, system.null_space.motions, frames)
+    if len(sliding := motions.sliding(bounds)):
+        whole = None if allow_floating else system.floating_groups()
+        groups = None if whole is None else _Motions(system, whole, frames)
+        if groups and len(loose := groups.sliding(bounds)):
             what = "a constant can be added there" if frames is None else "there is no friction"
             raise FloatingPartError(
                 f"Nothing holds {groups.name(loose[0])} in a direction that no bound or contact"
                 f" opposes: {what}. Add Dirichlet conditions that prevent it; or, if the load is in"
                 " balance, give `allow_floating=True`."
             )
-        _hold_sliding(operator, motions, sliding, load)
-        motions = _Motions(operator, frames)
-    if not motions.count:
-        return None
+        system = _held(system, motions, sliding, load)
+        if (left := system.search(system.matrix, system.diagonal, system.springs)) is None:
+            return system, None
+        motions = _Motions(system, left, frames)
+    else:
+        system = replace(system, null_space=None)
     load = load if frames is None else frames.backward.apply_transpose(load)
-    free = FreeMotions(operator.stack.comm, motions.framed, bounds, load)
+    free = FreeMotions(system.matrix.layout.comm, motions.framed, bounds, load)
     if (escape := free.escape()) is not None:
         raise FloatingPartError(
             f"The load pulls {motions.name(escape)} away from every bound or contact, or tips it"
             " over, and nothing else holds it, so there is no solution. Check the direction of the"
             " load, or add Dirichlet conditions."
         )
-    return free
+    return system, free

@@ -1,37 +1,47 @@
-"""How a KSP is set up to minimise the condensed energy within bounds."""
+"""The methods that minimise the condensed energy within bounds."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 from petsc4py import PETSc
 
+from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.contact.frames import Frames
 from dolfinx_mortar.errors import ConvergenceError
+from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.la.convergence import reason_name
 from dolfinx_mortar.la.factorisations import FACTORISATIONS
+from dolfinx_mortar.la.petsc_blocks import blocks_of
 from dolfinx_mortar.la.petsc_options import options_set, options_under
+from dolfinx_mortar.la.prolongation import Prolongation
 from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.la.stopping import MAX_ITERATIONS
-from dolfinx_mortar.la.triple_product import Congruence
-from dolfinx_mortar.multigrid.builder import HierarchyBuilder
-from dolfinx_mortar.multigrid.coarsening.protocol import Coarsening
-from dolfinx_mortar.multigrid.cycles import CycleSettings
+from dolfinx_mortar.la.triple_product import TripleProduct
+from dolfinx_mortar.multigrid.coarsening import Coarsening
 from dolfinx_mortar.multigrid.fine_space import FineSpace
-from dolfinx_mortar.multigrid.hierarchy import Level
+from dolfinx_mortar.multigrid.hierarchy import Hierarchy, Level
 from dolfinx_mortar.multigrid.monotone.bounds import Bounds
 from dolfinx_mortar.multigrid.monotone.cycle import BoundedSystem, Iterate, MonotoneCycle
 from dolfinx_mortar.multigrid.monotone.free_motions import FreeMotions
 from dolfinx_mortar.multigrid.monotone.nested_start import nested_start
-from dolfinx_mortar.multigrid.monotone.solver import MonotoneSolver
-from dolfinx_mortar.multigrid.monotone.truncation import TruncatedLevels
-from dolfinx_mortar.multigrid.preconditioner import Cycling, Multigrid
-from dolfinx_mortar.solvers.methods import Method
-from dolfinx_mortar.system.condensation import CondensedSystem
+from dolfinx_mortar.multigrid.monotone.solver import MonotoneIteration
+from dolfinx_mortar.multigrid.monotone.truncation import CoarseLevels, TruncatedLevels
+from dolfinx_mortar.multigrid.preconditioner import GalerkinCycling, Multigrid
+from dolfinx_mortar.solvers.base import Solver
+from dolfinx_mortar.solvers.floating_contact import free_motions
+from dolfinx_mortar.spaces.nodes import StackNodes
+from dolfinx_mortar.spaces.stack import SpaceStack
+from dolfinx_mortar.system.assembled import AssembledSystem
 from dolfinx_mortar.timing import timed
 
 #: The methods of the problems with bounds.
 METHODS = ("multigrid", "monotone", "direct")
 
-_TOLERANCE, _SWEEPS = 1e-10, 2
+# Reactions are small differences of forces, so the tolerance is tighter than for a linear problem.
+_TOLERANCE = 1e-10
+# Only the smoother changes the active set, so it sweeps twice as often as in linear multigrid.
+_SWEEPS = 2
 _KSP_TYPES, _PC_TYPES = ("cg", "richardson", "preonly"), ("mg", *FACTORISATIONS)
 
 
@@ -44,94 +54,144 @@ def _check_options(options: Mapping[str, object], prefix: str) -> None:
             )
 
 
-class Monotone(Method):
-    """Monotone multigrid, or the same iteration with a factorisation as its coarse correction.
+@dataclass(frozen=True)
+class Minimum:
+    """Where an energy is least within bounds.
 
     Attributes:
-        context: That of the Python KSP.
+        system: The system, with springs for the motions that not even the bounds hold.
+        iterate: The minimum and its residual, in the basis of the bounds.
+        energies: `½ uᵀ A u - bᵀ u` at the start and after each step.
+    """
+
+    system: AssembledSystem
+    iterate: Iterate
+    energies: list[float]
+
+
+class MonotoneSolver(Solver):
+    """Monotone multigrid, or the same iteration with a factorisation as its coarse correction.
+
+    The other arguments than `method`, one of `METHODS`, are those of `CondensedSolver`.
     """
 
     def __init__(
-        self, ksp: PETSc.KSP, method: str, fine: FineSpace, coarsening: Coarsening | None
+        self,
+        ksp: PETSc.KSP,
+        stack: SpaceStack,
+        options: Mapping[str, Any] | None,
+        nodes: StackNodes,
+        coarsening: Coarsening | None,
+        method: str,
     ) -> None:
-        super().__init__(ksp)
-        self._prefix, self._bs = ksp.getOptionsPrefix(), fine.dirichlet.shape[1]
-        options = options_under(self._prefix)
-        _check_options(options, self._prefix)
-        self._levels, self._builder = Cycling(fine), HierarchyBuilder(coarsening, CycleSettings())
-        if method != "direct" and options.get("pc_type") not in FACTORISATIONS:
+        self._levels = GalerkinCycling(FineSpace.from_nodes(nodes), coarsening)
+        self._nodes, self._method = nodes, method
+        super().__init__(ksp, stack, options)
+
+    def _configure(self, ksp: PETSc.KSP) -> None:
+        options = options_under(self.prefix)
+        _check_options(options, self.prefix)
+        if self._method != "direct" and options.get("pc_type") not in FACTORISATIONS:
             self.multigrid = Multigrid(self._levels)
-        kind = options.get("ksp_type", "richardson" if method == "monotone" else "cg")
-        self.context = MonotoneSolver(accelerated=kind != "richardson")
+        kind = options.get("ksp_type", "richardson" if self._method == "monotone" else "cg")
+        self._context = MonotoneIteration(accelerated=kind != "richardson")
         ksp.setType(PETSc.KSP.Type.PYTHON)
-        ksp.setPythonContext(self.context)
+        ksp.setPythonContext(self._context)
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.setTolerances(rtol=_TOLERANCE, atol=0, max_it=MAX_ITERATIONS)
-        with options_set(self._prefix, {"ksp_type": "python", "pc_type": "none"}):
+        with options_set(self.prefix, {"ksp_type": "python", "pc_type": "none"}):
             ksp.setFromOptions()
 
-    def _coarse_levels(
-        self, system: CondensedSystem, frames: Frames | None
-    ) -> tuple[Level, list[Level], list[PETSc.Mat]]:
-        """The fine level in the frames' basis, the coarse ones, and their prolongations."""
-        A, bs, self._levels.built = system.matrix, self._bs, None
-        self._hierarchy = self.multigrid and self._builder(A, self._levels.fine)
-        levels = self._hierarchy._levels if self._hierarchy else []
-        if frames is not None:
-            fine = Level.of(Congruence(frames.backward, bs)(A), bs)
-        else:
-            fine = levels[-1] if levels else Level.of(A, bs)
-        if not self._hierarchy or len(levels) < 2:
-            free = RowMatrix.diagonal(fine.split.layout.blocked(bs), 1.0 * system.constraints.free)
-            return fine, [fine], [free.to_petsc(bs)]
-        *below, P = self._hierarchy.prolongations
-        P = P if frames is None else frames.forward.to_petsc(bs).matMult(P)
-        return fine, levels[:-1], [*below, P]
+    def _operators(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        A = self.condensed[0].blocks()
+        return self._exact() if self._matrix_is_shown else A, A
 
-    def minimise(
+    @timed("multigrid set-up")
+    def _coarse_levels(
+        self, system: AssembledSystem, frames: Frames | None
+    ) -> tuple[BlockMatrix, CoarseLevels, Hierarchy | None]:
+        """The fine matrix in the frames' basis, the levels below it, and the whole hierarchy."""
+        operator, self._levels.current = self.condensed[0].blocks(), None
+        if system.nodes is not None and system.nodes is not self._nodes:
+            self._nodes, self._levels.fine = system.nodes, FineSpace.from_nodes(system.nodes)
+        hierarchy = self._levels.hierarchy_of(operator) if self.multigrid else None
+        A, bs = blocks_of(operator), self.stack.block_size
+        if frames is not None:
+            A = TripleProduct(A, Prolongation.of_dofs(frames.backward, bs))(A)
+        if hierarchy is None or len(hierarchy.levels) < 2:
+            P = RowMatrix.diagonal(self.stack.layout, 1.0 * system.constraints.free).to_petsc(bs)
+            return A, CoarseLevels([Level.of_blocks(A)], [P], [], self.prefix), hierarchy
+        (*below, P), products = hierarchy.prolongations, hierarchy.products
+        if frames is not None:
+            P, products = frames.forward.to_petsc(bs).matMult(P), []
+        return A, CoarseLevels(hierarchy.levels[:-1], [*below, P], products, self.prefix), hierarchy
+
+    def _descend(
         self,
-        system: CondensedSystem,
-        b: PETSc.Vec,
-        x: PETSc.Vec,
+        system: AssembledSystem,
         bounds: Bounds,
         frames: Frames | None,
         motions: FreeMotions | None,
-    ) -> Iterate:
-        """Set `x` to the minimum, or raise a `ConvergenceError`.
-
-        The bounds, the motions and the result are in the basis of the frames, if there are any.
-        """
-        ksp, options = self.ksp, options_under(self._prefix)
+    ) -> None:
+        ksp, b, x, options = self.ksp, self.b, self.x, options_under(self.prefix)
         sweeps = int(options.get("mg_levels_ksp_max_it", _SWEEPS))
         PETSc.garbage_cleanup(b.comm)
-        with timed("multigrid set-up"):
-            fine, levels, prolongations = self._coarse_levels(system, frames)
-        coarse = (levels, prolongations, self._prefix)
+        self.attach()
+        A, coarse, hierarchy = self._coarse_levels(system, frames)
         load = b.array_r.copy() if frames is None else frames.backward.apply_transpose(b.array_r)
-        bounded, guess = BoundedSystem(fine, load, bounds, motions), ksp.getInitialGuessNonzero()
-        with options_set(self._prefix, {"mg_levels_ksp_max_it": sweeps}), timed("iterations"):
-            truncated = TruncatedLevels(fine.operator, *coarse)
+        bounded, guess = BoundedSystem(A, load, bounds, motions), ksp.getInitialGuessNonzero()
+        with options_set(self.prefix, {"mg_levels_ksp_max_it": sweeps}), timed("iterations"):
+            truncated = TruncatedLevels(A, coarse)
             sweeps = int(options.get("mg_fine_ksp_max_it", sweeps))
-            self.context.prepare(bounded, MonotoneCycle(bounded, truncated, max(sweeps, 1)))
+            self._context.prepare(bounded, MonotoneCycle(bounded, truncated, max(sweeps, 1)))
             if guess and frames is not None:
                 x.array[:] = frames.forward.apply(x.array_r)
             elif not guess:
                 nested = frames is None and motions is None
-                x.array[:] = nested_start(bounded, *coarse) if nested else 0
+                x.array[:] = nested_start(bounded, coarse) if nested else 0
             try:
                 ksp.setInitialGuessNonzero(True)
                 ksp.solve(b, x)
             finally:
                 ksp.setInitialGuessNonzero(guess)
-            if self._hierarchy:
-                self._levels.built = self._hierarchy, truncated.cycle
+            if hierarchy is not None:
+                self._levels.current = hierarchy, truncated.cycle
         if frames is not None:
             x.array[:] = frames.backward.apply(x.array_r)
+
+    def minimise(
+        self,
+        system: AssembledSystem,
+        guess: Array,
+        bounds: Bounds,
+        frames: Frames | None,
+        *,
+        floats: bool,
+    ) -> Minimum:
+        """Set `x` to the minimum, within bounds in the basis of the frames, if there are any.
+
+        Raises:
+            FloatingPartError: As `free_motions` does.
+            ConvergenceError: If the tolerance is not reached.
+        """
+        self.load(system)
+        if not system.matrix.symmetric:
+            raise ValueError("`a` is not symmetric, so there is no energy to minimise.")
+        ksp, self.b.array[:] = self.ksp, system.right_hand_side()
+        system, motions = free_motions(system, self.b.array_r, bounds, frames, floats)
+        self.load(system)
+        if ksp.getInitialGuessNonzero():
+            self.x.array[:] = guess * system.constraints.free
+        with self.options():
+            self._descend(system, bounds, frames, motions)
         if ksp.getConvergedReason() < 0:
             raise ConvergenceError(
-                f"The solver '{self._prefix}' (monotone multigrid) did not converge"
-                f" ({reason_name(ksp)}): the relative residual is {self.context.relative:.2e} after"
-                f" {ksp.its} iterations, and the tolerance is {ksp.rtol:g}. Check that the form is"
-                ' positive definite; raise ksp_max_it, or use method="direct".'
+                f"The solver '{self.prefix}' (monotone multigrid) did not converge"
+                f" ({reason_name(ksp)}): the relative residual is {self._context.relative:.2e}"
+                f" after {ksp.its} iterations, and the tolerance is {ksp.rtol:g}. Check that the"
+                ' form is positive definite; raise ksp_max_it, or use method="direct".'
             )
-        return self.context.last
+        g = system.lifting
+        lifted = self.stack.comm.allreduce(g @ (system.matrix.multiply(g) / 2 - system.load))
+        energies = [float(energy + lifted) for energy in self._context.energies]
+        return Minimum(system, self._context.last, energies)

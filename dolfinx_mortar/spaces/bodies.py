@@ -2,12 +2,11 @@
 
 from itertools import combinations
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, max_by, sum_by
 from dolfinx_mortar.parallel.routing import global_max, global_sum
+from dolfinx_mortar.spaces.nodes import StackNodes
 
 
 class Bodies:
@@ -16,17 +15,17 @@ class Bodies:
     Fields are arrays by owned node and component. They hold a motion for each group at once.
 
     Args:
-        comm: The ranks.
-        points: The owned nodes.
-        group: The group of each.
-        count: The number of groups.
+        nodes: The owned nodes.
+        groups: The group of each part.
 
     Attributes:
+        group: That of each owned node.
         radius: How far each group reaches from its centre, along any axis.
     """
 
-    def __init__(self, comm: MPI.Comm, points: Floats, group: Ints, count: int) -> None:
-        self.comm, self.group, self.count = comm, group, count
+    def __init__(self, nodes: StackNodes, groups: Ints) -> None:
+        points, group = nodes.points, groups[nodes.parts]
+        self.comm, self.group, self.count = nodes.layout.comm, group, int(groups.max()) + 1
         sums = self.sum(np.column_stack([points, np.ones(len(points))]))
         arms = points - (sums[:, :-1] / sums[:, -1:])[group]
         self.radius = self.largest(arms)

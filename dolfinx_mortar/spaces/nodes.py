@@ -1,16 +1,21 @@
 """Where the nodes of a finite element space lie, and how closely they are spaced."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import basix
 import numpy as np
-from dolfinx import fem
+import ufl
+from dolfinx import fem, la
 
 from dolfinx_mortar._jit import Static, at, kernel
 from dolfinx_mortar.arrays import Floats, Ints
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap, owned_cell_count
 from dolfinx_mortar.meshes.parts import ghost_scatter
+from dolfinx_mortar.meshes.stack import MeshStack
+from dolfinx_mortar.parallel.routing import IndexMap
 from dolfinx_mortar.parallel.table import Table
+from dolfinx_mortar.spaces.stack import SpaceStack
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,3 +87,45 @@ def survey_nodes(V: fem.FunctionSpace) -> Nodes:
     totals = ghost_scatter(mesh.comm, index_map).reduce(totals)
     spacing = (totals[:, 1] / totals[:, 0]) ** (1 / tdim) / max(element.degree, 1)
     return Nodes(points[:owned], spacing)
+
+
+def has_one_field(stack: SpaceStack, meshes: MeshStack) -> bool:
+    """Whether the spaces of a problem, which hold the tied ones, are one field on every mesh."""
+    return len(stack.spaces) == len(meshes) and all(
+        not V.ufl_element().is_mixed and V.dofmap.bs == stack.block_size for V in stack.spaces
+    )
+
+
+class StackNodes:
+    """The owned nodes of a problem with one field, where they are at present. Collective.
+
+    Attributes:
+        block_size: Dofs at each.
+        layout: Their distribution.
+        nodes: Their positions and spacing.
+        points: The positions alone.
+        parts: The part of each.
+    """
+
+    def __init__(self, stack: SpaceStack, meshes: MeshStack) -> None:
+        self._stack, self.block_size = stack, stack.block_size
+        self.layout = IndexMap(stack.comm, stack.layout.offsets // stack.block_size)
+        self.nodes = Nodes.stack([survey_nodes(V) for V in stack.spaces])
+        self.points, parts = self.nodes.points, []
+        for V in stack.spaces:
+            index_map, k = V.dofmap.index_map, meshes.position(V.mesh)
+            of_node = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
+            of_node[V.dofmap.list] = meshes.cell_parts(k)[:, None]
+            parts.append(of_node[: index_map.size_local])
+        self.parts: Ints = np.concatenate(parts)
+
+    @cached_property
+    def volumes(self) -> Floats:
+        """The integral of each node's shape function."""
+        arrays = []
+        for V in self._stack.spaces:
+            first = ufl.TestFunction(V)[(0,) * len(V.value_shape)]
+            vector = fem.assemble_vector(fem.form(first * ufl.dx, dtype=V.mesh.geometry.x.dtype))
+            vector.scatter_reverse(la.InsertMode.add)
+            arrays.append(vector.array)
+        return self._stack.join(arrays)[:: self.block_size]

@@ -15,8 +15,8 @@ from dolfinx_mortar.compat import collapse, coordinate_basis, geometry_dofmap
 from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.parallel.routing import global_max, global_sum
 from dolfinx_mortar.spaces.fields import field_numbers
+from dolfinx_mortar.spaces.nodes import StackNodes
 from dolfinx_mortar.spaces.stack import Block, SpaceStack, blocks_of
-from dolfinx_mortar.spaces.stack_nodes import StackNodes
 
 
 @dataclass(frozen=True)
@@ -97,12 +97,13 @@ class MotionBasis:
 
     Attributes:
         stack: The spaces.
+        nodes: Their nodes, if there is just one field.
         fields: The field of each owned dof.
         count: The number of fields.
     """
 
     def __init__(self, stack: SpaceStack, meshes: MeshStack, nodes: StackNodes | None) -> None:
-        self.stack, offsets = stack, stack.numbering.offsets
+        self.stack, self.nodes, offsets = stack, nodes, stack.numbering.offsets
         self.fields, self.count = field_numbers(stack)
         self._parts = np.zeros(stack.layout.owned, dtype=np.int64)
         self._blocks = [
@@ -115,12 +116,11 @@ class MotionBasis:
         nodal = [block.element.interpolation_is_identity for block in blocks]
         if nodes is not None and sum(nodal) == len(stack.spaces):  # They have been surveyed.
             dofs = np.arange(stack.layout.owned).reshape(-1, nodes.block_size)
-            points = nodes.nodes.points if all(map(_rotates, blocks)) else None
+            points = nodes.points if all(map(_rotates, blocks)) else None
             self._samples.append(_Sample(dofs, nodes.parts, np.ones(len(dofs)), points))
         else:
             for k, block in self._blocks:
-                number = meshes.number(block.space.mesh.ufl_domain())
-                assert number is not None
+                number = meshes.position(block.space.mesh)
                 self._samples.append(_sample(block, meshes.cell_parts(number), *offsets[k : k + 2]))
         for sample in self._samples:
             self._parts[sample.dofs] = sample.parts[:, None]

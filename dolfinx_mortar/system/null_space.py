@@ -1,203 +1,125 @@
-"""The search for motions that a system does not resist.
+"""Solving for parts that nothing holds, under a load that is in balance.
 
-Each part moves rigidly by itself. A combination of such motions is free if it keeps the ties and
-the conditions, and no dof feels a force. Those requirements are a sparse matrix with a few columns
-for each part, whose null space every rank finds from its Gram matrix.
+A spring at one dof for each free motion makes the matrix regular. A balanced load leaves the
+springs slack, so they change nothing but the motion, which is then taken out of the solution.
+A Krylov method can do without them.
 """
 
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
-
-from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
-from scipy.sparse import csc_array, csr_array, diags_array, eye_array, hstack, vstack
-from scipy.sparse.linalg import SuperLU, splu
+import scipy.sparse
+from scipy.sparse import csc_array, csr_array, diags_array, vstack
 
-from dolfinx_mortar.arrays import Array, Floats, Ints, max_by, segment_ids
-from dolfinx_mortar.la.petsc_matrix import local_rows, multiply
-from dolfinx_mortar.la.scaling import absolute_product
-from dolfinx_mortar.la.sparse import RowMatrix
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints
+from dolfinx_mortar.errors import FloatingPartError
+from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.la.stopping import ROUNDING
-from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
-from dolfinx_mortar.parallel.routing import IndexMap, Scatter, global_max
-from dolfinx_mortar.spaces.fields import field_units
-from dolfinx_mortar.system.condensation import CondensedSystem
-from dolfinx_mortar.system.motion_basis import Modes, MotionBasis
+from dolfinx_mortar.parallel.routing import global_sum
+from dolfinx_mortar.system.motion_search import NO_FORCE, Motions, MotionSearch
 
-#: A motion is free if no dof feels a force above this share of its stiffness times the motion.
-NO_FORCE = 1e-12
-# A column with a smaller pivot in a unit Gram matrix may depend on the others, and is looked at
-# more closely. A null vector's small pivot can be spread over a few columns, hence the wide margin.
-_SUSPECT = 1e-4
-# Below this share of a motion, a part counts as still.
-_STILL = 1e-9
+#: The share of the sum of all loads that may be left over, as quadrature and meshing leave it.
+IMBALANCE = 1e-6
 
 
-def _peaks(columns: csc_array) -> Floats:
-    """The largest magnitude in each column."""
-    columns = csc_array(columns)
-    return max_by(segment_ids(columns.indptr), np.abs(columns.data), columns.shape[1])
+def _independent_rows(matrix: csr_array, group: Ints) -> Ints:
+    """In each group of rows, as many as it has columns, and as independent as can be."""
+    order, chosen = np.argsort(group, kind="stable"), [group[:0]]
+    for rows in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
+        block = matrix[rows]
+        if len(columns := np.unique(block.indices)):
+            pivots = scipy.linalg.qr(block[:, columns].toarray().T, mode="r", pivoting=True)[1]
+            chosen.append(rows[pivots[: len(columns)]])
+    return np.concatenate(chosen)
 
 
-def _normalised(columns: csc_array, negligible: float) -> csc_array:
-    """Columns scaled to a largest entry of one, without the negligible ones."""
-    scaled = csc_array(columns @ diags_array(1 / _peaks(columns)))
-    scaled.data[np.abs(scaled.data) < negligible] = 0
-    scaled.eliminate_zeros()
-    return scaled
-
-
-def _factors(gram: csc_array) -> SuperLU:
-    """Of a matrix with a unit diagonal, raised just enough for them to exist; without pivoting."""
-    raised = csc_array(gram + ROUNDING * eye_array(gram.shape[0]))
-    return splu(raised, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-
-
-def _suspects(comm: MPI.Comm, F: csr_array, C: csc_array) -> csc_array:
-    """The combinations of some columns `C` on which `F` nearly cancels."""
-    forces = F @ C
-    gram = comm.allreduce(forces.conj().T @ forces)
-    scale = diags_array(1 / np.sqrt(gram.diagonal().real))
-    gram, C = csc_array(scale @ gram @ scale), csc_array(C @ scale)
-    factors = _factors(gram)
-    small = factors.U.diagonal().real[factors.perm_c] < _SUSPECT
-    found, others = C[:, small], C[:, ~small]
-    if small.any():
-        factors, adjoint = _factors(gram[~small][:, ~small]), (F @ others).conj().T
-        # The Gram matrix has lost half of the digits; corrections from `F` itself restore them.
-        for negligible in (_STILL, ROUNDING, ROUNDING):
-            amounts = factors.solve(comm.allreduce(adjoint @ (F @ found)).toarray())
-            found = _normalised(found - others @ csc_array(amounts), negligible)
-    return found
-
-
-def null_combinations(comm: MPI.Comm, F: csr_array) -> csc_array:
-    """A sparse basis for the null space of a matrix, given its owned rows. Collective."""
-    C = eye_array(F.shape[1], dtype=F.dtype, format="csc")
-    found = [C[:, :0]]
-    while C.shape[1]:
-        free = global_max(comm, _peaks(F @ C)) < NO_FORCE
-        found.append(C[:, free])
-        C = C[:, :0] if free.all() else _suspects(comm, F, C[:, ~free])
-    return csc_array(hstack(found))
-
-
-@dataclass(frozen=True)
-class Motions:
-    """Independent free motions.
-
-    Attributes:
-        modes: What they are made of.
-        amounts: A column for each, with how much it has of each mode.
-        units: For each owned dof, the amount of its field that counts as one.
-    """
-
-    modes: Modes
-    amounts: csc_array
-    units: Floats
-
-    def __len__(self) -> int:
-        return int(self.amounts.shape[1])
-
-    @cached_property
-    def values(self) -> csr_array:
-        """A column for each, over the owned dofs."""
-        return csr_array(diags_array(self.units) @ self.modes.values @ self.amounts)
-
-    @cached_property
-    def moved(self) -> csc_array:
-        """A column for each, with ones at the homes of its modes."""
-        mode, motion = (abs(self.amounts) > _STILL).nonzero()
-        shape = (self.modes.home.max() + 1, len(self))
-        return 1.0 * (csc_array((np.ones(len(mode)), (self.modes.home[mode], motion)), shape) > 0)
-
-    def combined(self, weights: Floats) -> Self:
-        """The combinations with the given rows of weights."""
-        return replace(self, amounts=_normalised(self.amounts @ csc_array(weights.T), ROUNDING))
-
-    def name(self, k: int) -> str:
-        """The parts that a motion moves, for messages."""
-        bodies = self.moved[:, [k]].nonzero()[0] % self.modes.bodies
-        parts = np.flatnonzero(np.isin(self.modes.body_of_part, bodies)).tolist()
-        return f"parts {parts}, which are tied together" if len(parts) > 1 else f"part {parts[0]}"
-
-    def kind(self, k: int) -> str:
-        """What a motion is, for messages."""
-        rigid = self.modes.rigid[np.abs(self.amounts[:, [k]].toarray()).argmax()]
-        return "a rigid motion" if rigid else "a constant"
-
-
-class MotionSearch:
-    """The search among the motions of some bodies, under fixed constraints. Collective throughout.
+class NullSpace:
+    """The free motions of a system. Collective throughout.
 
     Args:
-        basis: The motions of the parts.
-        body_of_part: The body that each part moves with.
-        constraints: The ties and conditions.
+        search: What has found them.
+        motions: The motions.
+        matrix: The matrix without constraints.
+        diagonal: Its natural diagonal.
     """
 
-    def __init__(self, basis: MotionBasis, body_of_part: Ints, constraints: Constraints) -> None:
-        self.basis, self.constraints = basis, constraints
-        self._comm, self._modes = basis.stack.comm, basis.modes(body_of_part)
-        Z, B = self._modes.values, constraints.matrix()
-        self._columns = IndexMap.from_count(self._comm, Z.shape[1] * (self._comm.rank == 0))
-        gaps = self._local(B @ self._spread(Z))
-        sizes = np.bincount(B.entry_rows, np.abs(B.values), B.rows.owned)
-        self._gaps = vstack([diags_array(1.0 / sizes) @ gaps, Z[constraints.fixed]], format="csr")
-        # A pressure pushes on both sides of a tie, so those forces cancel only in their sum.
-        several = basis.count > 1 and constraints.fields
-        self._restriction = constraints.dual_prolongation().adjoint() if several else None
+    def __init__(
+        self, search: MotionSearch, motions: Motions, matrix: BlockMatrix, diagonal: Array
+    ) -> None:
+        self._search, self.motions, self._matrix, self._diagonal = search, motions, matrix, diagonal
+        self._comm, self._free = search.basis.stack.comm, search.constraints.free
+        self._values = csr_array(diags_array(1.0 * ~search.constraints.fixed) @ motions.values)
 
-    def _spread(self, rows: csr_array) -> RowMatrix:
-        layout = self.basis.stack.layout
-        return RowMatrix(layout, self._columns, rows.indptr, rows.indices, rows.data)
+    @cached_property
+    def pins(self) -> Bools:
+        """One dof for each motion, chosen among a few that fix the motion of their part."""
+        modes, motions = self.motions.modes, self.motions
+        moving = np.isin(modes.dof_home, motions.moved.nonzero()[0])
+        dofs = np.flatnonzero(moving & self._free)
+        # Stiff dofs come first, which keeps the springs off corners and soft material.
+        weighted = diags_array(np.sqrt(np.abs(self._diagonal[dofs]))) @ modes.values[dofs]
+        dofs = dofs[_independent_rows(csr_array(weighted), modes.dof_home[dofs])]
+        offers = self._comm.allgather(csr_array(modes.values[dofs] @ motions.amounts))
+        rows = vstack(offers, format="csr")
+        group = scipy.sparse.csgraph.connected_components(abs(rows) @ abs(rows).T, directed=False)[
+            1
+        ]
+        chosen = self._comm.bcast(_independent_rows(rows, group) if self._comm.rank == 0 else None)
+        chosen -= sum(offer.shape[0] for offer in offers[: self._comm.rank])
+        pins = np.zeros(len(moving), dtype=bool)
+        pins[dofs[chosen[(chosen >= 0) & (chosen < len(dofs))]]] = True
+        return pins
 
-    def _local(self, M: RowMatrix) -> csr_array:
-        return csr_array((M.values, M.indices, M.indptr), (M.rows.owned, self._columns.size))
+    @cached_property
+    def two_sided(self) -> bool:
+        """Whether the load alone shows if it is in balance. Otherwise only the springs do."""
+        return self._search.do_no_work(self._matrix, self._diagonal, self.motions)
 
-    def _scales(self, system: CondensedSystem) -> tuple[Floats, Floats]:
-        """For each owned dof the unit of its field, and the force that such a value can cause."""
-        fields, size = self.basis.fields, np.abs(system.diagonal)
-        if self.basis.count == 1:
-            return np.ones(len(size)), size
-        units = field_units(self._comm, fields, self.basis.count, size)
-        return units, np.maximum(absolute_product(system.untied, units), size * units)
+    def check_balance(self, forces: Array, loads: Floats, u: Array, share: float) -> None:
+        """Raise a `FloatingPartError` if some forces drive a motion.
 
-    def _forces(self, A: PETSc.Mat, Z: csr_array) -> csr_array:
-        layout, width = self.basis.stack.layout, Z.shape[1]
-        with local_rows(A) as rows:
-            ghosts = self._spread(Z).fetch_rows(Scatter(layout, rows.ghosts))[::-1]
-            inner, outer = (
-                csr_array(part[::-1], shape=(layout.owned, count))
-                for part, count in ((rows.inner, layout.owned), (rows.outer, len(rows.ghosts)))
+        Args:
+            forces: The condensed load, or what the springs carry.
+            loads: The magnitudes of the loads, of which `share` may be left over on each part.
+            u: The values whose forces have gone into `forces`, with their rounding errors.
+            share: See `loads`.
+        """
+        motions, modes = self.motions, self.motions.modes
+        homes = self._search.basis.count * modes.bodies
+        sums = [
+            np.bincount(modes.dof_home, motions.units * each, homes)
+            for each in (loads, self._matrix.absolute_product(u))
+        ]
+        gross, terms = global_sum(self._comm, np.array(sums, dtype=float))
+        of_field = gross.reshape(-1, modes.bodies).sum(axis=1).repeat(modes.bodies)
+        allowed = share * gross + ROUNDING * terms + NO_FORCE * of_field
+        net = np.abs(global_sum(self._comm, self._values.conj().T @ forces))
+        limit = motions.moved.T @ allowed[: motions.moved.shape[0]]
+        for k in np.flatnonzero(net > limit).tolist():
+            total = (motions.moved.T @ gross[: motions.moved.shape[0]])[k]
+            raise FloatingPartError(
+                f"Nothing holds {motions.name(k)}: {motions.kind(k)} can be added to the solution"
+                f" there, and the load is not in balance, by {net[k] / (total or net[k]):.3g} of"
+                " its sum. Add Dirichlet conditions or ties that prevent it, or balance the load."
             )
-            forces = inner @ Z + outer @ csr_array(ghosts, shape=(len(rows.ghosts), width))
-        if self._restriction is not None:
-            forces = self._local(self._restriction @ self._spread(csr_array(forces)))
-        return forces
 
-    def __call__(self, system: CondensedSystem) -> Motions:
-        """The free motions of a system with these constraints, and with any springs."""
-        units, sizes = self._scales(system)
-        Z = csr_array(diags_array(units) @ self._modes.values)
-        forces = self._forces(system.untied, Z)
-        if (added := system.added * self.constraints.free).any():
-            forces = forces + diags_array(added) @ Z
-        F = vstack(
-            [diags_array(~self.constraints.fixed / sizes) @ forces, self._gaps], format="csr"
-        )
-        F.data[np.abs(F.data) < ROUNDING] = 0
-        F.eliminate_zeros()
-        F = F[np.diff(F.indptr) > 0].astype(system.diagonal.dtype)
-        return Motions(self._modes, null_combinations(self._comm, F), units)
+    def balanced(self, load: Array) -> Array:
+        """A condensed load less the imbalance that only springs could carry."""
+        free, squares = self._free, self.motions.units**2
+        return np.where(free, self._without(load * squares, free.astype(float)) / squares, load)
 
-    def do_no_work(self, system: CondensedSystem, motions: Motions) -> bool:
-        """Whether no force of the system works along the motions, as with a symmetric matrix."""
-        weights = np.random.default_rng(0).uniform(0.5, 1, len(motions))
-        weights /= np.abs(motions.amounts @ weights).max()
-        work: Array = multiply(system.untied, (motions.values @ weights).conj(), transposed=True)
-        share = np.abs(self.constraints.restrict(work.conj())) / self._scales(system)[1]
-        return bool(global_max(self._comm, np.array(share.max(initial=0))) < _STILL)
+    def with_slack_springs(self, values: Array) -> Array:
+        """A function less the free motion that makes it vanish at the springs."""
+        return self._without(values, self.pins.astype(float))
+
+    def without_motions(self, values: Array) -> Array:
+        """A tied function less its mean free motion."""
+        return self._without(values, self._search.basis.volumes)
+
+    def _without(self, values: Array, weights: Floats) -> Array:
+        weighted = self._values.conj().T @ diags_array(weights / self.motions.units**2)
+        gram = self._comm.allreduce(weighted @ self._values)
+        scale = diags_array(1 / np.sqrt(np.abs(gram.diagonal())))
+        factors = scipy.sparse.linalg.splu(csc_array(scale @ gram @ scale, dtype=values.dtype))
+        means = global_sum(self._comm, weighted @ values)
+        return values - self._values @ (scale @ factors.solve(scale @ means))

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Array, Floats, max_by
-from dolfinx_mortar.la.petsc_matrix import add_to_diagonal, create_aij
+from dolfinx_mortar.arrays import Floats, max_by
+from dolfinx_mortar.la.petsc_blocks import to_aij
+from dolfinx_mortar.la.petsc_matrix import create_aij
 from dolfinx_mortar.la.sparse import RowMatrix
-from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
+from dolfinx_mortar.system.assembled import AssembledSystem
 
 
 class SaddleSystem:
@@ -18,26 +19,19 @@ class SaddleSystem:
     With a condensed right-hand side, and zero for the constraints, its `u` is the condensed
     solution at the free dofs.
 
-    Args:
-        untied: The matrix of the parts, assembled without conditions.
-        constraints: The ties.
-        diagonal: That of `untied`, with its zeros filled.
-        added: What the condensed matrix has added to its diagonal.
-
     Attributes:
         A: The matrix of the parts, in which a fixed dof has only a diagonal entry.
         diagonal: The size of its diagonal.
         B: The constraints, without the fixed dofs. Each row is scaled to the diagonal around it.
     """
 
-    def __init__(
-        self, untied: PETSc.Mat, constraints: Constraints, diagonal: Array, added: Array
-    ) -> None:
+    def __init__(self, system: AssembledSystem) -> None:
+        constraints, diagonal, added = system.constraints, system.diagonal, system.added
         fixed, B = constraints.fixed, constraints.matrix()
-        self.constraints, self.added, self.A = constraints, added, untied.copy()
-        self.A.zeroRowsColumns(B.columns.indices()[fixed].astype(PETSc.IntType), diag=0)
-        self.A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        add_to_diagonal(self.A, added * (fixed | constraints.free))
+        self.constraints, self.added = constraints, added
+        self.A = to_aij(
+            system.matrix.masked(~fixed).plus_diagonal(added * (fixed | constraints.free))
+        )
         self.diagonal: Floats = np.abs(diagonal + added * constraints.free)
         B = B.keep_entries(~B.at_columns(fixed))
         weights = np.abs(B.values) / np.sqrt(B.at_columns(self.diagonal))

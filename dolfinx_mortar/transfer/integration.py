@@ -69,7 +69,8 @@ class Integrator:
         self._own_degree = max(cell_degree(test, test), cell_degree(test, source.basis))
         self._degree = self._own_degree + _KINK_DEGREES if degree is None else degree
         self._piece_degree = piece_degree(test, source.basis)
-        self._forms = _barycentric_form(test), _barycentric_form(source.basis)
+        left, right = _barycentric_form(test), _barycentric_form(source.basis)
+        self._forms = [] if left is None or right is None else [left, right]
         self._most_points = _CHUNK_VALUES // (test.size + source.basis.size)
 
     def _rules(
@@ -145,7 +146,6 @@ class Integrator:
     def _add_moments(self, cells: Ints, columns: Ints, moments: Floats) -> None:
         """Add integrals of products of barycentric coordinates."""
         left, right = self._forms
-        assert left is not None and right is not None
         if not np.array_equal(left.round(14), np.eye(moments.shape[1])):
             moments = left @ moments
         if not np.array_equal(right.round(14), np.eye(moments.shape[2])):
@@ -154,7 +154,7 @@ class Integrator:
 
     def _add_intersections(self, overlay: Overlay, strays: Bools) -> Ints:
         """Integrate over the exact cells; return those that the source does not wholly cover."""
-        linear, n = all(form is not None for form in self._forms), self._test.shapes.tdim + 1
+        linear, n = bool(self._forms), self._test.shapes.tdim + 1
         gaps: list[tuple[Ints, Floats, Floats]] = [
             (self._clipped[:0], np.zeros((0, 3)), np.zeros((0, n, n)))
         ]

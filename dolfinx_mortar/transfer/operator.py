@@ -134,8 +134,8 @@ class Transfer:
         self._written = target.given_dofs(np.flatnonzero(set_ | (outside == "zero")))
 
         #: For a local operator, the matrix between the nodes, which multigrid prolongs with.
-        self._weights = weights.matrix.keep_rows(set_) if weights.mass is None else None
-        matrix = _for_all_components(self._weights or weights.matrix, target.components)
+        self.nodal_weights = weights.matrix.keep_rows(set_) if weights.mass is None else None
+        matrix = _for_all_components(self.nodal_weights or weights.matrix, target.components)
         if V_from.component():
             matrix = matrix @ source.injection().transpose()
         if weights.mass is not None:
@@ -213,6 +213,14 @@ class Transfer:
         terms = [(1.0, self._matrix)]
         return operator_norm(terms, self._source, self._target, norm, samples, zero_boundary)
 
+    @property
+    def sides(self) -> tuple[Side, Side]:
+        """The source and the target.
+
+        :meta private:
+        """
+        return self._source, self._target
+
     def distance(
         self,
         other: "Transfer",
@@ -222,7 +230,7 @@ class Transfer:
         zero_boundary: bool = True,
     ) -> float:
         """The `norm` of the difference from another operator between the same spaces."""
-        if (self._source.given, self._target.given) != (other._source.given, other._target.given):
+        if (self._source.given, self._target.given) != tuple(side.given for side in other.sides):
             raise ValueError("The two transfers are not between the same spaces.")
-        terms = [(1.0, self._matrix), (-1.0, other._matrix)]
+        terms = [(1.0, self._matrix), (-1.0, other.matrix)]
         return operator_norm(terms, self._source, self._target, norm, samples, zero_boundary)

@@ -237,6 +237,6 @@ def test_measured_costs_cover_the_cells_of_each_subdomain():
     a, bcs = stiffness(V, 1, dx(0)) + stiffness(V, 2, dx((0, 1))), [clamp(V, on_left)]
     problem = dm.LinearProblem(a, body_load(V), dm.Coupling(V), bcs=bcs, petsc_options_prefix="p_")
     problem.solve()
-    seconds = seconds_per_cell(dm.estimate_error(problem)._solved)
+    seconds = seconds_per_cell(dm.estimate_error(problem).details()[0])
     assert seconds.shape == (2,)
     assert (np.isfinite(seconds) & (seconds > 0)).all()

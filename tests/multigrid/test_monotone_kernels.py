@@ -8,35 +8,20 @@ import ufl
 from blocks import COMM, block, facet_tags, to_mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matrices import dealt, dense
 from physics import clamp, integral, largest, space, stiffness
 
 import dolfinx_mortar as dm
 from dolfinx_mortar.contact.frames import build_frames
 from dolfinx_mortar.geometry.search.boxtree import BoxTree, boxes_around
-from dolfinx_mortar.la.sparse import RowMatrix
-from dolfinx_mortar.la.triple_product import Congruence
+from dolfinx_mortar.la.block_sum import sum_of_rows
+from dolfinx_mortar.la.prolongation import Prolongation
+from dolfinx_mortar.la.triple_product import TripleProduct
 from dolfinx_mortar.multigrid.hierarchy import Level
-from dolfinx_mortar.multigrid.monotone.truncation import TruncatedLevels
+from dolfinx_mortar.multigrid.monotone.truncation import CoarseLevels, TruncatedLevels
 from dolfinx_mortar.multigrid.smoother import GaussSeidel
-from dolfinx_mortar.parallel.routing import IndexMap
 
 SEEDS = st.integers(0, 2**32)
-
-
-def dealt(matrix, bs=1, row_size=None):
-    """A dense matrix that all ranks know, distributed in whole blocks."""
-    rows, columns = (
-        IndexMap(COMM, np.arange(COMM.size + 1) * (n // size) // COMM.size * size)
-        for n, size in zip(matrix.shape, (row_size or bs, bs), strict=True)
-    )
-    i, j = np.nonzero(matrix * (COMM.rank == 0))
-    return RowMatrix.from_entries(rows, columns, i, j, matrix[i, j])
-
-
-def dense(matrix):
-    rows = np.zeros((matrix.rows.owned, matrix.columns.size))
-    rows[matrix.entry_rows, matrix.indices] = matrix.values
-    return np.vstack(COMM.allgather(rows))
 
 
 def definite(random, size, density=1.0):
@@ -66,7 +51,7 @@ def test_a_node_takes_the_minimum_within_its_bounds(seed, bs):
     A, b = definite(random, bs), 3 * random.normal(size=bs)
     bounds = np.where(random.random((bs, 2)) < 0.7, [-0.3, 0.2], [-np.inf, np.inf])
     x, level = np.zeros(bs), Level.of(dealt(A, bs).to_petsc(bs), bs)
-    GaussSeidel(level.split, bounds=bounds).sweep(b, x, 1)
+    GaussSeidel(level.matrix, bounds=bounds).sweep(b, x, 1)
     assert np.abs(np.clip(x + b - A @ x, *bounds.T) - x).max() < 1e-8
 
 
@@ -78,7 +63,7 @@ def test_no_sweep_raises_the_energy_however_the_ranks_are_coupled(seed, bs):
     rows = dealt(A, bs).with_whole_blocks(bs)
     own, bounds = rows.rows.indices(), np.tile([-0.3, 0.2], (rows.rows.owned, 1))
     level = Level.of(rows.to_petsc(bs), bs)
-    smoother = GaussSeidel(level.split, bounds=bounds)
+    smoother = GaussSeidel(level.matrix, bounds=bounds)
     x, energy = np.zeros(len(own)), 0
     for _ in range(5):
         smoother.sweep(b[own], x, 1)
@@ -102,32 +87,25 @@ def test_updated_coarse_operators_equal_the_truncated_products(seed, bs):
         middle = (P[1].T * kept) @ A @ (P[1] * kept[:, None])
         return [P[0].T @ middle @ P[0], middle]
 
-    levels = [Level.of(dealt(M, bs).to_petsc(bs), bs) for M in operators(np.ones(sizes[2]))]
-    fine = dealt(A, bs)
+    def blocks(M):
+        return sum_of_rows(dealt(M, bs), bs).halved_if_symmetric()
+
+    fine, matrices = dealt(A, bs), [blocks(A)]
+    products = []
+    for M in P[::-1]:
+        products.insert(0, TripleProduct(matrices[0], Prolongation.of_dofs(dealt(M, bs), bs)))
+        matrices.insert(0, products[0](matrices[0]))
+    levels = [Level.of_blocks(M) for M in matrices[:-1]]
+    prolongations = [dealt(M, bs).to_petsc(bs) for M in P]
     coarse = TruncatedLevels(
-        fine.to_petsc(bs), levels, [dealt(M, bs).to_petsc(bs) for M in P], "t_"
+        matrices[-1], CoarseLevels(levels, prolongations, products * (seed % 2), "t_")
     )
     active = np.zeros(sizes[2], dtype=bool)
     for share in (0.5, 0.05, 0.05):
         active ^= random.random(sizes[2]) < share
         coarse.truncate(active[fine.rows.indices()])
         for level, expected in zip(coarse.levels, operators(~active), strict=True):
-            assert np.allclose(
-                dense(RowMatrix.from_petsc(COMM, level.operator)), expected, atol=1e-9
-            )
-
-
-@settings(max_examples=25)
-@given(SEEDS, st.integers(1, 3), st.sampled_from([0, 0.2, 1]))
-def test_the_quick_congruence_equals_the_dense_one(seed, bs, share):
-    random, size = np.random.default_rng(seed), 8 * bs
-    A, E = random.normal(size=(2, size, size)) * (random.random((2, size, size)) < 0.2)
-    K = np.diag(random.integers(0, 2, size)) + E * (random.random((size, 1)) < share)
-    product, matrix = Congruence(dealt(K, bs), bs), dealt(A, bs).to_petsc(bs)
-    result = product(matrix)
-    matrix.scale(2)
-    assert product(matrix, result) is result
-    assert np.allclose(dense(RowMatrix.from_petsc(COMM, result)), 2 * K.T @ A @ K)
+            assert np.allclose(dense(level.matrix), expected, atol=1e-9)
 
 
 @settings(max_examples=25)

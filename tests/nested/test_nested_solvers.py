@@ -77,14 +77,14 @@ def test_a_long_cascade_agrees_with_the_direct_solve(case):
     problems = [held_left(meshes, method="subspace_cg", **case) for meshes in nested]
     direct = held_left(nested[-1], method="direct", **case)
     direct.solve()
-    size, errors = largest(direct._present_values()), []
+    size, errors = largest(direct.values()), []
     for iterations in (8, 2000):
         dm.solve_cascade(problems, iterations=iterations)
-        errors.append(largest(problems[-1]._present_values() - direct._present_values()) / size)
+        errors.append(largest(problems[-1].values() - direct.values()) / size)
     coarser = held_left(nested[-2], method="direct", **case)
     coarser.solve()
-    carried = carried_up(coarser._stack, direct._stack, coarser._present_values())
-    assert errors[0] < largest(carried - direct._present_values()) / size
+    carried = carried_up(coarser.stack, direct.stack, coarser.values())
+    assert errors[0] < largest(carried - direct.values()) / size
     assert errors[1] < 1e-9
     forces = [problem.multipliers.resultants for problem in (problems[-1], direct)]
     assert forces[0] == pytest.approx(forces[1], abs=1e-7)
@@ -101,7 +101,7 @@ def test_nested_levels_serve_the_other_methods(method, case):
         problem = held_left(nested[-1], method=method, coarse_meshes=nested[:-1], **case)
     direct = held_left(nested[-1], method="direct", **case)
     problem.solve(), direct.solve()
-    assert largest(problem._present_values() - direct._present_values()) < 1e-6
+    assert largest(problem.values() - direct.values()) < 1e-6
     assert len(problem.multigrid.hierarchy.operators) == 4
     assert problem.solver.getIterationNumber() < (
         80 * 8 / 6 if method == "block" else 35

@@ -15,6 +15,7 @@ import dolfinx_mortar as dm
 from dolfinx_mortar.solvers.saddle.constraint_preconditioner import dominant_diagonal
 from dolfinx_mortar.solvers.saddle.sparse_grid import factored_grid, multilevel_grid
 from dolfinx_mortar.solvers.saddle.subspace_cg import SubspaceIteration
+from dolfinx_mortar.system.saddle import SaddleSystem
 
 VARIANTS = {
     "block": ("block", {}),
@@ -43,7 +44,7 @@ def assert_agrees_with_direct(a, L, coupling, variant, tolerance=1e-6, **keyword
     problem = solve(a, L, coupling, variant, **keywords)
     shared = {name: keywords[name] for name in ("bcs", "allow_floating") if name in keywords}
     direct = solve(a, L, coupling, "direct", **shared)
-    found, wanted = problem._present_values(), direct._present_values()
+    found, wanted = problem.values(), direct.values()
     assert largest(found - wanted) < tolerance * largest(wanted)
     forces = [each.multipliers.resultants for each in (problem, direct)]
     assert np.nan_to_num(abs(forces[0] - forces[1])).max(initial=0) < 100 * tolerance
@@ -159,7 +160,7 @@ def test_a_better_d_saves_steps():
 def subspace_context(dim, physics, variant):
     V = space(to_mesh(two_blocks(dim, (3, 4), jitter=0.35)), physics)
     problem = solve(stiffness(V), body_load(V), dm.Coupling(V), variant, bcs=[clamp(V, on_left)])
-    return problem, problem._operator.method.context
+    return problem, problem.method.context
 
 
 def test_the_diagonal_dominates_where_twice_the_matrix_diagonal_does_not():
@@ -174,7 +175,7 @@ def test_the_diagonal_dominates_where_twice_the_matrix_diagonal_does_not():
 def test_subspace_iterates_are_tied_and_lower_the_energy_by_what_they_claim(variant):
     problem, context = subspace_context(2, "poisson", variant)
     system, B = context.system, gathered(context.system.blocks[0])
-    A, exact = gathered(system.A), np.concatenate(COMM.allgather(problem._present_values()))
+    A, exact = gathered(system.A), np.concatenate(COMM.allgather(problem.values()))
     start = np.random.default_rng(COMM.rank).normal(size=len(system.diagonal))
     iteration = SubspaceIteration(system, context.preconditioner, problem.b.array_r, start)
     errors = []
@@ -250,7 +251,7 @@ def test_the_sparse_grids_grow_like_the_interfaces():
         V = space(to_mesh(two_blocks(2, (n, n + 7))), "poisson")
         options = {"petsc_options": {"ksp_rtol": 0.1}, "bcs": [clamp(V, on_left)]}
         problem = solve(stiffness(V), body_load(V), dm.Coupling(V), "block", **options)
-        given = problem.multigrid.hierarchy, problem._operator.system.saddle().B, "g_"
+        given = problem.multigrid.hierarchy, SaddleSystem(problem.solution.system).B, "g_"
         sizes.append(
             [grid(*given).constraints.columns.size for grid in (factored_grid, multilevel_grid)]
         )

@@ -100,7 +100,7 @@ def test_many_sliding_parts(separate):
     )
     for u in problem.solve():
         assert_is_column(u)
-    assert len(problem._operator.floating._motions) == len(parts) - 1
+    assert len(problem.solution.system.null_space.motions) == len(parts) - 1
 
 
 def test_a_long_chain_of_tied_parts_is_held():
@@ -108,7 +108,7 @@ def test_a_long_chain_of_tied_parts_is_held():
     given = {"bcs": [clamp(V, on_left)], "method": "direct", "petsc_options_prefix": "chain_"}
     problem = dm.LinearProblem(bar(V), weight(V, [1, 0]), dm.Coupling(V), **given)
     assert_is_column(problem.solve())
-    assert problem._operator.floating is None
+    assert problem.solution.system.null_space is None
     problem.bcs = []
     with pytest.raises(dm.FloatingPartError, match=r"parts \[0, 1, 2, .*allow_floating"):
         problem.solve()

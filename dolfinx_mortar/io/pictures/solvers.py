@@ -29,11 +29,11 @@ def _restricted(P: PETSc.Mat, columns: Floats) -> Floats:
 
 def _centres(multigrid: Multigrid) -> list[Floats]:
     """For each level, finest first, the centre of mass of each owned node's function."""
-    hierarchy, points = multigrid.hierarchy, multigrid._context.fine.nodes.points
-    bs, sizes = hierarchy._levels[-1].split.block_size, hierarchy._unknowns
+    hierarchy, points = multigrid.hierarchy, multigrid.context.fine.nodes.points
+    bs, size = hierarchy.levels[-1].matrix.block_size, hierarchy.levels[-1].unknowns
     moments = [np.column_stack([points, np.ones(len(points))]).repeat(bs, axis=0)]
     for P in reversed(hierarchy.prolongations):
-        moments.append(_restricted(P, moments[0 if P.getSize()[0] == sizes[-1] else -1]))
+        moments.append(_restricted(P, moments[0 if P.getSize()[0] == size else -1]))
     sums = [each.reshape(-1, bs, each.shape[1]).sum(axis=1) for each in moments]
     return [each[each[:, -1] > 0, :-1] / each[each[:, -1] > 0, -1:] for each in sums]
 
@@ -51,7 +51,7 @@ def plot_levels(multigrid: Multigrid, file: File = None) -> Any:
     if not isinstance(multigrid, Multigrid):
         raise TypeError(f"Expected a Multigrid, such as `problem.multigrid`, not {multigrid!r}.")
     hierarchy = multigrid.hierarchy
-    comm = hierarchy._levels[-1].split.layout.comm
+    comm = hierarchy.levels[-1].matrix.layout.comm
     levels = [sampled(comm, x, most=_MOST_NODES)[0] for x in _centres(multigrid)]
     levels = [np.pad(x, ((0, 0), (0, x.shape[1] == 1))) for x in levels]
     rows, columns = -(-len(levels) // _PANELS_IN_ROW), min(len(levels), _PANELS_IN_ROW)
@@ -61,7 +61,7 @@ def plot_levels(multigrid: Multigrid, file: File = None) -> Any:
             axes, level = spatial_axes(figure, levels[0], rows, columns, k + 1), len(levels) - 1 - k
             size = np.clip(3000 / max(len(x), 1), 0.3, 25)
             axes.scatter(*x.T, s=size, color=f"C{k}", linewidths=0)
-            axes.set_title(f"level {level}: {hierarchy._unknowns[level]:,} unknowns")
+            axes.set_title(f"level {level}: {hierarchy.levels[level].unknowns:,} unknowns")
 
     return draw(comm, file, (4 * columns, 4.5 * rows), paint)
 

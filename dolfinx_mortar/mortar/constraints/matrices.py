@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.la.petsc_garbage import clean_up_after, hold_while_cleaning
 from dolfinx_mortar.la.petsc_matrix import congruent
-from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
+from dolfinx_mortar.mortar.constraints.tied_dofs import TiedDofs
 from dolfinx_mortar.parallel.routing import IndexMap
 from dolfinx_mortar.spaces.stack import SpaceStack
 
@@ -16,7 +16,7 @@ from dolfinx_mortar.spaces.stack import SpaceStack
 class _Prolongation:
     """Context of the Python Mat `K` where it has no sparse form."""
 
-    def __init__(self, constraints: Constraints) -> None:
+    def __init__(self, constraints: TiedDofs) -> None:
         self._constraints = constraints
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -82,10 +82,10 @@ class TieMatrices:
         return PETSc.Mat().createPython([K.getSizes()[1]] * 2, _Reduced(A, K), comm=K.comm)
 
 
-def tie_matrices(stack: SpaceStack, constraints: Constraints, values: Array) -> TieMatrices:
+def tie_matrices(stack: SpaceStack, constraints: TiedDofs, values: Array) -> TieMatrices:
     """The matrices, given the Dirichlet values. Collective."""
     if constraints.explicit:
-        K = constraints.dual_prolongation()
+        K = constraints.dof_prolongation()
         prolongation = K.keep_entries(K.values != 0).only_columns(constraints.free).to_petsc()
     else:
         free = IndexMap.from_count(stack.comm, int(constraints.free.sum()))

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Bools, Ints, offsets_of
+from dolfinx_mortar.la.prolongation import Prolongation
 from dolfinx_mortar.la.sparse import RowMatrix, one_below_another
 from dolfinx_mortar.mortar.constraints.tied_field import FieldConstraints
 from dolfinx_mortar.mortar.multipliers.space import MultiplierSpace
@@ -21,8 +22,8 @@ def gathered(values: Array, dofs: Ints) -> Array:
     return values[dofs] * (dofs >= 0) if len(values) else np.zeros(dofs.shape, values.dtype)
 
 
-class Constraints:
-    """The tied functions, as `u = K v`. Collective throughout.
+class TiedDofs:
+    """The `Constraint` of the mortar ties and the Dirichlet conditions. Collective throughout.
 
     Vectors are arrays of the owned dofs of a stack of spaces.
 
@@ -38,7 +39,7 @@ class Constraints:
         supported: The interfaces on which Dirichlet conditions fix a component on both sides.
         fields: The constraints on each field.
         free: Which dofs are neither fixed nor eliminated.
-        explicit: Whether `K` is the sparse matrix that `dual_prolongation` gives.
+        explicit: Whether `K` is the sparse matrix that `dof_prolongation` gives.
     """
 
     @timed("build constraints")
@@ -105,7 +106,7 @@ class Constraints:
             matrix, columns=layout, indices=matrix.at_columns(dofs.ravel() + layout.start)
         )
 
-    def dual_prolongation(self) -> RowMatrix:
+    def dof_prolongation(self) -> RowMatrix:
         """The square `K` for dual multipliers, with zeros in the columns of dofs that are not free.
 
         It stores its diagonal, and the same entries for every component, so that `Kᴴ A K` has a
@@ -127,6 +128,25 @@ class Constraints:
             place = (indptr[rows] + 1 - X.indptr[:-1])[X.entry_rows] + np.arange(len(X.indices))
             indices[place], values[place] = X.indices, X.values * X.at_columns(self.free)
         return RowMatrix(layout, layout, indptr, indices, values)
+
+    def node_prolongation(self) -> Prolongation:
+        """The same `K`, with one weight for all components if the ties treat them alike."""
+        bs, layout = self._stack.block_size, self._stack.layout
+        free, nodes = self.free.reshape(-1, bs), IndexMap(layout.comm, layout.offsets // bs)
+        alike = [field.common_expansion() for field in self.fields if field.size == bs > 1]
+        if len(self.fields) != 1 or not alike or alike[0] is None:
+            K = self.dof_prolongation()
+            return replace(
+                Prolongation.of_dofs(K.keep_entries(K.values != 0), bs), coarse_free=free
+            )
+        X, node = alike[0], self._dofs[0][:, 0] // bs
+        X = X.keep_entries(X.at_columns(gathered(free.any(axis=1), node)))
+        own = np.flatnonzero(free.any(axis=1)) + nodes.start
+        i, j = node[X.entry_rows] + nodes.start, X.at_columns(node + nodes.start)
+        entries = np.append(i, own), np.append(j, own), np.append(X.values, np.ones(len(own)))
+        return Prolongation(
+            RowMatrix.from_entries(nodes, nodes, *entries), np.ones_like(free), free
+        )
 
     def matrix(self) -> RowMatrix:
         """`B`, with independent rows: on each rank, those of one field after another."""

@@ -70,6 +70,7 @@ class FieldConstraints:
         fixed: Which dofs have Dirichlet conditions.
 
     Attributes:
+        size: The number of components.
         eliminated: Which dofs are expressed through others.
         transforms: For each interface, the matrix that takes the mortar side's values across.
     """
@@ -78,6 +79,7 @@ class FieldConstraints:
         self, space: MultiplierSpace, non_mortar: Ints, transforms: Array, fixed: Bools
     ) -> None:
         self.space, comm, size = space, space.patches.layout.comm, fixed.shape[1]
+        self.size = size
         on_first = (non_mortar == 0)[:, None, None]
         self._to_first = np.where(on_first, np.eye(size), -transforms.conj().swapaxes(1, 2))
         self.transforms = transforms = np.where(on_first, np.linalg.inv(transforms), transforms)
@@ -130,6 +132,12 @@ class FieldConstraints:
     def expansion(self) -> RowMatrix:
         """The eliminated dofs in terms of the others, for dual multipliers."""
         return interleaved([group.dual.expansion for group in self._groups])
+
+    def common_expansion(self) -> RowMatrix | None:
+        """The same between nodes, if every component has that one."""
+        first = self._groups[0]
+        alike = len(self._groups) == self.size and all(group is first for group in self._groups)
+        return first.dual.expansion if alike else None
 
     def matrix(self) -> RowMatrix:
         """The independent rows of `B`."""

@@ -15,7 +15,7 @@ from dolfinx_mortar.errors import warn
 from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
 from dolfinx_mortar.geometry.reference.facets import nearest
 from dolfinx_mortar.meshes.stack import MeshStack
-from dolfinx_mortar.mortar.constraints.tied_dofs import Constraints
+from dolfinx_mortar.mortar.constraints.tied_dofs import TiedDofs
 from dolfinx_mortar.mortar.interfaces.detection import Overlap
 from dolfinx_mortar.mortar.interfaces.surface import cell_coordinates
 from dolfinx_mortar.mortar.multipliers.patches import node_positions
@@ -64,12 +64,12 @@ class Multipliers(Sequence[fem.Function]):
     """
 
     def __init__(
-        self, meshes: MeshStack, overlap: Overlap, constraints: Constraints, forces: Array
+        self, meshes: MeshStack, overlap: Overlap, constraints: TiedDofs, forces: Array
     ) -> None:
-        self._meshes, self._overlap, self._constraints = meshes, overlap, constraints
-        self._tractions = constraints.tractions(forces)
+        self.meshes, self.overlap, self.ties = meshes, overlap, constraints
+        self.tractions = constraints.tractions(forces)
         self._covering = constraints.fields[0].space.patches.covering
-        on_facets = np.hstack([integrals for _, integrals in self._tractions])
+        on_facets = np.hstack([integrals for _, integrals in self.tractions])
         totals = sum_by(self._covering.interface, on_facets, len(self))
         self._resultants: Array = global_sum(meshes.comm, totals)
         self._resultants[constraints.non_mortar < 0] = np.nan
@@ -84,14 +84,14 @@ class Multipliers(Sequence[fem.Function]):
         return self._resultants
 
     def _check_supported(self, interfaces: Sequence[int]) -> None:
-        if supported := np.intersect1d(interfaces, self._constraints.supported).tolist():
+        if supported := np.intersect1d(interfaces, self.ties.supported).tolist():
             warn(
                 f"On interfaces {supported}, Dirichlet conditions fix a component at every node of"
                 " both sides. The supports take that component's flux, and the tie reports zero."
             )
 
     def __len__(self) -> int:
-        return len(self._overlap.interfaces)
+        return len(self.overlap.interfaces)
 
     @overload
     def __getitem__(self, index: int) -> fem.Function: ...
@@ -104,15 +104,15 @@ class Multipliers(Sequence[fem.Function]):
         return self._function(numbers[index])
 
     def _function(self, k: int) -> fem.Function:
-        side, meshes = self._constraints.non_mortar[k], self._meshes
+        side, meshes = self.ties.non_mortar[k], self.meshes
         if side < 0:
             raise ValueError(f"Interface {k} is not tied, so it has no multiplier.")
         self._check_supported([k])
-        number = meshes.mesh_of(self._overlap.interfaces[k].parts[side])
-        spaces, covering = [field.space for field in self._constraints.fields], self._covering
+        number = meshes.mesh_of(self.overlap.interfaces[k].parts[side])
+        spaces, covering = [field.space for field in self.ties.fields], self._covering
         mine: Ints = np.flatnonzero(covering.interface == k)
-        mine = mine[np.argsort(self._overlap.surface.facet[covering.facets[mine]])]
-        facets = self._overlap.surface.take(covering.facets[mine])
+        mine = mine[np.argsort(self.overlap.surface.facet[covering.facets[mine]])]
+        facets = self.overlap.surface.take(covering.facets[mine])
 
         # The submesh keeps the ascending order of the facets; nodes are matched by position.
         submesh = create_submesh(meshes[number], meshes.dim - 1, facets.facet)[0]
@@ -125,7 +125,7 @@ class Multipliers(Sequence[fem.Function]):
         multiplier = fem.Function(W, name=f"multiplier_{k}", dtype=self._resultants.dtype)
         corners = submesh.geometry.x[geometry_dofmap(submesh), : meshes.dim]
         x = cell_coordinates(meshes, facets)
-        for block, space, traction in zip(blocks_of(W), spaces, self._tractions, strict=True):
+        for block, space, traction in zip(blocks_of(W), spaces, self.tractions, strict=True):
             element, (values, forces) = block.element, traction
             points = tabulate(coordinate_basis(submesh), element.points)[0, :, :, 0] @ corners
             nodes = node_positions(meshes, space.patches.field, facets.mesh, x)

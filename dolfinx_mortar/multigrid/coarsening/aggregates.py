@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_mortar._jit import Static, at, kernel, lean_kernel, registers, static
 from dolfinx_mortar.arrays import Floats, Ints, unroll
-from dolfinx_mortar.la.split_matrix import BlockRows, SplitMatrix
+from dolfinx_mortar.la.block_matrix import BlockMatrix, BlockRows
 from dolfinx_mortar.parallel.components import join, number_sets, spread_minimum
 from dolfinx_mortar.parallel.routing import IndexMap, Scatter
 
@@ -85,7 +85,7 @@ def _first_items(component: Ints, first: Ints) -> None:
             first[component[item]] = item
 
 
-def split_supports(A: SplitMatrix, keys: Ints, stiffness: Floats) -> Aggregates:
+def split_supports(A: BlockMatrix, keys: Ints, stiffness: Floats) -> Aggregates:
     """Find the pieces, given the lattice nodes that each owned node interpolates from. Collective.
 
     Args:

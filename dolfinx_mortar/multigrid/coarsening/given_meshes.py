@@ -17,6 +17,7 @@ from dolfinx.mesh import Mesh, create_box, create_interval, create_rectangle
 from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct, max_by, offsets_of, ranges
 from dolfinx_mortar.errors import place_of
 from dolfinx_mortar.geometry.search.location import PointLocator
+from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.la.prolongation import (
     Prolongation,
     on_fewer_ranks,
@@ -24,8 +25,7 @@ from dolfinx_mortar.la.prolongation import (
     truncate,
 )
 from dolfinx_mortar.la.sparse import RowMatrix
-from dolfinx_mortar.la.split_matrix import SplitMatrix
-from dolfinx_mortar.multigrid.coarsening.protocol import CoarseLevel
+from dolfinx_mortar.multigrid.coarsening import CoarseLevel
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.parallel.routing import IndexMap, Scatter, global_bounds
 from dolfinx_mortar.spaces.nodes import survey_nodes
@@ -127,7 +127,8 @@ class GivenMeshes:
         cls, fine: FineSpace, meshes: list[Mesh], transfer: TransferMaker | None, truncation: float
     ) -> Self:
         """The meshes as levels under a space."""
-        assert fine.origin is not None
+        if fine.origin is None:
+            raise ValueError("Coarse meshes that are not nested serve a single space.")
         points, fixed = fine.nodes.points, fine.dirichlet.any(axis=1)
         return cls(
             meshes, points, points[fixed], fine.dirichlet[fixed], *fine.origin, transfer, truncation
@@ -154,15 +155,15 @@ class GivenMeshes:
         operator = self.transfer(
             fem.functionspace(V.mesh, ("Lagrange", 1, shape, symmetry)), self.space
         )
-        if operator._weights is None:
+        if operator.nodal_weights is None:
             raise ValueError("The L2 projection is not local, and cannot be a prolongation.")
-        whole, (wanted, place) = operator._weights, distinct(self.numbers)
+        whole, (wanted, place) = operator.nodal_weights, distinct(self.numbers)
         indptr, indices, values = whole.fetch_rows(Scatter(whole.rows, wanted))
         counts = np.diff(indptr)[place]
         entries, rows = ranges(indptr[place], counts), IndexMap.from_count(V.mesh.comm, len(place))
         return RowMatrix(rows, whole.columns, offsets_of(counts), indices[entries], values[entries])
 
-    def coarsen(self, A: SplitMatrix, free: Bools) -> CoarseLevel | None:
+    def coarsen(self, A: BlockMatrix, free: Bools) -> CoarseLevel | None:
         """The level of the finest remaining mesh, unless no dof is free. Collective."""
         V = fem.functionspace(self.meshes[-1], ("Lagrange", 1))
         locator = PointLocator(V.mesh)

@@ -16,11 +16,11 @@ import numpy as np
 
 from dolfinx_mortar._jit import Static, at, kernel, registers, static
 from dolfinx_mortar.arrays import Bools, Floats, Ints, max_by, offsets_of
+from dolfinx_mortar.la.block_matrix import BlockMatrix, BlockRows
 from dolfinx_mortar.la.prolongation import NEGLIGIBLE, Prolongation, on_fewer_ranks, reached
 from dolfinx_mortar.la.sparse import RowMatrix
-from dolfinx_mortar.la.split_matrix import BlockRows, SplitMatrix
+from dolfinx_mortar.multigrid.coarsening import CoarseLevel
 from dolfinx_mortar.multigrid.coarsening.aggregates import EMPTY, split_supports
-from dolfinx_mortar.multigrid.coarsening.protocol import CoarseLevel
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.parallel.routing import Scatter, global_bounds, global_max, global_sum
 
@@ -55,7 +55,7 @@ def _add_neighbours(rows: BlockRows, both: bool, values: Floats, sums: Floats) -
         sums[i, 1] += count
 
 
-def _evened(A: SplitMatrix, levels: Floats) -> Floats:
+def _evened(A: BlockMatrix, levels: Floats) -> Floats:
     """The mean level around each node, rounded.
 
     A lone node on a lattice of its own would share no corner with its neighbours, and stay apart
@@ -171,7 +171,7 @@ class Lattice:
         limit = multiple * np.sqrt(self.fine_nodes * block_size)
         return bool(nodes * block_size <= np.clip(limit, _COARSEST_DOFS, _MOST_COARSEST_DOFS))
 
-    def coarsen(self, A: SplitMatrix, free: Bools) -> CoarseLevel | None:
+    def coarsen(self, A: BlockMatrix, free: Bools) -> CoarseLevel | None:
         """The next level, unless no dof is free. Collective."""
         active = free.any(axis=1)
         before = A.layout.comm.allreduce(int(active.sum()))
@@ -204,7 +204,7 @@ class Lattice:
         prolongation = Prolongation(weights, free, reached(weights, free))
         return CoarseLevel(prolongation, None if coarsest else below)
 
-    def _next(self, A: SplitMatrix, active: Bools, stiffness: Floats) -> tuple[RowMatrix, Self]:
+    def _next(self, A: BlockMatrix, active: Bools, stiffness: Floats) -> tuple[RowMatrix, Self]:
         count, dim = self.points.shape
         keys = np.full((count, dim + 1), EMPTY, dtype=np.int64)
         weights, corners = np.zeros(keys.shape), np.zeros(keys.shape, dtype=np.uint8)

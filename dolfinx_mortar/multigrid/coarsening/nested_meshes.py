@@ -7,11 +7,11 @@ from typing import Self
 from dolfinx import fem
 
 from dolfinx_mortar.arrays import Bools
+from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.la.prolongation import Prolongation, reached
 from dolfinx_mortar.la.sparse import RowMatrix, block_diagonal
-from dolfinx_mortar.la.split_matrix import SplitMatrix
 from dolfinx_mortar.meshes.assembly import Domain, bare_meshes
-from dolfinx_mortar.multigrid.coarsening.protocol import CoarseLevel
+from dolfinx_mortar.multigrid.coarsening import CoarseLevel
 from dolfinx_mortar.transfer.nested import nested_interpolation
 
 # A level that keeps more than this share of the nodes, as after local refinement, is passed over.
@@ -53,7 +53,7 @@ class NestedMeshes:
         *others, below, finest = self.weights
         return type(self)([*others, finest @ below])
 
-    def coarsen(self, A: SplitMatrix, free: Bools) -> CoarseLevel:
+    def coarsen(self, A: BlockMatrix, free: Bools) -> CoarseLevel:
         """The level of the finest remaining mesh. Collective."""
         *others, weights = self.weights
         prolongation = Prolongation(weights, free, reached(weights, free))

@@ -17,14 +17,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.la.stopping import ROUNDING
-from dolfinx_mortar.multigrid.hierarchy import Level
 from dolfinx_mortar.multigrid.monotone.bounds import Bounds
 from dolfinx_mortar.multigrid.monotone.free_motions import FreeMotions
 from dolfinx_mortar.multigrid.monotone.truncation import TruncatedLevels
 from dolfinx_mortar.multigrid.smoother import GaussSeidel
 from dolfinx_mortar.parallel.routing import global_any, global_sum
 
+# A correction that still raises the energy at 1/64 of its length is left to an exact line search.
 _HALVINGS = 6
 
 
@@ -40,13 +41,13 @@ class BoundedSystem:
     """What is minimised.
 
     Attributes:
-        fine: `A`.
+        matrix: `A`.
         load: `b`.
         bounds: The bounds.
         motions: The kernel of `A`, if it has one.
     """
 
-    fine: Level
+    matrix: BlockMatrix
     load: Floats
     bounds: Bounds
     motions: FreeMotions | None = None
@@ -63,16 +64,10 @@ class MonotoneCycle:
 
     def __init__(self, system: BoundedSystem, coarse: TruncatedLevels, sweeps: int) -> None:
         self._system, self._coarse, self._sweeps = system, coarse, sweeps
-        self._bounds, split = system.bounds, system.fine.split
+        self._bounds, A = system.bounds, system.matrix
         pairs = np.column_stack([self._bounds.lower, self._bounds.upper])
-        self._smoother, self._comm = GaussSeidel(split, bounds=pairs), split.layout.comm
-        self._diagonal = split.diagonal[:, :: split.block_size + 1].ravel()
-        self._factor, self._product = system.fine.operator.createVecs()
-
-    def _times(self, x: Floats) -> Floats:
-        self._factor.array[:] = x
-        self._system.fine.operator.mult(self._factor, self._product)
-        return self._product.array_r.copy()
+        self._smoother, self._comm = GaussSeidel(A, bounds=pairs), A.layout.comm
+        self._diagonal, self._times = A.diagonal_entries(), A.multiply
 
     def at(self, x: Floats) -> Iterate:
         """The iterate nearest to some values."""

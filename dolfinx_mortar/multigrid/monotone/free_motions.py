@@ -7,7 +7,7 @@ meet a bound, and kept out of the coarse correction as long as no active dof hol
 from mpi4py import MPI
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 from scipy.sparse import csr_array, vstack
 
 from dolfinx_mortar.arrays import Bools, Floats
@@ -57,7 +57,7 @@ class FreeMotions:
             if worst <= max(_STILL * size, self._tolerance):
                 return direction / size
             holding = np.vstack([holding, row])
-            forces = nnls(holding.T, self._load)[0]
+            forces = scipy.optimize.nnls(holding.T, self._load)[0]
             direction, holding = self._load - forces @ holding, holding[forces > 0]
         return None
 

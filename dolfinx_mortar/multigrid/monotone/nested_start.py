@@ -7,38 +7,29 @@ cycle. Finding it on the coarse levels first leaves it only that far to go.
 from itertools import islice
 
 import numpy as np
-from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.la.sparse import RowMatrix
-from dolfinx_mortar.multigrid.hierarchy import Level
 from dolfinx_mortar.multigrid.monotone.cycle import BoundedSystem, MonotoneCycle
-from dolfinx_mortar.multigrid.monotone.truncation import TruncatedLevels
+from dolfinx_mortar.multigrid.monotone.truncation import CoarseLevels, TruncatedLevels
 from dolfinx_mortar.parallel.routing import global_any
 
+# A guess is not worth more steps than this, even if its active set still changes.
 _MOST_STEPS = 20
 
 
-def nested_start(
-    system: BoundedSystem, levels: list[Level], prolongations: list[PETSc.Mat], prefix: str
-) -> Floats:
-    """Values near the minimum, and perhaps beyond the bounds. Collective.
-
-    Args:
-        system: What is minimised.
-        levels: Its coarse levels, coarsest first.
-        prolongations: From each of them to the next finer.
-        prefix: That of the options of the cycles.
-    """
-    if len(levels) < 2:
+def nested_start(system: BoundedSystem, below: CoarseLevels) -> Floats:
+    """Values near the minimum of a system, and perhaps beyond its bounds. Collective."""
+    if len(below.levels) < 2:
         return np.zeros(len(system.load))
-    comm, below = system.fine.split.layout.comm, (levels[:-1], prolongations[:-1], prefix)
-    P = RowMatrix.from_petsc(comm, prolongations[-1])
-    coarse = BoundedSystem(levels[-1], P.apply_transpose(system.load), system.bounds.averaged(P))
-    cycle = MonotoneCycle(coarse, TruncatedLevels(coarse.fine.operator, *below), 2)
-    last, reached = cycle.at(nested_start(coarse, *below)), coarse.bounds.reached
+    comm, further = system.matrix.layout.comm, below.below_finest()
+    P = RowMatrix.from_petsc(comm, below.prolongations[-1])
+    load, bounds = P.apply_transpose(system.load), system.bounds.averaged(P)
+    coarse = BoundedSystem(below.levels[-1].matrix, load, bounds)
+    cycle = MonotoneCycle(coarse, TruncatedLevels(coarse.matrix, further), 2)
+    last = cycle.at(nested_start(coarse, further))
     for iterate in islice(cycle.iterates(last, accelerated=True), _MOST_STEPS):
-        moved, last = global_any(comm, reached(iterate.x) != reached(last.x)), iterate
+        moved, last = global_any(comm, bounds.reached(iterate.x) != bounds.reached(last.x)), iterate
         if not moved:
             break
     return P.apply(last.x)

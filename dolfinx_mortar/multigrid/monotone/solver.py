@@ -7,7 +7,6 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.la.petsc_garbage import hold_while_cleaning
-from dolfinx_mortar.la.petsc_matrix import diagonal_of
 from dolfinx_mortar.la.stopping import ROUNDING, WORST_ROUNDING
 from dolfinx_mortar.multigrid.monotone.cycle import BoundedSystem, Iterate, MonotoneCycle
 from dolfinx_mortar.parallel.routing import global_sum
@@ -15,7 +14,7 @@ from dolfinx_mortar.parallel.routing import global_sum
 _REASONS = PETSc.KSP.ConvergedReason
 
 
-class MonotoneSolver:
+class MonotoneIteration:
     """Context of a Python KSP that minimises a system's energy. Collective throughout.
 
     The unpreconditioned norm is that of the residual less the reactions of the bounds, relative to
@@ -35,8 +34,8 @@ class MonotoneSolver:
 
     def prepare(self, system: BoundedSystem, cycle: MonotoneCycle) -> None:
         """Say what the next solve is for."""
-        self._system, self._cycle, self._comm = system, cycle, system.fine.split.layout.comm
-        self._diagonal = diagonal_of(system.fine.operator)
+        self._system, self._cycle, self._comm = system, cycle, system.matrix.layout.comm
+        self._diagonal = system.matrix.diagonal_entries()
 
     def _sums(self, *pairs: tuple[Floats, Floats]) -> Floats:
         return global_sum(self._comm, np.array([a @ b for a, b in pairs]))

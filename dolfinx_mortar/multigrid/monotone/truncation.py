@@ -1,20 +1,23 @@
 """Coarse levels whose functions vanish at the active dofs.
 
 With `Z` the diagonal matrix that clears those dofs, the first coarse operator is `Pᵀ Z A Z P`, and
-the others are its Galerkin products. When dofs join or leave the active set, only the rows and
-columns of the coarse functions that reach them are computed again.
+the others are its Galerkin products. When dofs join or leave the active set, only the rows of the
+products that depend on them are computed again.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints
-from dolfinx_mortar.la.petsc_matrix import add_to_diagonal, diagonal_of
+from dolfinx_mortar.arrays import Bools, Floats
+from dolfinx_mortar.la.block_matrix import BlockMatrix, BlockRows
+from dolfinx_mortar.la.petsc_blocks import refill
+from dolfinx_mortar.la.prolongation import Prolongation
 from dolfinx_mortar.la.sparse import RowMatrix
-from dolfinx_mortar.la.split_matrix import split_matrix
+from dolfinx_mortar.la.triple_product import TripleProduct
 from dolfinx_mortar.multigrid.cycles import Cycle, CycleSettings
 from dolfinx_mortar.multigrid.hierarchy import Level
 from dolfinx_mortar.parallel.routing import global_any
@@ -24,70 +27,28 @@ from dolfinx_mortar.timing import timed
 _REMAINDER = 1e-12
 
 
-class _TruncatedLevel:
-    """One coarse operator, as it follows the changes of the next finer. Collective throughout."""
+@dataclass(frozen=True)
+class CoarseLevels:
+    """The levels below a matrix, coarsest first, without truncation.
 
-    def __init__(self, level: Level, prolongation: RowMatrix) -> None:
-        self.level, self._P, self._whole = level, prolongation, level.operator
+    Attributes:
+        levels: Their operators.
+        prolongations: From each to the next finer, and from the last to the matrix's dofs.
+        products: The triple product for each prolongation, or none if truncation may change the
+            pattern of the operators.
+        prefix: That of the options of the cycles over them.
+    """
 
-    @cached_property
-    def _restriction(self) -> RowMatrix:
-        return self._P.transpose()
+    levels: list[Level]
+    prolongations: list[PETSc.Mat]
+    products: list[TripleProduct]
+    prefix: str
 
-    @cached_property
-    def matrix(self) -> RowMatrix:
-        """The present operator, without the remainder."""
-        return RowMatrix.from_petsc(self._P.rows.comm, self._whole)
-
-    @cached_property
-    def _pattern(self) -> RowMatrix:
-        """A matrix with the entries of `matrix`, which keeps what is worked out from them."""
-        return self.matrix
-
-    def _key(self, matrix: RowMatrix) -> Ints:
-        return matrix.entry_rows * matrix.columns.size + matrix.indices
-
-    @cached_property
-    def _keys(self) -> Ints:
-        return np.append(self._key(self._pattern), np.iinfo(np.int64).max)
-
-    def _places(self, part: RowMatrix) -> Ints:
-        """Where the entries of `part` are stored, after making room for any new ones."""
-        keys = self._key(part)
-        places = np.searchsorted(self._keys, keys)
-        if not global_any(part.rows.comm, self._keys[places] != keys):
-            return places
-        new = replace(part, values=0 * part.values).keep_entries(self._keys[places] != keys)
-        blocks = new.with_whole_blocks(self.level.split.block_size)
-        self.matrix = self.matrix.plus_in_pattern(blocks.plus_in_pattern(blocks.transpose()))
-        del self._pattern, self._keys
-        return np.searchsorted(self._keys, keys)
-
-    def follow(self, A: RowMatrix, changed: Bools, kept: Bools | None) -> Bools:
-        """Take up the changed rows and columns of the finer operator; return those changed here."""
-        R, P = self._restriction, self._P
-        dirty = np.zeros(R.rows.owned, dtype=bool)
-        dirty[R.entry_rows[R.at_columns(changed)]] = True
-        R = R.keep_rows(dirty)
-        if kept is not None:
-            R, P = R.keep_entries(R.at_columns(kept)), P.keep_rows(kept)
-        rows = R @ A @ P
-        part = rows + rows.keep_entries(~rows.at_columns(dirty)).transpose()
-        places, pattern = self._places(part), self._pattern
-        values = self.matrix.values * ~(dirty[pattern.entry_rows] | pattern.at_columns(dirty))
-        values[places] = part.values
-        self.matrix = replace(self.matrix, values=values)
-        self._rebuild()
-        return dirty
-
-    def _rebuild(self) -> None:
-        old, split = self.level, self.level.split
-        operator = self.matrix.to_petsc(split.block_size)
-        operator.setOption(PETSc.Mat.Option.USE_INODES, False)
-        add_to_diagonal(operator, _REMAINDER * diagonal_of(self._whole))
-        self.level = Level(operator, split_matrix(operator, split.layout, split.block_size, True))
-        if old.operator is not self._whole:
-            old.operator.destroy()
+    def below_finest(self) -> Self:
+        """Those below the finest of them."""
+        return type(self)(
+            self.levels[:-1], self.prolongations[:-1], self.products[:-1], self.prefix
+        )
 
 
 class TruncatedLevels:
@@ -95,50 +56,47 @@ class TruncatedLevels:
 
     Args:
         A: The fine matrix.
-        levels: The coarse levels without truncation, coarsest first. They are left as they are.
-        prolongations: From each of them to the next finer, and from the last to `A`'s dofs.
-        prefix: That of the options of the PCMG over the coarse levels.
+        coarse: Its coarse levels, which are left as they are.
 
     Attributes:
-        cycle: That PCMG.
+        levels: The truncated levels, coarsest first.
     """
 
-    def __init__(
-        self, A: PETSc.Mat, levels: list[Level], prolongations: list[PETSc.Mat], prefix: str
-    ) -> None:
-        self._comm, self._A, self._P = levels[0].split.layout.comm, A, prolongations[-1]
-        self._levels = [
-            _TruncatedLevel(level, RowMatrix.from_petsc(self._comm, P).without_small(0))
-            for level, P in zip(levels, prolongations, strict=True)
-        ]
-        self._settings = (prolongations[:-1], prefix, CycleSettings())
-        self._active = np.zeros(A.getLocalSize()[0], dtype=bool)
+    def __init__(self, A: BlockMatrix, coarse: CoarseLevels) -> None:
+        self._A, self._whole, self._P = A, coarse, coarse.prolongations[-1]
+        self.levels, self._terms = list(coarse.levels), dict[int, list[BlockRows]]()
+        self._products = dict(enumerate(coarse.products))
+        self._active = np.zeros(A.layout.owned * A.block_size, dtype=bool)
         self._coarse, self._fine = self._P.createVecs()
         self._solved = self._coarse.duplicate()
 
-    @property
-    def levels(self) -> list[Level]:
-        """The truncated levels, coarsest first."""
-        return [each.level for each in self._levels]
-
     @cached_property
     def cycle(self) -> Cycle:
-        """Made on first use, so that no operator is factorised in vain."""
-        return Cycle(self.levels, *self._settings)
-
-    @cached_property
-    def _matrix(self) -> RowMatrix:
-        return RowMatrix.from_petsc(self._comm, self._A)
+        """The PCMG over the levels; made on first use, so that none is factorised in vain."""
+        whole = self._whole
+        return Cycle(self.levels, whole.prolongations[:-1], whole.prefix, CycleSettings())
 
     @timed("truncate")
     def truncate(self, active: Bools) -> None:
         """Make the coarse functions vanish at these dofs, and at no others."""
-        changed, self._active = active != self._active, active
-        if not global_any(self._comm, changed):
+        A, nodes = self._A, (-1, self._A.block_size)
+        changed, self._active = (active != self._active).reshape(nodes).any(axis=1), active
+        if not global_any(A.layout.comm, changed):
             return
-        A, kept = self._matrix, (~active, *[None] * len(self._levels))
-        for level, mask in zip(reversed(self._levels), kept, strict=False):
-            changed, A = level.follow(A, changed, mask), level.matrix
+        kept: Bools | None = ~active.reshape(nodes)
+        for k, P in reversed(list(enumerate(self._whole.prolongations))):
+            if k not in self._products:
+                rows = RowMatrix.from_petsc(A.layout.comm, P)
+                self._products[k] = TripleProduct(A, Prolongation.of_dofs(rows, A.block_size))
+            product, first = self._products[k], k not in self._terms
+            self._terms[k] = product.terms(A, kept, None if first else (self._terms[k], changed))
+            A, changed, kept = product.summed(self._terms[k]), product.reached(changed), None
+            matrix = A.plus_diagonal(_REMAINDER * self._whole.levels[k].matrix.diagonal_entries())
+            if first:
+                self.levels[k] = Level.of_blocks(matrix)
+            else:
+                self.levels[k] = Level(self.levels[k].operator, matrix)
+                refill(self.levels[k].operator, matrix)
         if "cycle" in vars(self):
             self.cycle.update(self.levels)
 

@@ -17,10 +17,10 @@ from dolfinx_mortar.errors import check_choice
 from dolfinx_mortar.la.petsc_garbage import hold_while_cleaning
 from dolfinx_mortar.la.petsc_matrix import add_to_diagonal, conjugated
 from dolfinx_mortar.la.petsc_options import options_under
-from dolfinx_mortar.multigrid.coarsening.protocol import Coarsening
+from dolfinx_mortar.multigrid.coarsening import Coarsening
 from dolfinx_mortar.multigrid.cycles import CycleSettings
 from dolfinx_mortar.multigrid.fine_space import FineSpace
-from dolfinx_mortar.multigrid.preconditioner import use_multigrid
+from dolfinx_mortar.multigrid.preconditioner import GalerkinCycling, install
 from dolfinx_mortar.solvers.saddle.chebyshev import configure_chebyshev
 from dolfinx_mortar.solvers.saddle.coarse_problem import (
     CoarseInverse,
@@ -66,8 +66,8 @@ class BlockPreconditioner:
         self._prefix, self._grid = prefix, _GRIDS[grid]
         self.parts = PETSc.KSP().create(fine.layout.comm)
         self.parts.setOptionsPrefix(f"{prefix}parts_")
-        self.multigrid = use_multigrid(
-            self.parts.getPC(), fine, CycleSettings(_CYCLES[cycle]), coarsening
+        self.multigrid = install(
+            self.parts.getPC(), GalerkinCycling(fine, coarsening, CycleSettings(_CYCLES[cycle]))
         )
         self.interfaces: PETSc.KSP | None = None
 

@@ -1,9 +1,9 @@
 """Systems with one unknown for each weak mode of each part, which every rank solves for itself."""
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 from scipy.sparse import block_diag, csc_array, csr_array, diags_array, hstack
-from scipy.sparse.linalg import splu
 
 from dolfinx_mortar.arrays import Array, Floats, sum_by
 from dolfinx_mortar.la.sparse import RowMatrix
@@ -27,7 +27,11 @@ class CoarseInverse:
         self._adjoint = (X if Y is None else Y).conj().T.tocsr()
         self._scale = 1 / np.sqrt(np.abs(C.diagonal()))
         scaled = diags_array(self._scale) @ C @ diags_array(self._scale)
-        self._factors = splu(csc_array(scaled, dtype=PETSc.ScalarType)) if C.shape[0] else None
+        self._factors = (
+            scipy.sparse.linalg.splu(csc_array(scaled, dtype=PETSc.ScalarType))
+            if C.shape[0]
+            else None
+        )
 
     def __call__(self, owned: Array) -> Array:
         """The product with a vector."""

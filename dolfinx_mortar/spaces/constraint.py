@@ -1,0 +1,43 @@
+"""What a solve asks of any constraint on the dofs."""
+
+from typing import Protocol
+
+from dolfinx_mortar.arrays import Array, Bools
+from dolfinx_mortar.la.prolongation import Prolongation
+from dolfinx_mortar.la.sparse import RowMatrix
+
+
+class Constraint(Protocol):
+    """The admissible functions in their present state, as `u = K v + g`. Collective throughout.
+
+    Vectors are arrays of the owned dofs of a stack of spaces. `v` has the same numbering as `u`,
+    and is zero at the dofs that are fixed or eliminated. An object never changes: another state,
+    such as a new active set, is another constraint.
+
+    Attributes:
+        free: Which dofs are neither fixed nor eliminated.
+        fixed: Which have prescribed values.
+        explicit: Whether `K` is the sparse matrix below. If not, they are spectrally equivalent.
+    """
+
+    free: Bools
+    fixed: Bools
+    explicit: bool
+
+    def prolong(self, values: Array) -> Array:
+        """The admissible function with the given values at the free and the fixed dofs.
+
+        With zeros at the free dofs that is `g`, and with zeros at the fixed ones `K v`.
+        """
+
+    def restrict(self, forces: Array) -> Array:
+        """`Kᴴ f` at the free dofs, and zero at the others."""
+
+    def dof_prolongation(self) -> RowMatrix:
+        """The sparse, square `K`."""
+
+    def node_prolongation(self) -> Prolongation:
+        """The same `K` as weights between nodes."""
+
+    def matrix(self) -> RowMatrix:
+        """`B`, with independent rows, for which `B u = 0` says what the elimination does."""
