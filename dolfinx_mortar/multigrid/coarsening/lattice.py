@@ -158,7 +158,8 @@ class Lattice:
         """The same nodes on lattices that are twice as coarse."""
         return replace(self, spacing=2 * self.spacing)
 
-    def _spans_domain(self, comm: MPI.Comm) -> bool:
+    def spans_domain(self, comm: MPI.Comm) -> bool:
+        """Whether one cell of the finest lattice covers all nodes. Collective."""
         extremes = [self.points.max(initial=0), -self.spacing.min(initial=np.inf)]
         return bool(global_max(comm, np.array(extremes)).sum() < 0)
 
@@ -183,14 +184,14 @@ class Lattice:
             stiffness = np.log2(diagonal) - (self.points.shape[1] - 2) * levels
         lattice = replace(self, spacing=np.exp2(levels))
         for _ in range(_ATTEMPTS):
-            weights, coarse = lattice._next(A, active, stiffness)
+            weights, coarse = lattice.interpolation(A, active, stiffness)
             if weights.columns.size <= _MOST_KEPT * before:
                 break
             lattice = lattice.skipping()
         size = weights.columns.size
         small = self._is_small(size, before / size, A.block_size)
         # Many separate bodies keep a few nodes each, however coarse the lattice.
-        coarsest = small or size > _MOST_KEPT * before or lattice._spans_domain(A.layout.comm)
+        coarsest = small or size > _MOST_KEPT * before or lattice.spans_domain(A.layout.comm)
         layout = on_fewer_ranks(weights.columns, A.block_size, coarsest=small)
         move = Scatter(weights.columns, layout.indices())
         weights = replace(weights, columns=layout)
@@ -204,7 +205,10 @@ class Lattice:
         prolongation = Prolongation(weights, free, reached(weights, free))
         return CoarseLevel(prolongation, None if coarsest else below)
 
-    def _next(self, A: BlockMatrix, active: Bools, stiffness: Floats) -> tuple[RowMatrix, Self]:
+    def interpolation(
+        self, A: BlockMatrix, active: Bools, stiffness: Floats
+    ) -> tuple[RowMatrix, Self]:
+        """The weights from the aggregates of these lattices, and their nodes. Collective."""
         count, dim = self.points.shape
         keys = np.full((count, dim + 1), EMPTY, dtype=np.int64)
         weights, corners = np.zeros(keys.shape), np.zeros(keys.shape, dtype=np.uint8)
