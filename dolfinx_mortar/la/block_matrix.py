@@ -17,6 +17,7 @@ from dolfinx_mortar._jit import (
     registers,
     static,
 )
+from dolfinx_mortar._jit.blocks import gather, row_sums, scatter
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, segment_ids
 from dolfinx_mortar.parallel.routing import IndexMap, Scatter, global_any, global_sum
 
@@ -54,31 +55,23 @@ def _multiply(
 ) -> None:
     """Set `y = (L + D + U) x`, in one pass over the pattern of `L`. All arrays are flat."""
     bs = len(block)
-    own, total = registers(x, block), registers(x, block)
-    other, sums = registers(x, block), registers(x, block)
+    own = registers(x, block)
     for signed in range(len(indptr) - 1):
-        i = np.uint32(signed)
+        i, sums = np.uint32(signed), row_sums(x, block)
         for r in range(bs):
-            own[r], total[r] = x[at(i * bs + r)], 0.0
+            own[r] = x[at(i * bs + r)]
         for k in range(indptr[i], indptr[i + 1]):
             j = columns[at(k)]
             if bs > 1:
                 prefetch(lower, k * bs * bs + AHEAD)
-            for c in range(bs):
-                other[c], sums[c] = x[at(j * bs + c)], y[at(j * bs + c)]
-            for r in range(bs):
-                part = lower[at((k * bs + r) * bs)] * other[0]
-                for c in range(1, bs):
-                    part += lower[at((k * bs + r) * bs + c)] * other[c]
-                total[r] += part
-                for c in range(bs):
-                    sums[c] += upper[at((k * bs + r) * bs + c)] * own[r]
-            for c in range(bs):
-                y[at(j * bs + c)] = sums[c]
+            gather(sums, lower, k, x, j, block)
+            scatter(y, j, upper, k, own, block)
+        gather(sums, diagonal, i, x, i, block)
         for r in range(bs):
-            for c in range(bs):
-                total[r] += diagonal[at((i * bs + r) * bs + c)] * own[c]
-            y[at(i * bs + r)] = total[r]
+            total = sums[2 * r * bs]
+            for c in range(1, bs):
+                total += sums[2 * r * bs + c]
+            y[at(i * bs + r)] = total
 
 
 @lean_kernel

@@ -7,9 +7,15 @@ costs no further pass over the matrix.
 Across ranks the method is block Jacobi. A node that is coupled strongly to other ranks is damped
 just enough to keep the smoother convergent, and so the cycle positive definite.
 
+In a cycle that starts from zero, large blocks are read in single precision. That changes the cycle
+by `ε √κ`, for the condition number `κ`. From any other start the change would be `ε κ`, so there
+they are read in full.
+
 With bounds on the dofs, each node minimises the energy within them: projected block Gauss-Seidel.
 The same damping keeps the energy from rising.
 """
+
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
@@ -24,6 +30,7 @@ from dolfinx_mortar._jit import (
     registers,
     static,
 )
+from dolfinx_mortar._jit.blocks import gather, row_sums, scatter
 from dolfinx_mortar.arrays import (
     Array,
     Bools,
@@ -40,6 +47,12 @@ _UNDAMPED_COUPLING = 0.8
 # A node with several bounds takes them in turn, at most this often.
 _PASSES = 100
 _NO_BOUNDS = np.zeros(0)
+# Blocks of fewer bytes stay in the processor's cache from one sweep to the next.
+_CACHED = 2**22
+# With a diagonal in this range, neither large entries nor rounding noise leave single precision's.
+_SINGLE_RANGE = 1e-15, 1e30
+# Beyond this contrast, rounding a stiff part's entries would show against a soft part's energy.
+_SINGLE_CONTRAST = 1e7
 
 # The pattern of L; then L, Uᵀ, D, the damped inverse of D and the pairs of bounds, each flat.
 type _Arrays = tuple[Ints, Ints, Array, Array, Array, Array, Floats]
@@ -80,8 +93,8 @@ def _project(
 def _relax(
     node: np.uint32,
     forward: bool,
-    gather: bool,
-    scatter: bool,
+    gathers: bool,
+    scatters: bool,
     indptr: Ints,
     columns: Ints,
     lower: Array,
@@ -103,19 +116,16 @@ def _relax(
         prefetch(columns, first - AHEAD)
         prefetch(lower, first * bs * bs - AHEAD - 8)
         prefetch(lower, first * bs * bs - AHEAD)
-    for r in range(bs):
-        total[r] = 0.0
-    for step in range(count if gather else 0):
+    sums = row_sums(x, block)
+    for step in range(count if gathers else 0):
         k = np.uint32(first + step if forward else last - 1 - step)
         if bs > 1:
             prefetch(lower, k * bs * bs + (AHEAD if forward else -AHEAD))
-        for c in range(bs):
-            new[c] = x[at(columns[k] * bs + c)]
-        for r in range(bs):
-            part = lower[at((k * bs + r) * bs)] * new[0]
-            for c in range(1, bs):
-                part += lower[at((k * bs + r) * bs + c)] * new[c]
-            total[r] += part
+        gather(sums, lower, k, x, columns[k], block)
+    for r in range(bs):
+        total[r] = sums[2 * r * bs]
+        for c in range(1, bs):
+            total[r] += sums[2 * r * bs + c]
     for r in range(bs):
         work[r] = b[at(node * bs + r)] - product[at(node * bs + r)]
         for c in range(bs):
@@ -133,17 +143,11 @@ def _relax(
             for c in range(bs):
                 total[r] += diagonal[at((node * bs + r) * bs + c)] * new[c]
             product[at(node * bs + r)] = total[r]
-    for step in range(count if scatter else 0):
-        k = np.uint32(first + step if gather else last - 1 - step)
-        if bs > 1 and not gather:
+    for step in range(count if scatters else 0):
+        k = np.uint32(first + step if gathers else last - 1 - step)
+        if bs > 1 and not gathers:
             prefetch(upper, k * bs * bs - AHEAD)
-        other = columns[k]
-        for c in range(bs):
-            work[c] = product[at(other * bs + c)]
-            for r in range(bs):
-                work[c] += upper[at((k * bs + r) * bs + c)] * new[r]
-        for c in range(bs):
-            product[at(other * bs + c)] = work[c]
+        scatter(product, columns[k], upper, k, new, block)
 
 
 @lean_algebra_kernel
@@ -216,6 +220,15 @@ def _invert_blocks(blocks: Array, bs: int) -> None:
                         blocks[node, r * bs + c] -= factor * blocks[node, p * bs + c]
 
 
+def _gains_from_rounding(A: BlockMatrix) -> bool:
+    """Whether a matrix is bound by memory traffic, and loses nothing in single precision."""
+    if A.lower.blocks.dtype != np.float64 or A.lower.blocks.nbytes < _CACHED:
+        return False
+    sizes = np.abs(A.diagonal_entries())[A.coupled.ravel()]
+    low, high = sizes.min(initial=np.inf), sizes.max(initial=0)
+    return bool(_SINGLE_RANGE[0] < low and high < min(_SINGLE_RANGE[1], _SINGLE_CONTRAST * low))
+
+
 class GaussSeidel:
     """Context of a Python KSP that sweeps `max_it` times, and of the Python Mat `A`. Collective.
 
@@ -237,6 +250,7 @@ class GaussSeidel:
             np.where(scale > 0, scale, np.inf)
         )
         excess = np.maximum(sum_by(rows, coupling, A.layout.owned)[border] - _UNDAMPED_COUPLING, 0)
+        self._exact = self._triangles = A.lower.blocks.ravel(), A.upper.blocks.ravel()
         self._inverse = A.diagonal.copy()
         _invert_blocks(self._inverse, bs)
         self._inverse[border] /= 1 + excess[:, None] / 2
@@ -246,6 +260,13 @@ class GaussSeidel:
         self._product, self._factor, self._load = np.zeros(
             (3, A.layout.owned * bs), dtype=A.diagonal.dtype
         )
+
+    @cached_property
+    def _rounded(self) -> tuple[Array, Array]:
+        if not _gains_from_rounding(self._A):
+            return self._exact
+        lower = self._exact[0].astype(np.float32)
+        return lower, lower if self._A.symmetric else self._exact[1].astype(np.float32)
 
     def _from_other_ranks(self, x: Array) -> Array:
         return self._A.from_other_ranks(x).ravel()
@@ -259,7 +280,7 @@ class GaussSeidel:
 
     def _arrays(self, inverse: Array, bounds: Floats) -> _Arrays:
         A = self._A
-        values = (A.lower.blocks.ravel(), A.upper.blocks.ravel(), A.diagonal.ravel())
+        values = (*self._triangles, A.diagonal.ravel())
         return (A.lower.indptr, A.lower.columns, *values, inverse.ravel(), bounds)
 
     def sweep(self, b: Array, x: Array, sweeps: int, *, keep: bool = True) -> None:
@@ -293,7 +314,10 @@ class GaussSeidel:
         # No residual follows the smoothing that comes after a residual.
         keep, self._before_correction = self._before_correction, True
         with x as values:
+            if keep:
+                self._triangles = self._exact if values.any() else self._rounded
             self.sweep(b.array_r, values, sweeps, keep=keep)
+        self._triangles = self._triangles if keep else self._exact
         ksp.setIterationNumber(sweeps)
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
