@@ -11,6 +11,8 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+from dolfinx_mortar._jit import Static, inline_algebra_kernel
+
 _FUSED = ("contract",)
 
 
@@ -137,10 +139,18 @@ def _row_sums(typing: Any, like: Any, block: Any) -> Any:
     return types.CPointer(like.dtype)(like, block), generate
 
 
+@inline_algebra_kernel
+def sum_of_row(sums: Any, r: int, block: Static) -> Any:
+    """Component `r` of what has been gathered."""
+    total = sums[2 * r * len(block)]
+    for c in range(1, len(block)):
+        total += sums[2 * r * len(block) + c]
+    return total
+
+
 #: In a kernel, `row_sums(like, block)` is zeroed room for `gather`: `2 bs` entries for each row.
 row_sums = cast(Callable[..., Any], _row_sums)
-#: `gather(sums, blocks, k, x, j, block)` adds the terms of block `k` times node `j` of `x`. The
-#: first `bs` entries of each row of `sums` add up to the product.
+#: `gather(sums, blocks, k, x, j, block)` adds block `k` times node `j` of `x` to the sums.
 gather = cast(Callable[..., None], _gather)
 #: `scatter(y, j, blocks, k, values, block)` adds block `k`, transposed, times some registers to
 #: node `j` of `y`.

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.sparse import bsr_array
 
 from dolfinx_mortar._jit import (
     Static,
@@ -17,8 +16,8 @@ from dolfinx_mortar._jit import (
     registers,
     static,
 )
-from dolfinx_mortar._jit.blocks import gather, row_sums, scatter
-from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, segment_ids
+from dolfinx_mortar._jit.blocks import gather, row_sums, scatter, sum_of_row
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, segment_ids, sum_by
 from dolfinx_mortar.parallel.routing import IndexMap, Scatter, global_any, global_sum
 
 #: A matrix is symmetric if `y·Ax - x·Ay` stays below this for each row, scaled by its diagonal.
@@ -68,10 +67,28 @@ def _multiply(
             scatter(y, j, upper, k, own, block)
         gather(sums, diagonal, i, x, i, block)
         for r in range(bs):
-            total = sums[2 * r * bs]
-            for c in range(1, bs):
-                total += sums[2 * r * bs + c]
-            y[at(i * bs + r)] = total
+            y[at(i * bs + r)] = sum_of_row(sums, r, block)
+
+
+@lean_algebra_kernel
+def _multiply_rows(
+    rows: Ints,
+    indptr: Ints,
+    columns: Ints,
+    blocks: Array,
+    first: int,
+    x: Array,
+    y: Array,
+    block: Static,
+) -> None:
+    """Set `y` to some rows of the product with `x`, which starts at column `first`."""
+    bs = len(block)
+    for n in range(len(rows)):
+        sums = row_sums(x, block)
+        for k in range(indptr[rows[n]], indptr[rows[n] + 1]):
+            gather(sums, blocks, k, x, columns[at(k)] - first, block)
+        for r in range(bs):
+            y[n, r] = sum_of_row(sums, r, block)
 
 
 @lean_kernel
@@ -165,17 +182,15 @@ class BlockMatrix:
         """The owned nodes that couple to other ranks."""
         return np.flatnonzero(np.diff(self.halo.indptr))
 
-    @cached_property
-    def _border_rows(self) -> bsr_array:
-        bs, (indptr, columns, blocks) = self.block_size, self.halo
-        starts = np.append(indptr[self.border], indptr[-1]).astype(np.int64)
-        arrays = (blocks.reshape(-1, bs, bs), columns.astype(np.int64) - self.layout.owned, starts)
-        return bsr_array(arrays, shape=(len(self.border) * bs, len(self.ghosts.indices) * bs))
-
     def from_other_ranks(self, x: Array) -> Array:
         """`H x` at the dofs of the `border`, by node and component."""
-        ghosts = self.ghosts.forest.read(x.reshape(-1, self.block_size))
-        return (self._border_rows @ ghosts.ravel()).reshape(-1, self.block_size)
+        bs, (indptr, columns, blocks) = self.block_size, self.halo
+        ghosts = self.ghosts.forest.read(x.reshape(-1, bs)).ravel()
+        y = np.zeros((len(self.border), bs), dtype=ghosts.dtype)
+        if ghosts.any():  # A smoother often starts from zero.
+            arrays = (self.border, indptr, columns, blocks.ravel())
+            _multiply_rows(*arrays, len(self.diagonal), ghosts, y, static(bs))
+        return y
 
     def multiply(self, x: Array, *, transposed: bool = False) -> Array:
         """`A x` or `Aᵀ x`."""
@@ -189,8 +204,10 @@ class BlockMatrix:
         L, U, D = (part.ravel() for part in parts)
         _multiply(self.lower.indptr, self.lower.columns, L, U, D, x, y, static(bs))
         if self.layout.comm.size > 1 and transposed:
-            sums = self._border_rows.T @ x.reshape(-1, bs)[self.border].ravel()
-            self.ghosts.forest.add(y.reshape(-1, bs), sums.reshape(-1, bs))
+            H, nodal = self.halo, x.reshape(-1, bs)
+            terms = np.einsum("krc,kr->kc", H.blocks.reshape(-1, bs, bs), nodal[H.rows()])
+            sums = sum_by(H.columns - len(nodal), terms, len(self.ghosts.indices))
+            self.ghosts.forest.add(y.reshape(-1, bs), sums)
         elif self.layout.comm.size > 1:
             y.reshape(-1, bs)[self.border] += self.from_other_ranks(x)
         return y

@@ -30,7 +30,7 @@ from dolfinx_mortar._jit import (
     registers,
     static,
 )
-from dolfinx_mortar._jit.blocks import gather, row_sums, scatter
+from dolfinx_mortar._jit.blocks import gather, row_sums, scatter, sum_of_row
 from dolfinx_mortar.arrays import (
     Array,
     Bools,
@@ -123,9 +123,7 @@ def _relax(
             prefetch(lower, k * bs * bs + (AHEAD if forward else -AHEAD))
         gather(sums, lower, k, x, columns[k], block)
     for r in range(bs):
-        total[r] = sums[2 * r * bs]
-        for c in range(1, bs):
-            total[r] += sums[2 * r * bs + c]
+        total[r] = sum_of_row(sums, r, block)
     for r in range(bs):
         work[r] = b[at(node * bs + r)] - product[at(node * bs + r)]
         for c in range(bs):
