@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Self
+from typing import Any, Self
 
 from mpi4py import MPI
+from mpi4py.util.dtlib import from_numpy_dtype
 
 import numpy as np
 from petsc4py import PETSc
@@ -112,12 +113,15 @@ class IndexMap:
 
 
 @cache
-def _row_type(reals: int) -> MPI.Datatype:
-    return MPI.DOUBLE.Create_contiguous(reals).Commit()
+def _row_type(dtype: np.dtype[Any], width: int) -> MPI.Datatype:
+    """A row as a run of reals, which PETSc knows how to add unless it is a run of one."""
+    real = np.finfo(dtype).dtype
+    single, count = from_numpy_dtype(real), width * dtype.itemsize // real.itemsize
+    return single if count == 1 else single.Create_contiguous(count).Commit()
 
 
 class StarForest:
-    """Exchanges rows of real or complex doubles with the neighbouring ranks only. Collective.
+    """Exchanges rows of real or complex numbers with the neighbouring ranks only. Collective.
 
     Args:
         comm: The ranks.
@@ -138,7 +142,7 @@ class StarForest:
         if self._forest is None:
             return owned.take(self._places, axis=0)
         rows = np.empty((len(self._places), owned.shape[1]), dtype=owned.dtype)
-        given = (_row_type(owned.shape[1] * owned.itemsize // 8), owned, rows, MPI.REPLACE)
+        given = (_row_type(owned.dtype, owned.shape[1]), owned, rows, MPI.REPLACE)
         self._forest.bcastBegin(*given)
         self._forest.bcastEnd(*given)
         return rows
@@ -148,7 +152,7 @@ class StarForest:
         if self._forest is None:
             owned[self._places] += rows
             return
-        given = (_row_type(owned.shape[1] * owned.itemsize // 8), rows, owned, MPI.SUM)
+        given = (_row_type(owned.dtype, owned.shape[1]), rows, owned, MPI.SUM)
         self._forest.reduceBegin(*given)
         self._forest.reduceEnd(*given)
 
