@@ -1,16 +1,15 @@
 """Moving rows of arrays between ranks."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import Any, Self
+from functools import cached_property
+from typing import Self
 
 from mpi4py import MPI
-from mpi4py.util.dtlib import from_numpy_dtype
 
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Array, Ints, distinct_rows, offsets_of
+from dolfinx_mortar.arrays import Array, Ints, distinct_rows, offsets_of, unroll
 
 
 def _all_to_all(comm: MPI.Comm, rows: Array, sent: Ints, received: Ints) -> Array:
@@ -112,14 +111,6 @@ class IndexMap:
         return IndexMap(self.comm, self.offsets * block_size)
 
 
-@cache
-def _row_type(dtype: np.dtype[Any], width: int) -> MPI.Datatype:
-    """A row as a run of reals, which PETSc knows how to add unless it is a run of one."""
-    real = np.finfo(dtype).dtype
-    single, count = from_numpy_dtype(real), width * dtype.itemsize // real.itemsize
-    return single if count == 1 else single.Create_contiguous(count).Commit()
-
-
 class StarForest:
     """Exchanges rows of real or complex numbers with the neighbouring ranks only. Collective.
 
@@ -131,30 +122,38 @@ class StarForest:
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, owners: Ints, places: Ints) -> None:
-        self._places, self._forest = places, None
-        if comm.size > 1:
-            self._forest = PETSc.SF().create(comm)
-            remote = np.column_stack([owners, places]).astype(PETSc.IntType)
-            self._forest.setGraph(owned, None, remote.ravel())
+        self._comm, self._owned, self._owners, self._places = comm, owned, owners, places
+        self._forests: dict[int, PETSc.SF] = {}
+
+    def _plan(self, owned: Array, rows: Array) -> tuple[PETSc.SF, MPI.Datatype, Array, Array]:
+        """The forest of single reals, since PETSc cannot add in a type that mpi4py has derived."""
+        real = np.finfo(owned.dtype).dtype
+        width = owned.shape[1] * owned.itemsize // real.itemsize
+        if width not in self._forests:
+            remote = np.column_stack([self._owners.repeat(width), unroll(self._places, width)])
+            forest = self._forests[width] = PETSc.SF().create(self._comm)
+            forest.setGraph(self._owned * width, None, remote.astype(PETSc.IntType).ravel())
+        unit = MPI.DOUBLE if real == np.float64 else MPI.FLOAT
+        return self._forests[width], unit, owned.view(real), rows.view(real)
 
     def read(self, owned: Array) -> Array:
         """The rows that this rank reads, of the 2D array whose owned rows are given."""
-        if self._forest is None:
+        if self._comm.size == 1:
             return owned.take(self._places, axis=0)
         rows = np.empty((len(self._places), owned.shape[1]), dtype=owned.dtype)
-        given = (_row_type(owned.dtype, owned.shape[1]), owned, rows, MPI.REPLACE)
-        self._forest.bcastBegin(*given)
-        self._forest.bcastEnd(*given)
+        forest, unit, roots, leaves = self._plan(owned, rows)
+        forest.bcastBegin(unit, roots, leaves, MPI.REPLACE)
+        forest.bcastEnd(unit, roots, leaves, MPI.REPLACE)
         return rows
 
     def add(self, owned: Array, rows: Array) -> None:
         """Add to the rows that `read` reads, which must be distinct, in place."""
-        if self._forest is None:
+        if self._comm.size == 1:
             owned[self._places] += rows
             return
-        given = (_row_type(owned.dtype, owned.shape[1]), rows, owned, MPI.SUM)
-        self._forest.reduceBegin(*given)
-        self._forest.reduceEnd(*given)
+        forest, unit, roots, leaves = self._plan(owned, np.ascontiguousarray(rows, owned.dtype))
+        forest.reduceBegin(unit, leaves, roots, MPI.SUM)
+        forest.reduceEnd(unit, leaves, roots, MPI.SUM)
 
 
 class Scatter:
