@@ -51,8 +51,8 @@ _NO_BOUNDS = np.zeros(0)
 _CACHED = 2**22
 # With a diagonal in this range, neither large entries nor rounding noise leave single precision's.
 _SINGLE_RANGE = 1e-15, 1e30
-# Beyond this contrast, rounding a stiff part's entries would show against a soft part's energy.
-_SINGLE_CONTRAST = 1e7
+# Beyond this contrast, rounding a stiff part can show against the bending of a soft, slender one.
+_SINGLE_CONTRAST = 1e3
 
 # The pattern of L; then L, Uᵀ, D, the damped inverse of D and the pairs of bounds, each flat.
 type _Arrays = tuple[Ints, Ints, Array, Array, Array, Array, Floats]
