@@ -23,7 +23,7 @@ from dolfinx_mortar.geometry.intersection.clipping import (
 from dolfinx_mortar.geometry.intersection.facet_overlay import integration_points
 from dolfinx_mortar.geometry.reference.facet_shapes import facet_maps, facet_shapes
 from dolfinx_mortar.geometry.reference.facets import facet_view
-from dolfinx_mortar.geometry.reference.integration_cells import tilings
+from dolfinx_mortar.geometry.reference.integration_cells import BULGES, integration_cells
 from dolfinx_mortar.geometry.search.boxtree import BoxTree, boxes_around
 from dolfinx_mortar.geometry.search.exchange import Regions
 from dolfinx_mortar.geometry.search.group_search import group_boxes, overlapping_pairs
@@ -208,8 +208,8 @@ def test_facing_points_cover_both_meshes_and_coincide(seed, first, second, degre
     groups = [(view, np.flatnonzero(kind == k)) for k, view in enumerate(views)]
     shapes = facet_shapes(stack_padded(nodes), groups)
     pairs = np.argwhere(np.less.outer(kind, kind)).T
-    tiled, covered = (tilings(views), kind), np.zeros(len(kind))
-    for points in integration_points(facet_maps(shapes, groups), pairs, tiled, tiled, 2):
+    cells, covered = (integration_cells(views, len(BULGES)), kind), np.zeros(len(kind))
+    for points in integration_points(facet_maps(shapes, groups), pairs, (cells, cells), 2):
         for rows in pairs:
             np.add.at(covered, rows[points.pair], points.weights.sum(axis=1))
         assert np.abs(points.gaps).max() < 1e-12 * size

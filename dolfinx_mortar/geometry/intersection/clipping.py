@@ -61,7 +61,7 @@ def clip_to_reference(work: Floats, count: int, dim: int) -> int:
     return count if count >= 3 else 0
 
 
-@lean_kernel
+@inline_kernel
 def clip_to_window(work: Floats, count: int, window: Floats, corners: int, sense: float) -> int:
     """Intersect the convex polygon in `work[0]` with another, in place.
 

@@ -1,196 +1,216 @@
-"""Quadrature over the intersections of pairs of facets, of any shape and geometric degree."""
+"""Quadrature over the intersections of pairs of facets, of any shape and geometric degree.
+
+Two points face each other if they lie on one line along the first facet's mean normal.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import NamedTuple
 
 import basix
 import numpy as np
 
-from dolfinx_mortar._jit import lean_kernel
+from dolfinx_mortar._jit import Static, at, inline_kernel, lean_kernel, static
 from dolfinx_mortar.arrays import Floats, Ints
-from dolfinx_mortar.geometry.intersection.clipping import MAX_VERTICES, clip_to_window
-from dolfinx_mortar.geometry.reference.facet_maps import (
-    FacetMaps,
+from dolfinx_mortar.geometry.intersection.facet_pieces import (
+    MIDDLE,
+    FacetCells,
+    Pieces,
+    cut_pairs,
     enter_frame,
-    evaluate,
-    locate,
-    orientation,
 )
-from dolfinx_mortar.geometry.reference.integration_cells import BULGES, Tilings
+from dolfinx_mortar.geometry.reference.facet_shapes import FacetMaps
+from dolfinx_mortar.geometry.reference.lanes import (
+    WIDTH,
+    Lanes,
+    clamped,
+    finite,
+    lanes,
+    load,
+    root,
+    store,
+    total,
+)
 
-_POINTS_AT_ONCE = 1 << 17
-_PAIRS_AT_ONCE = 1 << 12
+#: The rows of `FacingPoints.table`. The first four are the two reference coordinates on each side.
+WEIGHT, GAP, HEIGHT, COSINE, _ROWS = 4, 5, 8, 9, 10
+
+# A table of this many points stays in the processor's cache, and outweighs the calls that fill it.
+_POINTS_AT_ONCE = 1 << 14
+# Basix has no economical rules on triangles beyond this degree.
 _MAX_DEGREE = 30
 # Shape functions on a distorted facet are not polynomials of the position. Each further degree of
 # a rule gains about the distortion over this number; the error is taken down to _ACCURACY.
 _GAIN, _ACCURACY = 6.0, 1e-11
+# On a warped facet these further degrees keep the rule's error below that of the geometry.
 _CURVED_EXTRA = 2
+# Newton's method takes about five steps. It is given up on a point that has no image on a facet.
+_MAX_STEPS = 30
+_CONVERGED = 1e-8  # The next step would be of the order of its square.
 
 #: Points, with two coordinates, and weights that sum to one on a segment or triangle.
 type Rule = tuple[Floats, Floats]
-#: The tilings to choose from, and the number of each facet's view.
-type Tiled = tuple[Tilings, Ints]
 
 
-class _Pieces(NamedTuple):
-    """Simplices in the plane of their pair: vertices, signed measure, and staggered node."""
-
-    pair: Ints
-    vertices: Floats
-    measure: Floats
-    node: Ints
-
-
-class _Room(NamedTuple):
-    """Work arrays: those of `enter_frame` and `_place_tiles`, and that for clipping."""
-
-    frame: Floats
-    local: Floats
-    placed: Floats
-    which: Ints
-    work: Floats
-
-
-class FacingPoints(NamedTuple):
+@dataclass(frozen=True)
+class FacingPoints:
     """Quadrature points on the simplices that make up some intersections.
 
     Attributes:
         pair: For each simplex, the number of its pair. All simplices of a pair come together.
-        node: The node of the first facet's staggered cell that it lies in.
-        reference: By simplex, point and side, the reference coordinates on the facet.
-        weights: By simplex and point, the weight for the first facet's measure.
-        gaps: By simplex and point, the vector from the second facet to the first.
+        node: The node of the first facet's dual cell that it lies in, on the staggered grid.
+        size: The number of points on each.
+        table: A column for each point, and then `WIDTH` of finite numbers that mean nothing.
     """
 
     pair: Ints
     node: Ints
-    reference: Floats
-    weights: Floats
-    gaps: Floats
+    size: int
+    table: Floats
+
+    def _rows(self, start: int, count: int) -> Floats:
+        return self.table[start : start + count, :-WIDTH].reshape(count, -1, self.size)
+
+    @property
+    def reference(self) -> Floats:
+        """By simplex, point and side, the reference coordinates on the facet."""
+        return self._rows(0, 4).reshape(2, 2, -1, self.size).transpose(2, 3, 0, 1)
+
+    @property
+    def weights(self) -> Floats:
+        """By simplex and point, the weight for the first facet's measure."""
+        return self._rows(WEIGHT, 1)[0]
+
+    @property
+    def gaps(self) -> Floats:
+        """By simplex and point, the vector from the second facet to the first."""
+        return self._rows(GAP, 3).transpose(1, 2, 0)
+
+    @property
+    def heights(self) -> Floats:
+        """By simplex and point, how far the second facet lies in front of the first."""
+        return self._rows(HEIGHT, 1)[0]
+
+    @property
+    def cosines(self) -> Floats:
+        """By simplex and point, the cosine between the normals, of either sign.
+
+        It is worked out only if a facet of the pair is warped, and is 1 otherwise.
+        """
+        return self._rows(COSINE, 1)[0]
 
 
-@lean_kernel
-def _place_tiles(
-    local: Floats, side: int, tiles: Tilings, view: int, most: int, placed: Floats, which: Ints
-) -> int:
-    """List the tiles in use, with their corners in the plane, box, weight and sense."""
-    sense, count, levels = orientation(local, side), 0, 0
-    for tile in range(tiles.offsets[view], tiles.offsets[view + 1]):
-        level, corners, area = tiles.level[tile], tiles.corners[tile], 0.0
-        if level > (most if level < 2 else levels):
-            continue
-        row = placed[side, count]
-        for axis in range(2):
-            row[4, axis], row[5, axis] = np.inf, -np.inf
-            for v in range(corners):
-                s, t = tiles.vertices[tile, v, 0], tiles.vertices[tile, v, 1]
-                value = row[v, axis] = evaluate(local, side, axis, s, t)[0]
-                row[4, axis], row[5, axis] = min(row[4, axis], value), max(row[5, axis], value)
-        for v in range(1, corners - 1):
-            area += _doubled_area(row, v)
-        if level == 1:
-            chord, levels = (row[2, 0] - row[0, 0]) ** 2 + (row[2, 1] - row[0, 1]) ** 2, 0
-            while levels < most and abs(area) > BULGES[levels] * chord:
-                levels += 1
-        sign = np.sign(area * sense) if corners > 2 else 1.0
-        row[6, 0], row[6, 1] = sign * tiles.weights[levels, level], np.sign(area)
-        which[side, count] = tile
-        count += row[6, 0] != 0
-    return count
+@inline_kernel
+def polynomial(
+    terms: Floats, i: int, j: int, powers: Static, s: Lanes, t: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    """`Σ terms[i, j, a, b] sᵃ tᵇ` over two or more powers of each, and its two derivatives."""
+    last = len(powers) - 1
+    value = along_s = along_t = lanes(0.0)
+    for a in range(last, -1, -1):
+        slope = lanes(terms[i, j, a, last])
+        row = slope * t + terms[i, j, a, last - 1]
+        for b in range(last - 2, -1, -1):
+            row, slope = row * t + terms[i, j, a, b], slope * t + row
+        if a == last:
+            value, along_t = row, slope
+        else:
+            along_s = value if a == last - 1 else along_s * s + value
+            value, along_t = value * s + row, along_t * s + slope
+    return value, along_s, along_t
 
 
-@lean_kernel
-def _doubled_area(polygon: Floats, v: int) -> float:
-    ax, ay = polygon[v, 0] - polygon[0, 0], polygon[v, 1] - polygon[0, 1]
-    return ax * (polygon[v + 1, 1] - polygon[0, 1]) - ay * (polygon[v + 1, 0] - polygon[0, 0])
+@inline_kernel
+def _newton_step(
+    local: Floats, side: int, powers: Static, x: Lanes, y: Lanes, s: Lanes, t: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Better reference coordinates of a facet's point over `(x, y)`, and the step's square."""
+    px, xs, xt = polynomial(local, side, 0, powers, s, t)
+    py, ys, yt = polynomial(local, side, 1, powers, s, t)
+    inverse = 1.0 / (xs * yt - xt * ys)
+    ds = finite(((x - px) * yt - (y - py) * xt) * inverse)
+    dt = finite(((y - py) * xs - (x - px) * ys) * inverse)
+    return clamped(s + ds, -0.5, 1.5), clamped(t + dt, -0.5, 1.5), ds * ds + dt * dt
 
 
-@lean_kernel
-def _intersect(window: Floats, corners: int, tile: Floats, count: int, work: Floats) -> int:
-    """Put the intersection of two placed tiles in `work[0]`; return its number of vertices."""
-    for axis in range(1 if corners == 2 else 2):
-        if window[4, axis] >= tile[5, axis] or tile[4, axis] >= window[5, axis]:
-            return 0
-    if corners == 2:
-        work[0, 0, 0], work[0, 1, 0] = max(window[4, 0], tile[4, 0]), min(window[5, 0], tile[5, 0])
-        work[0, 0, 1] = work[0, 1, 1] = 0.0
-        return 2
-    for v in range(count):
-        work[0, v, 0], work[0, v, 1] = tile[v, 0], tile[v, 1]
-    return clip_to_window(work, count, window, corners, window[6, 1])
+@inline_kernel
+def _position(
+    local: Floats, side: int, powers: Static, s: Lanes, t: Lanes
+) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]:
+    """A point of a facet, and the cross product of its tangents there."""
+    x, xs, xt = polynomial(local, side, 0, powers, s, t)
+    y, ys, yt = polynomial(local, side, 1, powers, s, t)
+    z, zs, zt = polynomial(local, side, 2, powers, s, t)
+    return x, y, z, ys * zt - yt * zs, zs * xt - zt * xs, xs * yt - xt * ys
 
 
-@lean_kernel
-def _cut(
-    patches: FacetMaps,
-    pairs: Ints,
-    start: int,
-    first: Tiled,
-    second: Tiled,
-    room: _Room,
-    pieces: _Pieces,
-) -> tuple[int, int]:
-    """Fill `pieces` from pair `start` on; return the first pair left over, and their number."""
-    (frame, local, placed, which, work), windows, tiles, count = room, first[0], second[0], 0
-    for pair in range(start, min(start + _PAIRS_AT_ONCE, pairs.shape[1])):
-        a, b, before = pairs[0, pair], pairs[1, pair], count
-        enter_frame(patches, a, b, frame, local)
-        own = other = 0
-        for side in range(2):  # Literal sides would each get their own compiled copy.
-            (tiling, views), facet = second if side else first, b if side else a
-            listed = _place_tiles(
-                local, side, tiling, views[facet], patches.levels[facet], placed, which
-            )
-            own, other = other, listed
-        for i in range(own):
-            for j in range(other):
-                window, weight = which[0, i], placed[0, i, 6, 0] * placed[1, j, 6, 0]
-                corners, others = windows.corners[window], tiles.corners[which[1, j]]
-                found = _intersect(placed[0, i], corners, placed[1, j], others, work)
-                for v in range(1, 2 if found == 2 else found - 1):
-                    if count == len(pieces.pair):
-                        return pair, before
-                    for axis in range(2):
-                        pieces.vertices[count, 0, axis] = work[0, 0, axis]
-                        pieces.vertices[count, 1, axis] = work[0, v, axis]
-                        pieces.vertices[count, 2, axis] = work[0, min(v + 1, found - 1), axis]
-                    length = work[0, 1, 0] - work[0, 0, 0]
-                    measure = length if found == 2 else abs(_doubled_area(work[0], v)) / 2
-                    pieces.pair[count], pieces.node[count] = pair, windows.node[window]
-                    pieces.measure[count] = weight * measure
-                    count += measure > 0
-    return min(start + _PAIRS_AT_ONCE, pairs.shape[1]), count
+@inline_kernel
+def _lay_rule(pieces: Pieces, piece: int, rule: Floats, size: int, table: Floats) -> None:
+    """Put a piece's points in the plane in rows 0 and 1 of the table, and their weights in theirs.
+
+    What follows them in those rows is overwritten with points of the same piece.
+    """
+    corner, row = pieces.vertices[at(piece)], table.shape[1]
+    for q in range(0, size, WIDTH):
+        a, b, place = load(rule, q), load(rule, rule.shape[1] + q), piece * size + q
+        for k in range(2):
+            along = a * (corner[1, k] - corner[0, k]) + b * (corner[2, k] - corner[0, k])
+            store(table, k * row + place, along + corner[0, k])
+        weights = load(rule, 2 * rule.shape[1] + q) * pieces.measure[at(piece)]
+        store(table, WEIGHT * row + place, weights)
+    for k in range(2):
+        store(table, k * row + (piece + 1) * size, lanes(corner[0, k]))
+    store(table, WEIGHT * row + (piece + 1) * size, lanes(0.0))
 
 
 @lean_kernel
 def _place_points(
-    patches: FacetMaps, pairs: Ints, pieces: _Pieces, rule: Rule, room: _Room, result: FacingPoints
+    maps: FacetMaps,
+    powers: Static,
+    pairs: Ints,
+    pieces: Pieces,
+    rule: Floats,
+    size: int,
+    frame: Floats,
+    local: Floats,
+    table: Floats,
 ) -> None:
-    (points, weights), frame, local = rule, room.frame, room.local
-    for piece in range(len(result.pair)):
-        pair, corner = pieces.pair[piece], pieces.vertices[piece]
-        if piece == 0 or pair != pieces.pair[piece - 1]:
-            enter_frame(patches, pairs[0, pair], pairs[1, pair], frame, local)
-        s = t = u = v = 0.4
-        for q in range(len(weights)):
-            a, b = points[q, 0], points[q, 1]
-            x = corner[0, 0] + a * (corner[1, 0] - corner[0, 0]) + b * (corner[2, 0] - corner[0, 0])
-            y = corner[0, 1] + a * (corner[1, 1] - corner[0, 1]) + b * (corner[2, 1] - corner[0, 1])
-            s, t = locate(local, 0, x, y, s, t)
-            u, v = locate(local, 1, x, y, u, v)
-            result.reference[piece, q, 0, 0], result.reference[piece, q, 0, 1] = s, t
-            result.reference[piece, q, 1, 0], result.reference[piece, q, 1, 1] = u, v
-            x, xs, xt = evaluate(local, 0, 0, s, t)
-            y, ys, yt = evaluate(local, 0, 1, s, t)
-            z, zs, zt = evaluate(local, 0, 2, s, t)
-            slope = ((ys * zt - yt * zs) ** 2 + (xs * zt - xt * zs) ** 2) / (xs * yt - xt * ys) ** 2
-            result.weights[piece, q] = pieces.measure[piece] * weights[q] * np.sqrt(1 + slope)
-            x -= evaluate(local, 1, 0, u, v)[0]
-            y -= evaluate(local, 1, 1, u, v)[0]
-            z -= evaluate(local, 1, 2, u, v)[0]
+    first, row = 0, table.shape[1]
+    for piece in range(len(pieces.pair)):
+        _lay_rule(pieces, piece, rule, size, table)
+        pair = pieces.pair[piece]
+        if piece + 1 < len(pieces.pair) and pieces.pair[piece + 1] == pair:
+            continue
+        i, j = pairs[0, pair], pairs[1, pair]
+        enter_frame(maps.coefficients, maps.normal, i, j, frame, local)
+        affine = maps.distortion[i] + maps.distortion[j] == 0
+        for q in range(first, (piece + 1) * size, WIDTH):
+            x, y = load(table, q), load(table, row + q)
+            s = t = u = v = lanes(MIDDLE)
+            for _ in range(_MAX_STEPS):
+                s, t, own = _newton_step(local, 0, powers, x, y, s, t)
+                u, v, other = _newton_step(local, 1, powers, x, y, u, v)
+                if affine or total(own + other) < _CONVERGED**2:
+                    break
+            for k, value in enumerate((s, t, u, v)):
+                store(table, k * row + q, value)
+            x, y, z, nx, ny, nz = _position(local, 0, powers, s, t)
+            px, py, pz, mx, my, mz = _position(local, 1, powers, u, v)
             for k in range(3):
-                result.gaps[piece, q, k] = x * frame[0, k] + y * frame[1, k] + z * frame[2, k]
+                gap = (x - px) * frame[0, k] + (y - py) * frame[1, k] + (z - pz) * frame[2, k]
+                store(table, (GAP + k) * row + q, gap)
+            cosine = lanes(1.0)
+            if maps.warped[i] or maps.warped[j]:
+                square = nx * nx + ny * ny + nz * nz
+                weights = load(table, WEIGHT * row + q) * root(square / (nz * nz))
+                store(table, WEIGHT * row + q, weights)
+                lengths = root(square * (mx * mx + my * my + mz * mz))
+                cosine = (nx * mx + ny * my + nz * mz) / lengths
+            store(table, HEIGHT * row + q, pz - z)
+            store(table, COSINE * row + q, cosine)
+        first = (piece + 1) * size
+    for k in range(_ROWS):
+        store(table, k * row + first, lanes(0.0))
 
 
 @cache
@@ -202,47 +222,34 @@ def gauss_rule(dim: int, degree: int) -> Rule:
 
 
 def facing_points(
-    patches: FacetMaps, pairs: Ints, first: Tiled, second: Tiled, rule: Rule
+    maps: FacetMaps, pairs: Ints, sides: tuple[FacetCells, FacetCells], rule: Rule
 ) -> Iterator[FacingPoints]:
     """A rule's points on the intersections of the facets `pairs[0]` and `pairs[1]`, in lots."""
     pairs, size = np.ascontiguousarray(pairs, dtype=np.int64), len(rule[1])
-    tiles = max(len(first[0].corners), len(second[0].corners))
-    room = _Room(
-        np.empty((3, 3)),
-        np.empty((2, 3, *patches.coefficients.shape[1:3])),
-        np.empty((2, tiles, 7, 2)),
-        np.empty((2, tiles), dtype=np.int64),
-        np.empty((2, MAX_VERTICES, 2)),
-    )
-    done, most = 0, _POINTS_AT_ONCE // size
-    while done < pairs.shape[1]:
-        pair, node = np.empty((2, most), dtype=np.int64)
-        pieces = _Pieces(pair, np.empty((most, 3, 2)), np.empty(most), node)
-        reached, count = _cut(patches, pairs, done, first, second, room, pieces)
-        done, most = reached, most * (2 if reached == done else 1)
-        if count:
-            arrays = (np.empty((count, size, *shape)) for shape in [(2, 2), (), (3,)])
-            points = FacingPoints(pair[:count], node[:count], *arrays)
-            _place_points(patches, pairs, pieces, rule, room, points)
-            yield points
+    rows, powers = np.zeros((3, size + WIDTH)), maps.coefficients.shape[1]
+    rows[:2, :size], rows[2, :size] = rule[0].T, rule[1]
+    room = np.empty((3, 3)), np.empty((2, 3, powers, powers))
+    for pieces in cut_pairs(maps, pairs, sides, _POINTS_AT_ONCE // size):
+        table = np.empty((_ROWS, len(pieces.pair) * size + WIDTH))
+        _place_points(maps, static(powers), pairs, pieces, rows, size, *room, table)
+        yield FacingPoints(pieces.pair, pieces.node, size, table)
 
 
 def integration_points(
-    patches: FacetMaps, pairs: Ints, first: Tiled, second: Tiled, degree: int
+    maps: FacetMaps, pairs: Ints, sides: tuple[FacetCells, FacetCells], degree: int
 ) -> Iterator[FacingPoints]:
     """As `facing_points`, with rules for polynomials of a degree in the reference coordinates.
 
     On flat facets the rules reach rounding, as the patch test needs. On warped ones, where the
     geometry is itself an approximation, they only keep its order.
     """
-    distortion = np.clip(patches.distortion[pairs].max(axis=0), _ACCURACY, 1)
+    distortion = np.clip(maps.distortion, _ACCURACY, 1)
     extra = np.floor(np.log(_ACCURACY) / np.log(distortion / _GAIN)).astype(np.int64)
-    extra = np.where(patches.warped[pairs].any(axis=0), np.minimum(extra, _CURVED_EXTRA), extra)
+    extra, warped = np.maximum(*extra[pairs]), np.logical_or(*maps.warped[pairs])
+    extra = np.where(warped, np.minimum(extra, _CURVED_EXTRA), extra)
     degrees = np.minimum(degree + extra + extra % 2, _MAX_DEGREE)
-    dim = 1 if patches.corners.max(initial=0) == 2 else 2
-    for value in np.unique(degrees).tolist():
+    dim = 1 if sides[1][0].corners[0] == 2 else 2
+    for value in np.flatnonzero(np.bincount(degrees)).tolist():
         chosen = np.flatnonzero(degrees == value)
-        for points in facing_points(
-            patches, pairs[:, chosen], first, second, gauss_rule(dim, value)
-        ):
-            yield points._replace(pair=chosen[points.pair])
+        for points in facing_points(maps, pairs[:, chosen], sides, gauss_rule(dim, value)):
+            yield replace(points, pair=chosen[points.pair])

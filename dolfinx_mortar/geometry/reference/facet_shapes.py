@@ -1,20 +1,21 @@
-"""Normals, sizes and polynomial patches of facets, from the nodes of their cells."""
+"""Normals, sizes and polynomial maps of facets, from the nodes of their cells."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_mortar._jit import Static, at, lean_kernel, registers, static
-from dolfinx_mortar.arrays import Floats, Ints
-from dolfinx_mortar.geometry.reference.cell_shapes import measures
-from dolfinx_mortar.geometry.reference.facet_maps import FacetMaps
+from dolfinx_mortar._jit import Static, at, inline_kernel, lean_kernel, registers, static
+from dolfinx_mortar.arrays import Bools, Floats, Ints
 from dolfinx_mortar.geometry.reference.facets import FacetView
 from dolfinx_mortar.geometry.reference.integration_cells import BULGES
 from dolfinx_mortar.parallel.table import Table
 
-# A facet whose nodes leave its plane by no more than this share of its diameter is flat.
+# A facet whose nodes leave its plane by no more than this share of its diameter is flat: the
+# patch test is held to no less.
 _FLAT = 1e-9
+_SPACE = static(3)
 
 #: Views of the geometry, each with the rows that have it.
 type Groups = Iterable[tuple[FacetView, Ints | slice]]
@@ -45,7 +46,27 @@ class FacetShapes(Table):
     bulge: Floats
 
 
-@lean_kernel
+class FacetMaps(NamedTuple):
+    """The maps from the reference facet to some facets, as kernels take them.
+
+    A segment in 2D is drawn out along the third axis, so that the same kernels serve it.
+
+    Attributes:
+        coefficients: Entry `(f, a, b)` is the coefficient of `ξᵃ ηᵇ` in the position on facet `f`.
+        normal: A unit normal of each, with three components.
+        distortion: How far its map is from affine, relative to its size.
+        levels: The most levels of integration cells that its edges are worth.
+        warped: Whether it is not flat.
+    """
+
+    coefficients: Floats
+    normal: Floats
+    distortion: Floats
+    levels: Ints
+    warped: Bools
+
+
+@inline_kernel
 def _measure_polygons(
     x: Floats, outline: Static, nodes: int, dims: Static, normal: Floats, sizes: Floats
 ) -> None:
@@ -82,38 +103,108 @@ def _measure_polygons(
         sizes[0, f], sizes[1, f], sizes[2, f] = area, np.sqrt(longest), deepest * abs(scale)
 
 
-@lean_kernel
-def _bound(x: Floats, count: int, boxes: Floats) -> None:
+@inline_kernel
+def _bound(x: Floats, count: int, dims: Static, boxes: Floats) -> None:
     for f in range(len(x)):
-        for k in range(x.shape[2]):
+        for k in range(len(dims)):
             low = high = x[f, 0, k]
             for node in range(at(1), at(count)):
                 low, high = min(low, x[f, node, k]), max(high, x[f, node, k])
             boxes[f, 0, k], boxes[f, 1, k] = low, high
 
 
+@inline_kernel
+def _integrate_areas(
+    x: Floats, slopes: Floats, curved: bool, dims: Static, normal: Floats, area: Floats
+) -> None:
+    """Areas by quadrature and, for `curved` facets in 3D, the mean of the normal.
+
+    `slopes` has the shape functions' derivatives along the facet, by direction, point and node.
+    The first direction's are multiplied by the points' weights.
+    """
+    dim, nodes = len(dims), slopes.shape[2]
+    a, b, mean = registers(x, _SPACE), registers(x, _SPACE), registers(x, _SPACE)
+    for f in range(len(x)):
+        area[f] = mean[0] = mean[1] = mean[2] = 0.0
+        for q in range(slopes.shape[1]):
+            a[0] = a[1] = a[2] = b[0] = b[1] = 0.0
+            b[2] = 3.0 - dim
+            for node in range(at(1), at(nodes)):
+                for k in range(dim):
+                    a[k] += slopes[0, q, node] * (x[f, node, k] - x[f, 0, k])
+                    if dim == 3:
+                        b[k] += slopes[1, q, node] * (x[f, node, k] - x[f, 0, k])
+            square = 0.0
+            for k in range(3):
+                component = a[(k + 1) % 3] * b[(k + 2) % 3] - a[(k + 2) % 3] * b[(k + 1) % 3]
+                square, mean[k] = square + component * component, mean[k] + component
+            area[f] += np.sqrt(square)
+        if dim == 3 and curved:  # The polygon of a slim, curved facet may lie across it.
+            inside = square = 0.0
+            for k in range(3):
+                a[k], b[k] = x[f, 1, k] - x[f, 0, k], x[f, 2, k] - x[f, 0, k]
+            for k in range(3):
+                component = a[(k + 1) % 3] * b[(k + 2) % 3] - a[(k + 2) % 3] * b[(k + 1) % 3]
+                inside += component * (x[f, nodes, k] - x[f, 0, k])
+                square += mean[k] * mean[k]
+            for k in range(3):
+                normal[f, k] = -mean[k] / np.copysign(np.sqrt(square), inside)
+
+
+@inline_kernel
+def _measure_departures(
+    x: Floats, straight: Floats, dims: Static, normal: Floats, sizes: Floats, boxes: Floats
+) -> None:
+    """Warps and bulges, given the corners' shape functions of degree 1 at the facet's nodes."""
+    for f in range(len(x)):
+        low = high = bulge = 0.0
+        for node in range(len(straight)):
+            height = 0.0
+            for k in range(len(dims)):
+                height += (x[f, node, k] - x[f, 0, k]) * normal[f, k]
+            low, high = min(low, height), max(high, height)
+        for k in range(len(dims)):
+            largest = 0.0
+            for node in range(straight.shape[1], len(straight)):
+                offset = x[f, node, k] - x[f, 0, k]
+                for corner in range(1, straight.shape[1]):
+                    offset -= straight[node, corner] * (x[f, corner, k] - x[f, 0, k])
+                largest = max(largest, abs(offset))
+            # Between the nodes a facet departs from the straight one by less than twice as much.
+            boxes[f, 0, k] -= 2 * largest
+            boxes[f, 1, k] += 2 * largest
+            bulge = max(bulge, largest)
+        sizes[3, f], sizes[4, f] = (high - low) / sizes[1, f], bulge / sizes[1, f]
+
+
+@lean_kernel
+def _measure(
+    x: Floats,
+    outline: Static,
+    nodes: int,
+    slopes: Floats,
+    straight: Floats,
+    dims: Static,
+    normal: Floats,
+    sizes: Floats,
+    boxes: Floats,
+) -> None:
+    _measure_polygons(x, outline, nodes, dims, normal, sizes)
+    _bound(x, len(straight), dims, boxes)
+    if len(straight) > len(dims):
+        _integrate_areas(x, slopes, len(straight) > len(outline), dims, normal, sizes[0])
+        _measure_departures(x, straight, dims, normal, sizes, boxes)
+
+
 def _shapes(x: Floats, view: FacetView) -> FacetShapes:
-    count, dim, n = len(x), x.shape[2], view.on_facet
+    count, dim = len(x), x.shape[2]
     normal, sizes, boxes = np.empty((count, dim)), np.zeros((5, count)), np.zeros((count, 2, 3))
-    _measure_polygons(x, tuple(view.outline.tolist()), view.element.dim, static(dim), normal, sizes)
-    _bound(x, n, boxes)
+    points, weights = view.quadrature(4 * view.degree)
+    slopes = view.tabulate(points, 1)[1:dim, :, : view.on_facet].copy()
+    slopes[0] *= weights[:, None]
+    reference = (tuple(view.outline.tolist()), view.element.dim, slopes, view.straight_shapes())
+    _measure(x, *reference, static(dim), normal, sizes, boxes)
     area, diameter, depth, warp, bulge = sizes
-    if n > dim:
-        relative = x[:, :n] - x[:, :1]
-        points, weights = view.quadrature(4 * view.degree)
-        tangents = view.tabulate(points, 1)[1:dim, :, :n].transpose(1, 0, 2) @ relative[:, None]
-        area = np.abs(measures(tangents.swapaxes(2, 3))) @ weights
-        if dim == 3 and view.degree > 1:  # The polygon of a slim, curved facet may lie across it.
-            normal = np.einsum("q,fqk->fk", weights, np.cross(tangents[:, :, 0], tangents[:, :, 1]))
-            inside = np.linalg.det(x[:, [1, 2, n]] - x[:, :1])
-            normal /= -np.copysign(np.linalg.norm(normal, axis=1), inside)[:, None]
-        warp = np.ptp(np.einsum("fnk,fk->fn", relative, normal), axis=1) / diameter
-        offsets = np.abs(relative - view.straight_shapes() @ relative[:, : view.corners]).max(
-            axis=1
-        )
-        bulge = offsets.max(axis=1) / diameter
-        # Between the nodes a facet departs from the straight one by less than twice as much.
-        boxes[:, :, :dim] += 2 * np.stack([-offsets, offsets], axis=1)
     return FacetShapes(x, normal, area, diameter, depth, boxes, warp, bulge)
 
 
@@ -141,17 +232,21 @@ def facet_maps(shapes: FacetShapes, groups: Groups) -> FacetMaps:
     """The facets as polynomials."""
     listed, (count, _, dim) = list(groups), shapes.x.shape
     size = max(view.traces.shape[1] for view, _ in listed)
-    coefficients, corners = np.zeros((count, size, size, 3)), np.empty(count, dtype=np.int64)
+    coefficients = np.zeros((count, size, size, 3))
     for view, rows in listed:
         x, n = shapes.x[rows, : view.on_facet], view.traces.shape[1]
-        coefficients[rows, :n, :n, :dim] = np.einsum("nab,fnk->fabk", view.traces, x - x[:, :1])
-        corners[rows] = view.corners
+        coefficients[rows, :n, :n, :dim] = np.tensordot(
+            x - x[:, :1], view.traces, (1, 0)
+        ).transpose(0, 2, 3, 1)
     coefficients[:, 0, 0, :dim] = shapes.x[:, 0]
     nonlinear = np.add.outer(range(size), range(size)) > 1
     width = shapes.area / shapes.diameter ** (dim - 2)
-    distortion = np.linalg.norm(coefficients[:, nonlinear], axis=2).sum(axis=1) / width
+    distortion = (
+        np.sqrt(np.einsum("fabk,fabk->abf", coefficients, coefficients)[nonlinear]).sum(axis=0)
+        / width
+    )
     coefficients[:, 0, 1, 2] += dim == 2
     warped = shapes.warp > _FLAT
     levels = np.where(warped, 1, len(BULGES)) * (shapes.bulge > BULGES[0] / 4)
     normal = np.pad(shapes.normal, ((0, 0), (0, 3 - dim)))
-    return FacetMaps(coefficients, normal, corners, distortion, levels, warped.astype(np.int64))
+    return FacetMaps(coefficients, normal, distortion, levels, warped)

@@ -13,6 +13,7 @@ from dolfinx_mortar.arrays import Bools, Floats, Ints
 from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
 from dolfinx_mortar.geometry.reference.cells import monomial_expansion
 
+# Far above the rounding of single precision, and far below the distance between two nodes.
 _SAME_POINT = 1e-6
 
 #: By number of corners, those of the reference facet in order around it.
@@ -92,7 +93,8 @@ class FacetView:
     def straight_shapes(self) -> Floats:
         """At each node on the facet, the shape functions of degree 1 of the facet's vertices."""
         linear = basix.create_element(basix.ElementFamily.P, self.element.cell_type, 1)
-        return facet_view(linear).tabulate(self.points[: self.on_facet])[0, :, : self.corners]
+        shapes = facet_view(linear).tabulate(self.points[: self.on_facet])
+        return np.ascontiguousarray(shapes[0, :, : self.corners])
 
     def nodes_on_rims(self) -> Bools:
         """For the rim that starts at each corner of the outline, which nodes lie on it."""

@@ -1,8 +1,8 @@
-"""Reference facets as weighted sums of convex tiles, each of which is straight when mapped.
+"""Reference facets as weighted sums of convex integration cells, each straight when mapped.
 
-A facet with curved edges is the polygon of its corners plus or minus a lens along each edge. As in
-Archimedes' quadrature of the parabola, a lens is filled with levels of ever thinner triangles. The
-levels carry Romberg's weights, which make up for those that are left out.
+A facet with curved edges is the polygon of its corners, plus or minus the sliver between each edge
+and its chord. As in Archimedes' quadrature of the parabola, a sliver is filled with levels of ever
+thinner triangles. The levels carry Romberg's weights, which make up for those that are left out.
 """
 
 from functools import cache
@@ -19,16 +19,16 @@ from dolfinx_mortar.geometry.reference.facets import OUTLINES, FacetView, neares
 BULGES = np.array([1e-11, 5e-6, 3e-4, 6e-3])
 
 
-class Tilings(NamedTuple):
-    """The tiles of some views' facets.
+class IntegrationCells(NamedTuple):
+    """The integration cells of some views' facets, as kernels take them.
 
     Attributes:
-        offsets: View `k` has the tiles from `offsets[k]` up to `offsets[k + 1]`.
-        vertices: Reference coordinates of each tile's up to four corners, anticlockwise.
+        offsets: View `k` has the cells from `offsets[k]` up to `offsets[k + 1]`.
+        vertices: Reference coordinates of each cell's up to four corners, anticlockwise.
         corners: Their number.
-        level: 0 for a polygon. The tiles of each of its lenses follow it, by level.
-        node: In a staggered tiling, the node whose cell a tile belongs to.
-        weights: Entry `(n, l)` is the factor on level `l` of a lens that is filled with `n` levels.
+        level: 0 for a polygon. The triangles along each of its edges follow it, by level.
+        node: On the staggered grid, the node whose dual cell a cell belongs to.
+        weights: Entry `(n, l)` is the factor on level `l` along an edge that gets `n` levels.
     """
 
     offsets: Ints
@@ -65,33 +65,38 @@ def _level_weights(levels: int) -> Floats:
     return np.concatenate([[1], weights[1:], np.zeros(len(BULGES) - levels)])
 
 
-def _with_lenses(polygon: Floats) -> list[tuple[Floats, int]]:
-    tiles = [(polygon, 0)]
+def _with_edge_triangles(polygon: Floats, levels: int) -> list[tuple[Floats, int]]:
+    cells = [(polygon, 0)]
     for start, end in pairwise([*polygon, polygon[0]]) if len(polygon) > 2 else []:
-        for level in range(1, len(BULGES) + 1):
+        for level in range(1, levels + 1):
             points = np.linspace(start, end, 2**level + 1)
-            tiles += [(points[k : k + 3], level) for k in range(0, 2**level, 2)]
-    return tiles
+            cells += [(points[k : k + 3], level) for k in range(0, 2**level, 2)]
+    return cells
 
 
 @cache
-def tilings(views: tuple[FacetView, ...], *, staggered: bool = False) -> Tilings:
-    """The tilings of each view's facet, or if `staggered` of the dual cells of its nodes."""
-    tiles: list[tuple[Floats, int, int]] = []
+def integration_cells(
+    views: tuple[FacetView, ...], levels: int, *, staggered: bool = False
+) -> IntegrationCells:
+    """The cells of each view's facet, or if `staggered` of its nodes' dual cells, up to a level."""
+    cells: list[tuple[Floats, int, int]] = []
     counts = []
     for view in views:
-        cells = _staggered_cells(view) if staggered and view.degree else [OUTLINES[view.corners]]
-        nodes = nearest(np.array(cells)[:, 0], view.points[: view.on_facet, :2])
-        before = len(tiles)
-        for cell, node in zip(cells, nodes, strict=True):
-            tiles += [(*tile, node) for tile in _with_lenses(cell)]
-        counts.append(len(tiles) - before)
-    vertices, levels, owners = zip(*tiles, strict=True)
-    return Tilings(
+        polygons = _staggered_cells(view) if staggered and view.degree else [OUTLINES[view.corners]]
+        nodes = nearest(np.array(polygons)[:, 0], view.points[: view.on_facet, :2])
+        before = len(cells)
+        for polygon, node in zip(polygons, nodes, strict=True):
+            cells += [(*cell, node) for cell in _with_edge_triangles(polygon, levels)]
+        counts.append(len(cells) - before)
+    outlines, of_level, owners = zip(*cells, strict=True)
+    vertices = np.zeros((len(cells), 4, 2))
+    for row, outline in zip(vertices, outlines, strict=True):
+        row[: len(outline)] = outline
+    return IntegrationCells(
         offsets_of(counts),
-        np.array([np.pad(tile, ((0, 4 - len(tile)), (0, 0))) for tile in vertices]),
-        np.array([len(tile) for tile in vertices]),
-        np.array(levels),
+        vertices,
+        np.array([len(outline) for outline in outlines]),
+        np.array(of_level),
         np.array(owners),
         np.array([_level_weights(n) for n in range(len(BULGES) + 1)]),
     )

@@ -14,13 +14,13 @@ from dolfinx_mortar.geometry.intersection.clipping import (
 )
 from dolfinx_mortar.geometry.intersection.facet_overlay import (
     FacingPoints,
-    Tiled,
     facing_points,
     integration_points,
 )
-from dolfinx_mortar.geometry.reference.facet_shapes import facet_maps
+from dolfinx_mortar.geometry.intersection.facet_pieces import FacetCells
+from dolfinx_mortar.geometry.reference.facet_shapes import FacetMaps, facet_maps
 from dolfinx_mortar.geometry.reference.facets import OUTLINES
-from dolfinx_mortar.geometry.reference.integration_cells import tilings
+from dolfinx_mortar.geometry.reference.integration_cells import integration_cells
 from dolfinx_mortar.meshes.stack import MeshStack, Views
 from dolfinx_mortar.mortar.interfaces.faceting import CURVED
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
@@ -67,26 +67,21 @@ def _measure_simplices(
         result[3, pair] = cosine
 
 
-def _tiled(views: Views, surface: PlacedSurface, *, staggered: bool = False) -> Tiled:
-    return tilings(views.distinct, staggered=staggered), views.of_mesh[surface.mesh]
-
-
-def _normals(coefficients: Floats, reference: Floats) -> Floats:
-    """By patch and reference point, the unit normal, of either sign."""
-    powers = np.arange(coefficients.shape[1])
-    s, t = np.moveaxis(reference[..., None] ** powers, 2, 0)
-
-    def tangents(first: Floats, second: Floats, terms: Floats) -> Floats:
-        monomials = (first[..., :, None] * second[..., None, :]).reshape(*first.shape[:2], -1)
-        return monomials @ terms.reshape(len(terms), -1, 3)
-
-    along_s = tangents(s[..., :-1] * powers[1:], t, coefficients[:, 1:])
-    normals = np.cross(along_s, tangents(s, t[..., :-1] * powers[1:], coefficients[:, :, 1:]))
-    return normals / np.linalg.norm(normals, axis=2, keepdims=True)
+def _maps_and_cells(
+    meshes: MeshStack, surface: PlacedSurface, staggered: Views | None = None
+) -> tuple[FacetMaps, tuple[FacetCells, FacetCells]]:
+    """The facets' maps, and their integration cells as the first and the second of a pair."""
+    maps, views = facet_maps(surface, meshes.geometry.groups(surface.mesh)), meshes.geometry
+    levels = int(maps.levels.max(initial=0))
+    whole = integration_cells(views.distinct, levels), views.of_mesh[surface.mesh]
+    if staggered is None:
+        return maps, (whole, whole)
+    dual = integration_cells(staggered.distinct, levels, staggered=True)
+    return maps, ((dual, staggered.of_mesh[surface.mesh]), whole)
 
 
 class PairMeasurer:
-    """Measures the intersections of pairs among the given rows of a surface."""
+    """The measures of the intersections of pairs among the given rows of a surface."""
 
     def __init__(self, meshes: MeshStack, surface: PlacedSurface, rows: Ints) -> None:
         self._meshes, self._surface = meshes, surface
@@ -94,36 +89,31 @@ class PairMeasurer:
         if meshes.geometry.linear:
             self._frames = facet_frames(surface.x, rows)
         else:
-            self._patches = facet_maps(surface, meshes.geometry.groups(surface.mesh))
+            self._maps, self._cells = _maps_and_cells(meshes, surface.take(rows))
+            self._place = np.empty(len(surface), dtype=np.int64)
+            self._place[rows] = np.arange(len(rows))
 
     def _measure(self, pairs: Ints) -> Floats:
-        meshes, surface, result = self._meshes, self._surface, np.empty((4, pairs.shape[1]))
-        if meshes.geometry.linear:
+        surface, dim, result = self._surface, self._meshes.dim, np.empty((4, pairs.shape[1]))
+        if self._meshes.geometry.linear:
             geometry = (self._frames, surface.x, surface.normal, surface.area)
             work = np.empty((2, MAX_VERTICES, 2))
-            _measure_simplices(
-                *geometry, np.ascontiguousarray(pairs), static(meshes.dim), work, result
-            )
+            _measure_simplices(*geometry, np.ascontiguousarray(pairs), static(dim), work, result)
             return result
-        patches, tiled = self._patches, _tiled(meshes.geometry, surface)
-        result[:] = np.array([0, np.inf, -np.inf, 0])[:, None]
-        warped, sizes = patches.warped[pairs].any(axis=0), np.zeros(pairs.shape[1])
-        for points in facing_points(patches, pairs, tiled, tiled, _CLOSED_RULES[meshes.dim]):
-            normals, area = patches.normal[pairs[0, points.pair]], points.weights.sum(axis=1)
-            heights = np.einsum("pqk,pk->qp", points.gaps, -normals, order="C")
-            np.add.at(result[0], points.pair, area)
-            np.minimum.at(result[1], points.pair, heights.min(axis=0))
-            np.maximum.at(result[2], points.pair, heights.max(axis=0))
-            if len(pieces := np.flatnonzero(warped[points.pair])):
-                pair, corners = points.pair[pieces], points.reference[pieces, : meshes.dim]
-                first, second = (
-                    _normals(patches.coefficients[pairs[k, pair]], corners[:, :, k]) for k in (0, 1)
-                )
-                cosines, size = np.abs((first * second).sum(axis=2)), np.abs(area[pieces])
-                np.add.at(result[3], pair, size * cosines.mean(axis=1))
-                np.add.at(sizes, pair, size)
-        result[3] /= np.where(sizes > 0, sizes, 1)
-        np.copyto(result[3], -np.einsum("pk,pk->p", *surface.normal[pairs]), where=~warped)
+        places = self._place[pairs]
+        warped = np.logical_or(*self._maps.warped[places])
+        result[:3] = np.array([0, np.inf, -np.inf])[:, None]
+        result[3] = -np.einsum("pk,pk->p", *surface.normal.take(pairs, axis=0)) * ~warped
+        for points in facing_points(self._maps, places, self._cells, _CLOSED_RULES[dim]):
+            first = np.flatnonzero(np.diff(points.pair, prepend=-1))
+            pair, areas = points.pair[first], points.weights @ np.ones(points.size)
+            result[0, pair] = np.add.reduceat(areas, first)
+            result[1, pair] = np.minimum.reduceat(points.heights.ravel(), first * points.size)
+            result[2, pair] = np.maximum.reduceat(points.heights.ravel(), first * points.size)
+            if (bent := warped[pair]).any():
+                at_corners = sum(np.abs(points.cosines[:, k]) for k in range(dim)) / dim
+                sums, sizes = (np.add.reduceat(np.abs(areas) * a, first) for a in (at_corners, 1))
+                result[3, pair[bent]] = (sums / np.where(sizes > 0, sizes, 1))[bent]
         return result
 
     def __call__(self, pairs: Ints) -> Floats:
@@ -149,22 +139,18 @@ def quadrature_points(
 ) -> Iterator[FacingPoints]:
     """Points for integrands of a degree, on the dual cells of the elements `staggered` if given."""
     rows, place = distinct(pairs.ravel())
-    surface, pairs = surface.take(rows), place.reshape(pairs.shape)
-    patches = facet_maps(surface, meshes.geometry.groups(surface.mesh))
-    second = _tiled(meshes.geometry, surface)
-    first = second if staggered is None else _tiled(staggered, surface, staggered=True)
-    return integration_points(patches, pairs, first, second, degree)
+    maps, cells = _maps_and_cells(meshes, surface.take(rows), staggered)
+    return integration_points(maps, place.reshape(pairs.shape), cells, degree)
 
 
 def intersection_pieces(
     meshes: MeshStack, surface: PlacedSurface, pairs: Ints
 ) -> tuple[Floats, Ints]:
     """The corners of the simplices that make up some intersections, and the pair of each."""
-    dim, tiled = meshes.dim, _tiled(meshes.geometry, surface)
-    patches = facet_maps(surface, meshes.geometry.groups(surface.mesh))
+    dim, (maps, cells) = meshes.dim, _maps_and_cells(meshes, surface)
     corners, found = [np.zeros((0, dim, dim))], [pairs[0, :0]]
-    for points in facing_points(patches, pairs, tiled, tiled, (OUTLINES[dim], np.ones(dim))):
-        coefficients = patches.coefficients[pairs[0, points.pair], :, :, :dim]
+    for points in facing_points(maps, pairs, cells, (OUTLINES[dim], np.ones(dim))):
+        coefficients = maps.coefficients[pairs[0, points.pair], :, :, :dim]
         s, t = np.moveaxis(points.reference[:, :, 0, :, None] ** range(coefficients.shape[1]), 2, 0)
         corners.append(np.einsum("pqa,pqb,pabk->pqk", s, t, coefficients))
         found.append(points.pair.copy())

@@ -5,9 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_mortar._jit import inline_kernel, kernel
+from dolfinx_mortar._jit import Static, at, kernel, lean_kernel, static
 from dolfinx_mortar.arrays import Floats, Ints, grouped, offsets_of, segment_ids, stack_padded
-from dolfinx_mortar.geometry.intersection.facet_overlay import FacingPoints
+from dolfinx_mortar.geometry.intersection.facet_overlay import GAP, WEIGHT, polynomial
+from dolfinx_mortar.geometry.reference.lanes import WIDTH, lanes, leading, load, store, total
 from dolfinx_mortar.meshes.stack import MeshStack, Views
 from dolfinx_mortar.mortar.interfaces.detection import GroupedPairs
 from dolfinx_mortar.mortar.interfaces.intersections import quadrature_points
@@ -83,45 +84,57 @@ class FacetIntegrals:
     gaps: Floats
 
 
-@inline_kernel
-def _shape_values(traces: Floats, view: int, s: float, t: float, values: Floats, row: int) -> None:
-    for k in range(traces.shape[1]):
-        value = 0.0
-        for a in range(traces.shape[2] - 1, -1, -1):
-            inner = 0.0
-            for b in range(traces.shape[3] - 1, -1, -1):
-                inner = inner * t + traces[view, k, a, b]
-            value = value * s + inner
-        values[row, k] = value
-
-
-@kernel
+@lean_kernel
 def _accumulate(
-    points: FacingPoints,
+    pair_of: Ints,
+    node_of: Ints,
+    size: int,
+    table: Floats,
     traces: Floats,
+    powers: Static,
     views: Ints,
     tests: Ints,
-    staggered: bool,
     facet: Ints,
-    own: Floats,
-    mixed: Floats,
-    gaps: Floats,
+    work: Floats,
+    integrals: tuple[Floats, Floats, Floats],
 ) -> None:
-    values = np.empty((2, traces.shape[1]))
-    for piece in range(len(points.pair)):
-        pair, node = points.pair[piece], points.node[piece]
-        f = facet[pair]
-        for q in range(points.weights.shape[1]):
+    """Add some `FacingPoints` to the integrals `own`, `mixed` by pair, and `gaps`.
+
+    `tests` has the number of test functions of each view, or 0 on the staggered grid. Row 0 of
+    `work` takes the lanes of all that is tested: both sides' shape functions, then the gap. Each
+    further row takes the sums of their products with one test function.
+    """
+    (own, mixed, gaps), m, row, first = integrals, traces.shape[1], table.shape[1], 0
+    columns = work.shape[1]
+    for piece in range(len(pair_of)):
+        pair, node, after = pair_of[piece], node_of[piece], min(piece + 1, len(pair_of) - 1)
+        if after > piece and pair_of[after] == pair and node_of[after] == node:
+            continue
+        last, count = (piece + 1) * size, tests[views[0, pair]]
+        for q in range(first, last, WIDTH):
             for side in range(2):
-                s, t = points.reference[piece, q, side, 0], points.reference[piece, q, side, 1]
-                _shape_values(traces, views[side, pair], s, t, values, side)
-            for a in range(node, node + 1) if staggered else range(tests[views[0, pair]]):
-                weight = points.weights[piece, q] * (1.0 if staggered else values[0, a])
-                for b in range(traces.shape[1]):
-                    own[f, a, b] += weight * values[0, b]
-                    mixed[pair, b, a] += weight * values[1, b]
-                for k in range(gaps.shape[2]):
-                    gaps[f, a, k] += weight * points.gaps[piece, q, k]
+                s, t = load(table, 2 * side * row + q), load(table, (2 * side + 1) * row + q)
+                for b in range(m):
+                    value = polynomial(traces, at(views[side, pair]), b, powers, s, t)[0]
+                    store(work, (side * m + b) * WIDTH, value)
+            for k in range(gaps.shape[2]):
+                store(work, (2 * m + k) * WIDTH, load(table, (GAP + k) * row + q))
+            weights = leading(load(table, WEIGHT * row + q), last - q)
+            for a in range(max(count, 1)):
+                test = weights * load(work, a * WIDTH) if count else weights
+                for b in range(columns):
+                    place = ((1 + a) * columns + b) * WIDTH
+                    store(work, place, load(work, place) + test * load(work, b * WIDTH))
+        f, first = at(facet[pair]), last
+        for a in range(max(count, 1)):
+            i, start = at(a if count else node), (1 + a) * columns * WIDTH
+            for b in range(m):
+                own[f, i, b] += total(load(work, start + b * WIDTH))
+                mixed[at(pair), b, i] += total(load(work, start + (m + b) * WIDTH))
+            for k in range(gaps.shape[2]):
+                gaps[f, i, k] += total(load(work, start + (2 * m + k) * WIDTH))
+            for b in range(columns):
+                store(work, start + b * WIDTH, lanes(0.0))
 
 
 def integrate(
@@ -143,8 +156,11 @@ def integrate(
     own, gaps = np.zeros((count, n, m)), np.zeros((count, n, meshes.dim))
     mixed = np.zeros((len(facet), m, n))
     degree = max(view.total_degree for view in views.distinct) * (1 if staggered else 2)
+    elements = (traces, static(traces.shape[2]), kinds, tests * (not staggered))
+    work = np.zeros((1 + n, 2 * m + meshes.dim, WIDTH))
     for points in quadrature_points(meshes, surface, pairs, degree, views if staggered else None):
-        _accumulate(points, traces, kinds, tests, staggered, facet, own, mixed, gaps)
+        lot = (points.pair, points.node, points.size, points.table)
+        _accumulate(*lot, *elements, facet, work, (own, mixed, gaps))
     traced = np.array([len(view.traces) for view in views.distinct])[kinds[1]]
     real = np.arange(m) < traced[:, None]
     nodes = cell_nodes[covering.partners, :m]
