@@ -20,8 +20,8 @@ from ufl.core.expr import Expr
 from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.mortar.forms.rewriting import Integrand, Quantity
 
-#: The most points that a kernel takes at once.
-POINTS_AT_ONCE = 2048
+#: The points that a kernel takes at once. Fewer cost as much, and a call costs about 200 more.
+POINTS_AT_ONCE = 1024
 
 
 @cache
@@ -50,7 +50,7 @@ def _nested(vector: Expr, entries: Any) -> Expr:
 
 
 class PointKernel:
-    """Collective to create, on `comm`.
+    """An integrand as a function of its quantities' values. Collective to create, on `comm`.
 
     Attributes:
         known: The quantities that are not test or trial functions, in the order of their values.
@@ -77,7 +77,7 @@ class PointKernel:
         self._form = fem.form(expression * measure, dtype=dtype, jit_comm=comm, **compiler)
 
     def __call__(self, values: Sequence[Array], count: int) -> Array:
-        """By point, the integrand's factor on each test and each trial component.
+        """The integrand's factors, by trial component, point and test component.
 
         Args:
             values: For each known quantity, its components at each point.
@@ -91,4 +91,4 @@ class PointKernel:
         for k, column in enumerate(columns):
             unit[:] = np.arange(len(unit)) == k
             fem.assemble_vector(column.ravel(), self._form, coeffs=coefficients)
-        return columns[:, self._cells[1][:count]].transpose(1, 2, 0)
+        return columns.take(self._cells[1][:count], axis=1)
