@@ -5,6 +5,7 @@ between patches, so a node has a multiplier function for each patch that it is o
 """
 
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -47,9 +48,13 @@ def node_positions(meshes: MeshStack, field: Field, mesh: Ints, x: Floats) -> Fl
     points = np.zeros((len(x), size, meshes.dim))
     kinds = meshes.geometry.of_mesh * len(field.views.distinct) + field.views.of_mesh
     for k in np.unique(kinds, return_index=True)[1].tolist():
-        geometry, view, rows = meshes.geometry[k], field.views[k], kinds[mesh] == kinds[k]
+        geometry, view = meshes.geometry[k], field.views[k]
+        rows = slice(None) if (kinds == kinds[k]).all() else kinds[mesh] == kinds[k]
         shapes = geometry.tabulate(view.points[: view.on_facet])[0, :, : geometry.on_facet]
-        points[rows, : view.on_facet] = shapes @ x[rows, : geometry.on_facet]
+        # One large product, since NumPy would call BLAS for each small one.
+        nodes = x[rows, : geometry.on_facet].reshape(-1, geometry.on_facet * meshes.dim)
+        found = nodes @ np.kron(shapes.T, np.eye(meshes.dim))
+        points[rows, : view.on_facet] = found.reshape(-1, view.on_facet, meshes.dim)
     return points
 
 
@@ -82,14 +87,15 @@ class NonMortarPatches:
 
         facets = self.covering.facets
         self._real, repeats = on_facet.take(facets, axis=0), counts[facets]
-        numbers = facet_nodes.take(facets, axis=0)[self._real]
+        self._full = bool(self._real.all())
+        numbers = self._listed(facet_nodes.take(facets, axis=0))
         route = nodes.route(numbers)
         labels = (np.repeat(label, repeats) for label in self._labels)
         table, place = distinct_rows(*map(route.forward, (numbers, *labels)))
         self.layout = IndexMap.from_count(nodes.comm, len(table))
         self.functions: Ints = np.full(self._real.shape, -1)
         self.functions[self._real] = route.reverse(place + self.layout.start)
-        self._scatter = Scatter(self.layout, self.functions[self._real])
+        self._scatter = Scatter(self.layout, self._listed(self.functions))
         self.node, self.interface = table[:, 0] - nodes.start, table[:, 1]
 
         mortar = np.zeros(len(self.surface), dtype=bool)
@@ -116,8 +122,16 @@ class NonMortarPatches:
 
     def collect(self, values: Array, operation: np.ufunc = np.add) -> Array:
         """For each owned function, combine the values that its facets have for it, and zero."""
-        total = np.zeros((self.layout.owned, *values.shape[2:]), dtype=values.dtype)
-        return self._scatter.update(total, values[self._real], operation)
+        shape, arrived = values.shape[2:], self._scatter.route.forward(self._listed(values))
+        total = np.zeros((prod(shape), self.layout.owned), dtype=values.dtype)
+        # `at` is quick only on one column.
+        for column, given in zip(total, arrived.reshape(-1, len(total)).T, strict=True):
+            operation.at(column, self._scatter.requested, given)
+        return np.ascontiguousarray(total.T).reshape(-1, *shape)
+
+    def _listed(self, values: Array) -> Array:
+        """Values by facet and node, as one row for each place that a function fills."""
+        return values.reshape(-1, *values.shape[2:]) if self._full else values[self._real]
 
     def on_any_facet(self, marked: Bools) -> Bools:
         """Whether each owned function is on a marked facet."""
@@ -128,8 +142,11 @@ class NonMortarPatches:
 
     def spread(self, owned: Array) -> Array:
         """The values of the functions on each facet, filled with zeros."""
-        values = np.zeros((*self._real.shape, *owned.shape[1:]), dtype=owned.dtype)
-        values[self._real] = self._scatter.read(owned)
+        shape, read = (*self._real.shape, *owned.shape[1:]), self._scatter.read(owned)
+        if self._full:
+            return read.reshape(shape)
+        values = np.zeros(shape, dtype=owned.dtype)
+        values[self._real] = read
         return values
 
     def assemble(self, blocks: Floats, columns: Ints, layout: IndexMap) -> RowMatrix:
@@ -148,20 +165,22 @@ class NonMortarPatches:
     @cached_property
     def facet_points(self) -> Floats:
         """Positions of the nodes on each non-mortar facet."""
-        x = self.surface.x[self.covering.facets]
+        x = self.surface.x.take(self.covering.facets, axis=0)
         return node_positions(self._meshes, self.field, self.facet_meshes, x)
 
     @cached_property
     def points(self) -> Floats:
         """Position of each owned function's node."""
         points = np.empty((self.layout.owned, self._meshes.dim))
-        points[self._scatter.requested] = self._scatter.route.forward(self.facet_points[self._real])
+        points[self._scatter.requested] = self._scatter.route.forward(
+            self._listed(self.facet_points)
+        )
         return points
 
     @cached_property
     def neighbours(self) -> Ints:
         """The first function of the same patch's facet across each rim of each facet, or -1."""
-        outline = self.surface.outline[self.covering.facets]
+        outline = self.surface.outline.take(self.covering.facets, axis=0)
         patch = number_everywhere(self.layout.comm, *self._labels)[1]
         return across_rims(self._meshes.nodes.layout, outline, self.functions[:, 0], patch)
 

@@ -106,6 +106,20 @@ def _mortar_rows(
     return indptr, indices[:count], values[:count]
 
 
+@kernel
+def _moments(products: Floats, points: Floats) -> Floats:
+    """By facet and function, `∫ μ` and `∫ μ x`, from `∫ μ φ` and the nodes on the facet."""
+    moments = np.zeros((len(products), products.shape[1], 1 + points.shape[2]))
+    for f in range(len(products)):
+        for i in range(products.shape[1]):
+            for j in range(points.shape[1]):
+                if products[f, i, j] != 0:
+                    moments[f, i, 0] += products[f, i, j]
+                    for k in range(points.shape[2]):
+                        moments[f, i, 1 + k] += products[f, i, j] * points[f, j, k]
+    return moments
+
+
 class MultiplierSpace:
     """The multipliers of a field, for one choice of sides. Collective throughout.
 
@@ -181,11 +195,10 @@ class MultiplierSpace:
         mortar += self._mortar(integrals, coefficients)
         if self._has_gap:
             mortar += gap_correction(self._meshes, patches, gaps + coefficients @ integrals.gaps)
-        columns = patches.cell_nodes[patches.covering.facets]
+        columns = patches.cell_nodes.take(patches.covering.facets, axis=0)
         points = patches.points if self._extrapolates else None
         matrix = patches.assemble(own, columns, mortar.columns)
-        linear = np.dstack([patches.functions >= 0, patches.facet_points])
-        moments = patches.collect(own[:, :, : len(identity)] @ linear)
+        moments = patches.collect(_moments(own, patches.facet_points))
         functions = MortarMatrices(matrix, mortar, np.einsum("fij->fi", own), moments, None, points)
         return functions if dual.spill is None else self._untangled(functions, dual.spill * is_dual)
 
