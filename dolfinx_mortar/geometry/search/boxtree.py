@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_mortar._jit import inline_kernel, kernel
 from dolfinx_mortar.arrays import Floats, Ints
 
+# Testing this many boxes costs about as much as going down one more level.
 _LEAF_SIZE = 4
 # In a cover, a box with more than this multiple of the median girth is opened.
 _USUAL_SPREAD = 2
@@ -57,7 +58,7 @@ def _select(centres: Floats, order: Ints, low: int, high: int, middle: int, axis
             high = j
 
 
-@kernel
+@inline_kernel
 def _median_order(centres: Floats, order: Ints, leaves: int) -> None:
     """Split the items at the median of their longest extent, again and again."""
     size, width = len(order), 1
@@ -75,7 +76,7 @@ def _median_order(centres: Floats, order: Ints, leaves: int) -> None:
         width *= 2
 
 
-@kernel
+@inline_kernel
 def _fit_nodes(boxes: Floats, labels: Ints, nodes: Floats, node_labels: Ints) -> None:
     leaves = len(nodes) // 2
     for node in range(2 * leaves - 1, 0, -1):
@@ -91,6 +92,26 @@ def _fit_nodes(boxes: Floats, labels: Ints, nodes: Floats, node_labels: Ints) ->
             for k in range(3):
                 nodes[node, 0, k] = min(nodes[node, 0, k], source[i, 0, k])
                 nodes[node, 1, k] = max(nodes[node, 1, k], source[i, 1, k])
+
+
+@kernel
+def _build(given: Floats, names: Ints, leaves: int) -> tuple[Ints, Floats, Ints, Floats, Ints]:
+    """The order of the boxes; they and their labels in it; the nodes and their labels."""
+    count = len(given)
+    order, centres = np.empty(count, dtype=np.int64), np.empty((count, 3))
+    for i in range(count):
+        order[i] = i
+        for k in range(3):
+            centres[i, k] = given[i, 0, k] + given[i, 1, k]
+    _median_order(centres, order, leaves)
+    boxes, labels = np.empty((count, 2, 3)), np.empty(count, dtype=np.int64)
+    for i in range(count):
+        labels[i] = names[order[i]]
+        for k in range(3):
+            boxes[i, 0, k], boxes[i, 1, k] = given[order[i], 0, k], given[order[i], 1, k]
+    nodes, node_labels = np.zeros((2 * leaves, 2, 3)), np.zeros(2 * leaves, dtype=np.int64)
+    _fit_nodes(boxes, labels, nodes, node_labels)
+    return order, boxes, labels, nodes, node_labels
 
 
 @inline_kernel
@@ -196,15 +217,9 @@ class BoxTree:
 
     def __init__(self, boxes: Floats, labels: Ints | None = None) -> None:
         leaves = 1 << (max(len(boxes) - 1, 0) // _LEAF_SIZE).bit_length()
-        self.order = np.arange(len(boxes))
-        _median_order(boxes[:, 0] + boxes[:, 1], self.order, leaves)
-        self.boxes = boxes.take(self.order, axis=0)
-        self._labels = np.zeros_like(self.order)
-        if labels is not None:
-            self._labels[:] = labels[self.order]
-        self.nodes = np.zeros((2 * leaves, 2, 3))
-        self._node_labels = np.zeros(2 * leaves, dtype=np.int64)
-        _fit_nodes(self.boxes, self._labels, self.nodes, self._node_labels)
+        names = np.zeros(len(boxes), dtype=np.int64) if labels is None else labels.astype(np.int64)
+        tree = _build(np.ascontiguousarray(boxes, dtype=np.float64), names, leaves)
+        self.order, self.boxes, self._labels, self.nodes, self._node_labels = tree
 
     def cover(self, most: int) -> Floats:
         """Up to `most` boxes, a power of two, that together contain all.

@@ -14,8 +14,10 @@ from dolfinx_mortar._jit import inline_kernel, kernel, lean_kernel
 from dolfinx_mortar.arrays import Floats, Ints
 from dolfinx_mortar.geometry.search.boxtree import overlap
 
+# Testing all pairs of two such leaves costs about as much as going down one more level.
 _LEAF_SIZE = 6
 _STACK_SIZE = 512  # Two trees, each at most as deep as a key has bits plus the halvings of a tie.
+# The shifts and masks that put two zeros between the bits of a 21-bit number.
 _SPREADS = (
     (32, 0x1F00000000FFFF),
     (16, 0x1F0000FF0000FF),
@@ -37,7 +39,9 @@ class _Forest(NamedTuple):
 def group_boxes(boxes: Floats, margin: Floats, group: Ints, count: int) -> Floats:
     """The box around each group's widened boxes. Group -1 is passed over."""
     result = np.empty((count, 2, 3))
-    result[:, 0], result[:, 1] = np.inf, -np.inf
+    for g in range(count):
+        for k in range(3):
+            result[g, 0, k], result[g, 1, k] = np.inf, -np.inf
     for i in range(len(group)):
         for k in range(3 if group[i] >= 0 else 0):
             result[group[i], 0, k] = min(result[group[i], 0, k], boxes[i, 0, k] - margin[i])
@@ -83,7 +87,7 @@ def _split(keys: Ints, low: int, high: int) -> int:
     return high
 
 
-@lean_kernel
+@inline_kernel
 def _branch(keys: Ints, links: Ints, count: int) -> int:
     """Split the `count` roots, and their children in turn; return the number of nodes."""
     node = 0
@@ -97,7 +101,7 @@ def _branch(keys: Ints, links: Ints, count: int) -> int:
     return count
 
 
-@lean_kernel
+@inline_kernel
 def _fit(source: Floats, margin: Floats, items: Ints, forest: _Forest) -> None:
     links, nodes, boxes = forest
     for i in range(len(items)):
@@ -115,10 +119,12 @@ def _fit(source: Floats, margin: Floats, items: Ints, forest: _Forest) -> None:
             nodes[node, 0, k], nodes[node, 1, k] = least, most
 
 
+@kernel
 def _grow(keys: Ints, starts: Ints, source: Floats, margin: Floats, items: Ints) -> _Forest:
     roots = len(starts) - 1
     links = np.empty((roots + 2 * len(items), 3), dtype=np.int32)
-    links[:roots, 0], links[:roots, 1] = starts[:-1], starts[1:]
+    for root in range(roots):
+        links[root, 0], links[root, 1] = starts[root], starts[root + 1]
     forest = _Forest(
         links, np.empty((_branch(keys, links, roots), 2, 3)), np.empty((len(items), 2, 3))
     )

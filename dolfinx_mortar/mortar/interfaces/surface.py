@@ -90,15 +90,26 @@ def _find_in_cells(facets: Ints, cells: Ints, of_cell: Ints, local: Ints) -> Non
 
 
 @lean_kernel
-def _gather(
-    table: Array, nodes: Ints, orders: Ints, cell: Ints, local: Ints, rows: Ints, result: Array
+def _copy_rows(
+    table: Ints, nodes: Ints, orders: Ints, cell: Ints, local: Ints, rows: Ints, result: Ints
 ) -> None:
-    """For some facets, copy the rows of `table` at their cells' nodes, in view order."""
     for f in rows:
         for n in range(orders.shape[1]):
             node = nodes[at(cell[f]), at(orders[at(local[f]), n])]
             for k in range(result.shape[2]):
                 result[f, n, k] = table[at(node), k]
+
+
+def _gather(
+    table: Array, nodes: Ints, orders: Ints, facets: tuple[Ints, Ints], rows: Ints, result: Array
+) -> None:
+    """For some facets, copy the rows of `table` at their cells' nodes, in view order.
+
+    The values are copied as their 64 bits, so that one compiled kernel serves all callers.
+    """
+    bits, nodes = np.ascontiguousarray(table, dtype=result.dtype).view(np.int64), nodes.view()
+    nodes.flags.writeable = False
+    _copy_rows(bits, nodes, np.ascontiguousarray(orders), *facets, rows, result.view(np.int64))
 
 
 def cell_numbers(
@@ -114,9 +125,7 @@ def cell_numbers(
         rows: The facets to take.
         result: A row for each facet.
     """
-    _gather(
-        numbers[:, None], nodes, np.ascontiguousarray(orders), *facets, rows, result[:, :, None]
-    )
+    _gather(numbers.reshape(-1, 1), nodes, orders, facets, rows, result.reshape(*result.shape, 1))
 
 
 def _exterior_facets(meshes: MeshStack, k: int) -> Surface:
@@ -160,11 +169,8 @@ def cell_coordinates(meshes: MeshStack, surface: Surface) -> Floats:
     size = max(view.element.dim for view in meshes.geometry.distinct)
     x = np.zeros((len(surface), size, meshes.dim))
     for k, rows in rows_by_mesh(surface.mesh, len(meshes)):
-        points, cells = (
-            np.asarray(meshes[k].geometry.x, dtype=np.float64),
-            geometry_dofmap(meshes[k]),
-        )
-        _gather(points, cells, meshes.geometry[k].orders, surface.cell, surface.local, rows, x)
+        cells, facets = geometry_dofmap(meshes[k]), (surface.cell, surface.local)
+        _gather(meshes[k].geometry.x, cells, meshes.geometry[k].orders, facets, rows, x)
     return x
 
 
