@@ -11,6 +11,7 @@ from dolfinx_mortar.mortar.interfaces.pairing import ROUNDED_GAP
 from dolfinx_mortar.mortar.interfaces.ties import Tie, is_automatic
 from dolfinx_mortar.mortar.multipliers.hinges import Hinge
 
+# A message names this many places, and counts the rest, so that it fits on a screen.
 _MOST_LISTED = 5
 
 
@@ -53,7 +54,7 @@ def describe_misses(near: Overlap) -> str:
 def describe_hinges(
     hinges: Sequence[Hinge], interfaces: Sequence[Interface], non_mortar: Ints, chosen: Bools
 ) -> str:
-    """The patches on which the sides can move against each other."""
+    """The regions on which the sides can move against each other."""
     places = [
         "parts {} and {}".format(*interfaces[k].parts)
         + f" (interface {k}) near {place_of(hinge.place)}, with the multipliers on part"

@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import basix.ufl
+import numba
 import numpy as np
 import pytest
 from blocks import COMM, block, geometry_element, partition_by, quadratic, rotation, to_mesh
@@ -21,6 +22,7 @@ from dolfinx_mortar.geometry.intersection.clipping import (
     fan_share,
 )
 from dolfinx_mortar.geometry.intersection.facet_overlay import integration_points
+from dolfinx_mortar.geometry.reference import lanes
 from dolfinx_mortar.geometry.reference.facet_shapes import facet_maps, facet_shapes
 from dolfinx_mortar.geometry.reference.facets import facet_view
 from dolfinx_mortar.geometry.reference.integration_cells import BULGES, integration_cells
@@ -91,7 +93,7 @@ def clipped_shares(targets, sources):
 
 
 @given(seeds, st.sampled_from([2, 3]), st.sampled_from([0, 1e-15, 0.24]), st.integers(-6, 6))
-def test_clipped_pieces_tile_both_meshes(seed, gdim, jitter, exponent):
+def test_clipped_pieces_cover_both_meshes(seed, gdim, jitter, exponent):
     random = np.random.default_rng(seed)
     turn = np.linalg.qr(random.normal(size=(gdim, gdim)))[0][:-1] * 10.0**exponent
     meshes = [
@@ -215,3 +217,63 @@ def test_facing_points_cover_both_meshes_and_coincide(seed, first, second, degre
         assert np.abs(points.gaps).max() < 1e-12 * size
     np.testing.assert_allclose(covered, shapes.area, rtol=1e-9)
     assert covered.sum() == pytest.approx(2 * size**2)
+
+
+@numba.njit(error_model="numpy")
+def with_lanes(a, b, result):
+    x, y = lanes.load(a, 1), lanes.load(b, 0)
+    z = 2.0 - x * y
+    z += x / 4.0
+    lanes.store(result[0], 0, z - lanes.lanes(1.0))
+    lanes.store(result[1], 0, lanes.root(lanes.clamped(x, 0.25, 0.75)))
+    lanes.store(result[2], 0, lanes.leading(lanes.finite(x / y), 6))
+    return lanes.total(x)
+
+
+def test_lanes_compute_as_arrays_do():
+    a, b = np.random.default_rng(0).random((2, lanes.WIDTH + 1))
+    a[2], b[:2], result = 0, 0, np.empty((3, lanes.WIDTH))
+    x, y = a[1:], b[:-1]
+    assert with_lanes(a, b, result) == pytest.approx(x.sum(), rel=1e-15)
+    quotients = [0, 0, *x[2:6] / y[2:6], 0, 0]
+    expected = [1 - x * y + x / 4, np.sqrt(x.clip(0.25, 0.75)), quotients]
+    np.testing.assert_allclose(result, expected, rtol=0, atol=1e-15)
+
+
+def on_facets(view, x, reference):
+    """Basix's positions, and cross products of the tangents, at a row of points on each facet."""
+    table = view.tabulate(np.pad(reference.reshape(-1, 2), ((0, 0), (0, 1))), 1)
+    values = table.reshape(4, *reference.shape[:2], -1) @ x
+    return values[0], np.cross(values[1], values[2])
+
+
+@given(seeds, st.booleans())
+@settings(max_examples=10)
+def test_warped_facets_and_their_facing_points_agree_with_basix(seed, boxes):
+    random = np.random.default_rng(seed)
+
+    def bent(x):
+        waves = np.sin(x[..., :2] @ random.normal(size=2) + random.normal())
+        return (x + 0.05 * waves[..., None] * [0, 0, 1]) @ rotation(3, seed)
+
+    (view, first), (_, second) = (square_of_facets(random, boxes, 2, bent) for _ in range(2))
+    x, groups = np.concatenate([first, second]), [(view, slice(None))]
+    shapes, (places, weights) = facet_shapes(x, groups), view.quadrature(8)
+    vectors = on_facets(view, x, np.tile(places[:, :2], (len(x), 1, 1)))[1]
+    np.testing.assert_allclose(shapes.area, np.linalg.norm(vectors, axis=2) @ weights, rtol=1e-13)
+    np.testing.assert_allclose(np.cross(shapes.normal, weights @ vectors), 0, atol=1e-14)
+    assert (shapes.normal @ rotation(3, seed)[2] < 0).all()
+
+    pairs = np.indices((len(first), len(second))).reshape(2, -1) + np.array([[0], [len(first)]])
+    cells, area = (integration_cells((view,), 1), np.zeros(len(x), dtype=int)), 0
+    for points in integration_points(facet_maps(shapes, groups), pairs, (cells, cells), 2):
+        rows, area = pairs[:, points.pair], area + points.weights.sum()
+        (here, n), (there, m) = (
+            on_facets(view, x[rows[k]], points.reference[:, :, k]) for k in (0, 1)
+        )
+        along = points.heights[:, :, None] * shapes.normal[rows[0], None]
+        np.testing.assert_allclose(points.gaps, here - there, atol=1e-13)
+        np.testing.assert_allclose(points.gaps, -along, atol=1e-13)
+        cosines = (n * m).sum(axis=2) / np.linalg.norm(n, axis=2) / np.linalg.norm(m, axis=2)
+        np.testing.assert_allclose(points.cosines, cosines, atol=1e-13)
+    assert area == pytest.approx(shapes.area[: len(first)].sum(), rel=0.02)

@@ -1,11 +1,14 @@
 """Integrals over interfaces, written in UFL."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from blocks import block, partition_by, polar, ring, t_junction, to_mesh, two_blocks
+from blocks import COMM, block, partition_by, polar, ring, t_junction, to_mesh, two_blocks
 from dolfinx import fem
+from dolfinx import mesh as dmesh
 from patch import on_outside
 from physics import (
     body_load,
@@ -22,6 +25,8 @@ from physics import (
 from solving import at_ends, gathered, on_left
 
 import dolfinx_mortar as dm
+from dolfinx_mortar.mortar.forms.assembly import InterfaceForm
+from dolfinx_mortar.spaces.stack import SpaceStack
 
 both_methods = pytest.mark.parametrize("method", ["multigrid", "direct"])
 both_dimensions = pytest.mark.parametrize("dim", [2, 3])
@@ -226,3 +231,82 @@ def test_bad_forms():
         )
     with pytest.raises(dm.CouplingError, match="no interface 3"):
         coupling.untie(3)
+
+
+@pytest.mark.parametrize(("dim", "boxes"), [(3, False), (2, True)])
+def test_a_mixed_form_is_that_of_dolfinx_on_matching_facets(dim, boxes):
+    points, cells = block([0] * dim, [1] * dim, 2, jitter=0, boxes=boxes)
+    random, left = np.random.default_rng(dim), points[cells, 0].mean(axis=1) < 0.5
+    points[:, 1:] += random.uniform(-0.1, 0.1, points[:, 1:].shape)
+    slopes = random.normal(size=(2, 2, dim + 1, 3))
+
+    def ingredients(parts, family, comm):
+        mesh = to_mesh(parts, comm=comm)
+        elements = [
+            basix.ufl.element(family, mesh.basix_cell(), degree, shape=shape)
+            for degree, shape in [(2, (dim,)), (1, ())]
+        ]
+        W = fem.functionspace(mesh, basix.ufl.mixed_element(elements))
+        functions, index_map = [fem.Function(W), fem.Function(W)], mesh.topology.index_map(dim)
+        local = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+        beyond = dmesh.compute_midpoints(mesh, dim, local)[:, 0] > 0.5
+        for f, of_sides in zip(functions, slopes, strict=True):
+            for side, slope in enumerate(of_sides):
+                chosen = local[beyond == side]
+                f.sub(0).interpolate(lambda x, a=slope: (a[:dim] @ x) ** 2, chosen)
+                f.sub(1).interpolate(lambda x, a=slope: a[dim] @ x, chosen)
+        return W, functions
+
+    def integrand(trial, test, known):
+        (u, p), (v, q), (w, r) = map(ufl.split, (trial, test, known))
+        n = ufl.FacetNormal(known.function_space.mesh)
+        stress = ufl.avg(r * ufl.grad(u) + p * ufl.grad(w).T)
+        return ufl.inner(stress, 2 * ufl.avg(ufl.outer(v, n))) + ufl.inner(
+            ufl.jump(u, n), ufl.avg(q)
+        )
+
+    W, (f, g) = ingredients([(points, cells[left]), (points, cells[~left])], "P", COMM)
+    coupling = dm.Coupling(W.sub(1))
+    form = integrand(ufl.TrialFunction(W), ufl.TestFunction(W), f) * coupling.dS(degree=6)
+    found = (coupling.assemble(form) @ f.x.petsc_vec).dot(g.x.petsc_vec)
+
+    W, (f, g) = ingredients([(points, cells)], "DG", MPI.COMM_SELF)
+    facets = dmesh.locate_entities(W.mesh, dim - 1, lambda x: np.isclose(x[0], 0.5))
+    dS = ufl.dS(1, subdomain_data=dmesh.meshtags(W.mesh, dim - 1, facets, 1), degree=6)
+    expected = fem.assemble_scalar(fem.form(integrand(f, g, f) * dS))
+    assert found == pytest.approx(expected, rel=1e-10)
+
+
+def test_a_repeated_assembly_reuses_only_what_has_not_changed():
+    mesh = to_mesh(two_blocks(3), partitioner=partition_by(lambda k, n: k))
+    V, c = space(mesh, "poisson"), constant(mesh, 0.0)
+    coupling, f, stack = dm.Coupling(V), fem.Function(V), SpaceStack([V])
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    form = (c + f("-")) * ufl.inner(ufl.grad(u)("+")[0], ufl.jump(v)) * coupling.dS
+    kept = InterfaceForm(form.integrals(), coupling.geometry, stack)
+    last = kept.matrix(coupling.geometry)
+
+    def set_constant():
+        c.value = 2
+
+    def set_function_on_one_rank():
+        f.x.array[: V.dofmap.index_map.size_local] += COMM.rank == COMM.size - 1
+        f.x.scatter_forward()
+
+    def stretch():
+        mesh.geometry.x[:, 0] = 2 * mesh.geometry.x[:, 0] - 0.5
+
+    def widen_and_update():
+        mesh.geometry.x[:, 1] *= 3
+        coupling.update()
+
+    for change in (set_constant, set_function_on_one_rank, stretch, widen_and_update):
+        assert kept.matrix(coupling.geometry) is last
+        change()
+        now = kept.matrix(coupling.geometry)
+        fresh = InterfaceForm(form.integrals(), coupling.geometry, stack).matrix(coupling.geometry)
+        np.testing.assert_array_equal(now.values, fresh.values)
+        if change is not widen_and_update:
+            np.testing.assert_array_equal(now.indices, last.indices)
+            assert largest(now.values - last.values) > 1e-3
+        last = now

@@ -165,8 +165,8 @@ def test_unlike_sides(multiplier, dim, elements, side):
     patch = Patch(two_blocks(dim, jitter=0.15, boxes=boxes), "poisson", degrees, separate=True)
     assert patch.solve(multiplier=multiplier, ties={"non_mortar": [side]}) < 1e-9
     assert patch.multiplier_error() < 1e-9
-    carrier = patch.problem.multipliers[0].function_space
-    assert carrier.ufl_element().degree == {"CR": 0}.get(degrees[side], degrees[side])
+    multipliers = patch.problem.multipliers[0].function_space
+    assert multipliers.ufl_element().degree == {"CR": 0}.get(degrees[side], degrees[side])
 
 
 @every_multiplier

@@ -202,4 +202,6 @@ def cut_pairs(
         reached, count = _cut(given, pairs, done, sides, room, pieces)
         done, lot = reached, lot * (2 if reached == done else 1)
         if count:
-            yield Pieces(*(column[:count] for column in pieces))
+            yield Pieces(
+                pair[:count], node[:count], pieces.vertices[:count], pieces.measure[:count]
+            )

@@ -15,6 +15,8 @@ from dolfinx_mortar.compat import coordinate_basis
 from dolfinx_mortar.geometry.reference.cells import cell_boxes, owned_cells
 from dolfinx_mortar.geometry.reference.pullback import pull_back
 
+# A cell is straight or affine if it departs from that by no more than the rounding of sums over
+# its nodes, as a share of its size, plus that of the coordinates themselves, as a share of theirs.
 _STRAIGHT = 1e-13
 _ROUNDING = 8 * np.finfo(np.float64).eps
 

@@ -15,6 +15,7 @@ from dolfinx_mortar.parallel.table import Table
 # A facet whose nodes leave its plane by no more than this share of its diameter is flat: the
 # patch test is held to no less.
 _FLAT = 1e-9
+# Cross products take three components, in 2D too.
 _SPACE = static(3)
 
 #: Views of the geometry, each with the rows that have it.

@@ -11,6 +11,7 @@ from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap, owned_cell_count
 from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
 
+# The Jacobians of this many cells take a few megabytes, whatever the size of the mesh.
 _CELLS_AT_ONCE = 1 << 13
 
 

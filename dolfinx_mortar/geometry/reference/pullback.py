@@ -16,10 +16,12 @@ _CURRENT = 4  # Reference point of the linearisation.
 #: Row with the reference coordinates of the point, which may lie outside the cell.
 REFERENCE = 5
 _FACE = 6  # Two rows for the tangents of a face, one to spare, and the residual at its origin.
-_ON_FACE = 10
-_NEAREST = 11
+_ON_FACE = 10  # A candidate for the nearest reference point, on one face.
+_NEAREST = 11  # The best of those so far.
 
+# Newton's method takes a few steps in a cell, and is given up on a point that has no preimage.
 _MAX_STEPS = 30
+# A step below this, in reference coordinates, is rounding.
 _CONVERGED = 1e-14
 
 

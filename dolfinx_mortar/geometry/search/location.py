@@ -28,6 +28,7 @@ _COLUMNS = _X + 3
 
 _TIE = 1e-10  # Distances this close, as a share of the cell size, count as equal.
 _INTERIOR = -1e-7  # A point with a violation below this is in no other cell.
+# A distance below this share of the coordinates' size is their rounding.
 _ROUNDING = 16 * np.finfo(np.float64).eps
 
 

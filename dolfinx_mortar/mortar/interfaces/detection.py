@@ -1,20 +1,19 @@
-"""Grouping the facets that touch, and those that nearly do, into interfaces."""
+"""Grouping the facets that touch, and those that nearly do, into interfaces; each pair once."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from dolfinx_mortar._jit import kernel
-from dolfinx_mortar.arrays import Ints, max_by, sum_by
+from dolfinx_mortar.arrays import Ints, distinct_rows, max_by, sum_by
 from dolfinx_mortar.errors import CouplingError
 from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.interfaces.faces import Neighbours
-from dolfinx_mortar.mortar.interfaces.motions import Motion
 from dolfinx_mortar.mortar.interfaces.pairing import Search, find_pairs, substantial
 from dolfinx_mortar.mortar.interfaces.pairs import Pairs, TouchingPairs
-from dolfinx_mortar.mortar.interfaces.repeats import Repeat, without_repeats
-from dolfinx_mortar.mortar.interfaces.tie_sides import TieSides
+from dolfinx_mortar.mortar.interfaces.tie_sides import Motion, TieSides
 from dolfinx_mortar.mortar.interfaces.ties import is_automatic
 from dolfinx_mortar.parallel.routing import global_max, global_sum, number_everywhere
 
@@ -25,7 +24,10 @@ MAX_TOLERANCE = 2.0
 
 # Bare facets miss narrowly within this multiple of the tolerance, but no more than this beyond it.
 _NEAR_MULTIPLE, _NEAR_MARGIN = 5, 0.25
+# A facet that is covered by less than this is searched again, for near misses.
 _BARE = 0.5
+# Facets with different normals are ordered along this direction, which suits no usual face.
+_OBLIQUE = np.array([0.731, 0.427, 0.193])
 
 
 def checked_tolerance(tolerance: float | None) -> float:
@@ -176,6 +178,50 @@ class Overlap(GroupedPairs):
         here = list(map(Gap, self.interface[wide].tolist(), pairs.gap[wide].tolist(), places))
         ascending = sorted(gap for gaps in comm.allgather(here) for gap in gaps)
         return list({gap.interface: gap for gap in ascending}.values())
+
+
+@dataclass(frozen=True)
+class Repeat:
+    """Two ties, or one, that join the same facets.
+
+    Attributes:
+        kept: The tie that counts there.
+        dropped: The one that does not.
+        reversed: Whether the first side of one is the second of the other.
+    """
+
+    kept: int
+    dropped: int
+    reversed: bool
+
+
+def _like_motions(motions: Mapping[int, Motion], count: int) -> Ints:
+    """For each tie, forward and backward, a label that equal motions share; 0 for none."""
+    labels, known = np.zeros((count, 2), dtype=np.int64), list[Motion]()
+    for k, motion in motions.items():
+        for backward, each in enumerate([motion, motion.inverse()]):
+            known.append(each)
+            labels[k, backward] = next(n for n, old in enumerate(known, 1) if old.equals(each))
+    return labels
+
+
+def without_repeats(
+    pairs: TouchingPairs, motions: Mapping[int, Motion], count: int
+) -> tuple[TouchingPairs, list[Repeat]]:
+    """Each pair of facets once, in the first of `count` ties that has it. Collective."""
+    surface, (first, second) = pairs.surface, pairs.rows
+    facet, tie = distinct_rows(*surface.outline.T)[1], surface.side[first] // 2
+    backward = facet[first] > facet[second]
+    ends = np.sort(facet[pairs.rows], axis=0)
+    group = distinct_rows(*ends, _like_motions(motions, count)[tie, backward.astype(int)])[1]
+    lean = surface.normal[first] @ _OBLIQUE[: surface.normal.shape[1]]
+    order = np.lexsort((-lean, surface.part[first], tie, group))
+    kept = order[np.diff(group[order], prepend=-1) > 0][group]
+    again = np.flatnonzero(kept != np.arange(len(group)))
+    columns = (tie[kept[again]], tie[again], 1 * (backward[kept[again]] != backward[again]))
+    found = number_everywhere(pairs.ghosts.layout.comm, *columns)[0].tolist()
+    repeats = [Repeat(one, other, bool(turned)) for one, other, turned in found]
+    return pairs.select(kept == np.arange(len(group))), repeats
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfinx_mortar._jit import Static, at, lean_kernel, static
-from dolfinx_mortar.arrays import Floats, Ints, distinct
+from dolfinx_mortar.arrays import Floats, Ints, distinct, distinct_rows
 from dolfinx_mortar.geometry.intersection.clipping import (
     MAX_VERTICES,
     clip_projected,
@@ -24,6 +24,7 @@ from dolfinx_mortar.geometry.reference.integration_cells import integration_cell
 from dolfinx_mortar.meshes.stack import MeshStack, Views
 from dolfinx_mortar.mortar.interfaces.faceting import CURVED
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
+from dolfinx_mortar.parallel.routing import IndexMap, Route
 
 # Rules of degree 3 that include the vertices, where the gap between flat facets is largest. Those
 # come first.
@@ -34,6 +35,9 @@ _CLOSED_RULES = {
         np.array([3, 3, 3, 8, 8, 8, 27]) / 60,
     ),
 }
+# Sending a pair and its integrals costs up to about a quarter of working them out, and setting up
+# the exchange as much as a few hundred pairs.
+_UNEVEN, _FEW_PAIRS = 1.25, 500
 
 
 @lean_kernel
@@ -128,6 +132,33 @@ class PairMeasurer:
             again = again[self._curved[pairs[:, again]].any(axis=0)]
             result[:, again] = self._measure(pairs[::-1, again])
         return result
+
+
+class SharedPairs:
+    """Pairs of facets, dealt out in even runs to all ranks. Collective to create.
+
+    A partition that follows the parts leaves the whole non-mortar side of a tie on a few ranks.
+
+    Attributes:
+        surface: The facets of the pairs that this rank is dealt.
+        pairs: Those pairs, as rows of it.
+        route: The way that the pairs took. `route.reverse` returns a row for each to its sender.
+    """
+
+    def __init__(self, layout: IndexMap, surface: PlacedSurface, pairs: Ints) -> None:
+        comm = layout.comm
+        ranks = layout.indices() * comm.size // max(layout.size, 1)
+        keys, place = distinct_rows(np.tile(ranks, 2), pairs.ravel())
+        facets, self.route = Route(comm, keys[:, 0]), Route(comm, ranks)
+        self.surface = surface.take(keys[:, 1]).send(facets)
+        arrived = facets.reverse(np.arange(len(self.surface)))[place].reshape(2, -1)
+        self.pairs: Ints = np.ascontiguousarray(self.route.forward(arrived.T).T)
+
+    @staticmethod
+    def is_worthwhile(layout: IndexMap) -> bool:
+        """Whether some rank has so many of the pairs that dealing them out saves time."""
+        mean = layout.size / layout.comm.size
+        return bool(np.diff(layout.offsets).max() > _UNEVEN * mean + _FEW_PAIRS)
 
 
 def quadrature_points(

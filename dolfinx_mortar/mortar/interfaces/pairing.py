@@ -40,6 +40,7 @@ from dolfinx_mortar.parallel.routing import (
 _TILT, _MAX_TILT = np.radians(3), np.radians(60)
 #: A gap below this share of a facet's diameter may come from rounding the coordinates in a file.
 ROUNDED_GAP = 1e-3
+# An overlap below this share of a facet is the rounding of two edges that coincide.
 _ROUNDING_SHARE = 1e-14
 # An overlap of this many facets holds vertices of both faces, unless it is a narrow band. That
 # still crosses edges, which come within this share of the faceting of the true surface.
@@ -50,7 +51,12 @@ _BENDS_AWAY = 0.1
 _SLIVER_SHARE = 1e-3
 # A facet that is covered by more than this has one partner behind another.
 _CROWDED = 1.25
+# The measures of this many candidate pairs stay in the processor's cache.
 _LOT = 1 << 16
+# Penetrating by this share of a cell's depth is penetrating by all of it, to a file's rounding.
+_WHOLE_DEPTH = 0.999
+# Faces whose distances differ by less than this share of a facet's diameter differ by rounding.
+_SAME_DISTANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -145,7 +151,7 @@ def _keep_touching(
         kept = (gap <= tolerance * size + max(sags)) & (cosine > least)
         kept &= abs(overlap) > _ROUNDING_SHARE * min(area[i], area[j])
         # The outer faces of a thin wall, or of two, seem to penetrate by its thickness.
-        kept &= -measures[2, pair] < 0.999 * max(depth[i], depth[j])
+        kept &= -measures[2, pair] < _WHOLE_DEPTH * max(depth[i], depth[j])
         if cosine <= least:
             tilted[i], tilted[j] = tilted[i] + overlap, tilted[j] + overlap
         pairs[0, count], pairs[1, count] = i, j
@@ -248,8 +254,7 @@ def _unhidden(pairs: TouchingPairs) -> TouchingPairs:
     first = offsets_of(np.bincount(facet, minlength=pairs.owned))[facet]
     total = np.concatenate([[0], np.cumsum(area / surface.area[facet])])
     behind = (total[1:] - total[first] > _CROWDED) & (np.arange(len(facet)) > first)
-    # Faces at the same distance, to rounding, do not hide each other.
-    behind &= gap - np.roll(gap, 1) > 1e-9 * surface.diameter[facet]
+    behind &= gap - np.roll(gap, 1) > _SAME_DISTANCE * surface.diameter[facet]
     middle = (gap + np.roll(gap, 1)) / 2
     limit = -max_by(facet[behind], -middle[behind], pairs.owned, -np.inf)
     return pairs.select(pairs.gap <= pairs.ghosts.extend(limit)[pairs.rows].min(axis=0))

@@ -1,16 +1,21 @@
-"""The facets on the sides of all ties: grouped into faces once, and placed whenever they move."""
+"""The facets on the sides of all ties: grouped into faces once, and placed whenever they move.
+
+The second side of a tie with a mapping is placed where the inverse of that rigid motion takes it.
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import product
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_mortar.arrays import distinct
+from dolfinx_mortar.arrays import Floats, distinct
+from dolfinx_mortar.errors import CouplingError, shared_errors
+from dolfinx_mortar.geometry.search.boxtree import padded
 from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.interfaces.faces import find_faces
-from dolfinx_mortar.mortar.interfaces.motions import Motion, fit_motion
 from dolfinx_mortar.mortar.interfaces.surface import (
     PlacedSurface,
     boundary_surface,
@@ -18,10 +23,85 @@ from dolfinx_mortar.mortar.interfaces.surface import (
     place,
 )
 from dolfinx_mortar.mortar.interfaces.ties import Tie, side_rows
+from dolfinx_mortar.parallel.routing import global_bounds
+
+# A mapping is rigid to within this share of its side's size, which allows for single precision.
+_RIGID = 1e-6
+# A smaller rotation is the rounding of a translation, and must not mix a vector's components.
+_NO_TURN = 1e-9
+
+
+@dataclass(frozen=True)
+class Motion:
+    """`x ↦ image + rotation (x - centre)`, where the rotation may include a reflection.
+
+    It acts on points up to `size` from `centre`.
+    """
+
+    rotation: Floats
+    centre: Floats
+    image: Floats
+    size: float
+
+    def undo(self, points: Floats) -> Floats:
+        """The points that are taken to the given ones."""
+        return (points - self.image) @ self.rotation + self.centre
+
+    def inverse(self) -> "Motion":
+        """The motion that undoes this one."""
+        return Motion(self.rotation.T, self.image, self.centre, self.size)
+
+    def equals(self, other: "Motion") -> bool:
+        """Whether another motion takes all points to the same places."""
+        turn, shift = self.rotation - other.rotation, other.undo(self.image) - self.centre
+        return bool(max(np.abs(turn).max(), np.abs(shift).max() / self.size) <= _RIGID)
+
+
+def _images(tie: Tie, points: Floats, name: str) -> Floats:
+    dim = points.shape[1]
+    if callable(tie.mapping):
+        images = np.asarray(tie.mapping(padded(points).T.copy()), dtype=np.float64)
+        if images.shape not in ((dim, len(points)), (3, len(points))):
+            raise CouplingError(
+                f"The mapping of {name} must return coordinates of shape (3, n) or ({dim}, n), but"
+                f" for n = {len(points)} it gave {images.shape}."
+            )
+        return images[:dim].T
+    shift = np.asarray(tie.mapping, dtype=np.float64)
+    if shift.shape not in ((dim,), (3,)):
+        raise CouplingError(f"The mapping of {name} must be a function or {dim} numbers.")
+    return points + shift[:dim]
+
+
+def fit_motion(comm: MPI.Comm, tie: Tie, points: Floats, name: str) -> Motion:
+    """The motion that agrees with a tie's mapping around its first side's points. Collective."""
+    low, high = global_bounds(comm, points)
+    dim, centre, size = len(low), (low + high) / 2, (high - low).max() / 2
+    arms = size * np.array(list(product((-1, 0, 1), repeat=dim)))
+    with shared_errors(comm):
+        images = _images(tie, centre + arms, name)
+        if not np.isfinite(images).all():
+            raise CouplingError(f"The mapping of {name} gives coordinates that are not finite.")
+    images = comm.bcast(images)
+    image = images[len(arms) // 2]
+    left, _, right = np.linalg.svd((images - image).T @ arms)
+    turns = np.abs(left @ right - np.eye(dim)).max() > _NO_TURN
+    motion = Motion(left @ right if turns else np.eye(dim), centre, image, size)
+    if np.abs(motion.undo(images) - centre - arms).max() > _RIGID * size:
+        raise CouplingError(
+            f"The mapping of {name} changes lengths. It must be a translation, a rotation or a"
+            " reflection."
+        )
+    if tie.first is None and motion.equals(motion.inverse()):
+        raise CouplingError(
+            f"The mapping of {name} is its own inverse, so it cannot tell the two sides apart. Give"
+            " them as facet tags."
+        )
+    return motion
 
 
 class TieSides:
-    """Collective throughout.
+    """The facets on the sides of some ties. Collective throughout.
 
     Attributes:
         ties: The ties.

@@ -23,10 +23,9 @@ from dolfinx_mortar.parallel.routing import global_any
 
 # A function is shared out only to multiplier nodes this many facets away.
 _LAYERS = 2
-
-
 # No extrapolation goes further than this many standard deviations of the nodes' positions.
 _FARTHEST = 10.0
+# Nodes whose variance along an axis is below this share of their mean square distance are in line.
 _NO_SPREAD = 1e-12
 
 
@@ -62,7 +61,7 @@ def multiplier_nodes(
     """Which owned functions carry multipliers, and which lie on a narrow stretch. Collective.
 
     Args:
-        patches: The functions.
+        patches: The non-mortar patches, which number the functions.
         candidates: Sets of functions, the fittest first. Those of a later set carry a multiplier
             only where the earlier ones leave a force or a moment uncarried: on narrow stretches.
         anchors: The functions at which Dirichlet conditions hold both sides. If not given, only
@@ -109,7 +108,7 @@ class BasisModification:
     """The shares of the functions that carry no multiplier. Collective throughout.
 
     Args:
-        patches: The functions.
+        patches: The non-mortar patches, which number the functions.
         covered: The covered area of each facet.
         chosen: Which owned functions are those of multiplier nodes.
     """

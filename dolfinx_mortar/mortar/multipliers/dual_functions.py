@@ -22,6 +22,7 @@ from dolfinx_mortar.meshes.stack import Views
 #: A node whose shape function is covered by less than this would be extrapolated from a sliver.
 LEAST_COVERED = 0.2
 
+# A Cholesky pivot below this share of its diagonal entry has lost half of its digits.
 _SINGULAR = 1e-8
 # Dual functions with a larger mean square than this would extrapolate from a sliver.
 _LARGEST_SQUARE = 30.0

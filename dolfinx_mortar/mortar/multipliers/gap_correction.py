@@ -1,6 +1,6 @@
 """Continuing the mortar function across the gap of a curved or inexact interface.
 
-Tying a point to the one that it faces would strain the joint under a rotation, by the angle times
+Tying a point to the one that it faces would strain the tie under a rotation, by the angle times
 the gap. Each constraint therefore gets the term `(∫ ψ g) · ∇u`, with the gradient taken in the
 mortar cell nearest to its node. Linear fields then satisfy it exactly, and no node is moved. One
 cell for each constraint, not all that it touches, keeps the condensed matrix sparse.

@@ -32,10 +32,10 @@ class Hinge:
 
 
 class HingeCheck:
-    """The regions under some non-mortar facets. Collective throughout.
+    """The check of the regions under some non-mortar facets. Collective throughout.
 
     Args:
-        patches: The functions on those facets.
+        patches: The non-mortar patches that those facets form.
         component: A label for each row of their surface, shared by the facets that are connected.
     """
 

@@ -11,8 +11,9 @@ from dolfinx_mortar.geometry.intersection.facet_overlay import GAP, WEIGHT, poly
 from dolfinx_mortar.geometry.reference.lanes import WIDTH, lanes, leading, load, store, total
 from dolfinx_mortar.meshes.stack import MeshStack, Views
 from dolfinx_mortar.mortar.interfaces.detection import GroupedPairs
-from dolfinx_mortar.mortar.interfaces.intersections import quadrature_points
+from dolfinx_mortar.mortar.interfaces.intersections import SharedPairs, quadrature_points
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
+from dolfinx_mortar.parallel.routing import IndexMap
 
 
 @kernel
@@ -137,6 +138,34 @@ def _accumulate(
                 store(work, start + b * WIDTH, lanes(0.0))
 
 
+def _by_quadrature(
+    meshes: MeshStack,
+    views: Views,
+    surface: PlacedSurface,
+    pairs: Ints,
+    facet: Ints,
+    *,
+    staggered: bool,
+) -> tuple[Floats, Floats, Floats]:
+    """`own` and `gaps`, summed over the pairs with the same ascending `facet`; `mixed` by pair."""
+    traces = stack_padded([view.traces[None] for view in views.distinct])
+    tests = np.array([view.on_facet for view in views.distinct])
+    count, n, m = int(facet.max(initial=-1)) + 1, tests.max(), traces.shape[1]
+    integrals = (
+        np.zeros((count, n, m)),
+        np.zeros((len(facet), m, n)),
+        np.zeros((count, n, meshes.dim)),
+    )
+    degree = max(view.total_degree for view in views.distinct) * (1 if staggered else 2)
+    kinds = np.ascontiguousarray(views.of_mesh[surface.mesh[pairs]])
+    elements = (traces, static(traces.shape[2]), kinds, tests * (not staggered))
+    work = np.zeros((1 + n, 2 * m + meshes.dim, WIDTH))
+    for points in quadrature_points(meshes, surface, pairs, degree, views if staggered else None):
+        lot = (points.pair, points.node, points.size, points.table)
+        _accumulate(*lot, *elements, facet, work, integrals)
+    return integrals
+
+
 def integrate(
     meshes: MeshStack,
     views: Views,
@@ -146,22 +175,22 @@ def integrate(
     *,
     staggered: bool = False,
 ) -> FacetIntegrals:
-    """Integrate against the shape functions or, if `staggered`, the dual cells' indicators."""
+    """Integrate against the shape functions or, if `staggered`, the dual cells' indicators.
+
+    Collective: ranks with few pairs of facets help those with many.
+    """
     facet = segment_ids(covering.offsets)
     pairs = np.array([covering.facets[facet], covering.partners])
-    traces = stack_padded([view.traces[None] for view in views.distinct])
-    tests = np.array([view.on_facet for view in views.distinct])
-    kinds, count = views.of_mesh[surface.mesh[pairs]], len(covering.facets)
-    n, m = tests.max(), traces.shape[1]
-    own, gaps = np.zeros((count, n, m)), np.zeros((count, n, meshes.dim))
-    mixed = np.zeros((len(facet), m, n))
-    degree = max(view.total_degree for view in views.distinct) * (1 if staggered else 2)
-    elements = (traces, static(traces.shape[2]), kinds, tests * (not staggered))
-    work = np.zeros((1 + n, 2 * m + meshes.dim, WIDTH))
-    for points in quadrature_points(meshes, surface, pairs, degree, views if staggered else None):
-        lot = (points.pair, points.node, points.size, points.table)
-        _accumulate(*lot, *elements, facet, work, (own, mixed, gaps))
-    traced = np.array([len(view.traces) for view in views.distinct])[kinds[1]]
-    real = np.arange(m) < traced[:, None]
-    nodes = cell_nodes[covering.partners, :m]
+    if SharedPairs.is_worthwhile(layout := IndexMap.from_count(meshes.comm, len(facet))):
+        shared = SharedPairs(layout, surface, pairs)
+        given = (shared.surface, shared.pairs, np.arange(shared.pairs.shape[1]))
+        by_pair = _by_quadrature(meshes, views, *given, staggered=staggered)
+        own, mixed, gaps = map(shared.route.reverse, by_pair)
+        own, gaps = (np.add.reduceat(each, covering.offsets[:-1]) for each in (own, gaps))
+    else:
+        own, mixed, gaps = _by_quadrature(meshes, views, surface, pairs, facet, staggered=staggered)
+    traced = np.array([len(view.traces) for view in views.distinct])
+    traced = traced[views.of_mesh[surface.mesh[covering.partners]]]
+    nodes = cell_nodes[covering.partners, : mixed.shape[1]]
+    real = np.arange(mixed.shape[1]) < traced[:, None]
     return FacetIntegrals(own, offsets_of(traced)[covering.offsets], nodes[real], mixed[real], gaps)

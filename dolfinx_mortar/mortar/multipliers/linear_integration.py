@@ -16,6 +16,7 @@ from dolfinx_mortar.geometry.intersection.clipping import (
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.mortar.multipliers.integration import Covering, FacetIntegrals
 
+# Room for a 3 by 3 matrix, row by row, in 2D too.
 _SQUARE = static(9)
 
 

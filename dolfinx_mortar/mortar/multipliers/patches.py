@@ -59,7 +59,9 @@ def node_positions(meshes: MeshStack, field: Field, mesh: Ints, x: Floats) -> Fl
 
 
 class NonMortarPatches:
-    """One function for each node of each patch, owned by the node's owner. Collective throughout.
+    """The non-mortar sides in patches, with a function for each of their nodes. Collective.
+
+    A function belongs to the rank that owns its node.
 
     Attributes:
         field: The field that the nodes belong to.

@@ -18,6 +18,7 @@ from dolfinx_mortar.parallel.routing import Scatter, global_max, global_sum
 
 # Sides whose stiffness differs by less than this factor count as equally stiff.
 _EQUAL_STIFFNESS = 2.0
+# Sizes within this factor are equal, so that the rounding of a sum does not choose the side.
 _EQUAL_SIZE = 1 + 1e-6
 #: A side that resolves this much more of an interface carries its multiplier, however stiff it is.
 MOSTLY = 0.5

@@ -124,7 +124,7 @@ class MultiplierSpace:
     """The multipliers of a field, for one choice of sides. Collective throughout.
 
     Attributes:
-        patches: The functions.
+        patches: The non-mortar patches, which number the functions.
         areas: The covered area of each of their facets.
         regular: Whether each owned function's node is well covered and on no other patch, so that
             its constraint can be solved for it without regard to others.
