@@ -35,7 +35,7 @@ def _cut_polygon(work: Floats, source: int, count: int, c: float, cx: float, cy:
     return np.int64(kept)
 
 
-@lean_kernel
+@inline_kernel
 def clip_to_reference(work: Floats, count: int, dim: int) -> int:
     """Intersect a segment or convex polygon with the reference simplex of dimension `dim`.
 
@@ -103,6 +103,19 @@ def fan_share(work: Floats, k: int, dim: int) -> float:
 
 
 @inline_kernel
+def _separated(work: Floats) -> bool:
+    """Whether an edge of the triangle in `work[0]` has all of the reference triangle outside it."""
+    apart = False
+    for v in range(3):
+        x, y = work[0, v, 0], work[0, v, 1]
+        cx, cy = y - work[0, (v + 1) % 3, 1], work[0, (v + 1) % 3, 0] - x
+        inside = cx * (work[0, (v + 2) % 3, 0] - x) + cy * (work[0, (v + 2) % 3, 1] - y)
+        c = -(cx * x + cy * y)
+        apart |= (c * inside < 0) & ((c + cx) * inside < 0) & ((c + cy) * inside < 0)
+    return apart
+
+
+@inline_kernel
 def clip_projected(target: Floats, i: int, source: Floats, j: int, work: Floats) -> int:
     """Project facet `source[j]` along the normal of facet `target[i]` and clip it to that facet.
 
@@ -128,7 +141,7 @@ def clip_projected(target: Floats, i: int, source: Floats, j: int, work: Floats)
         s = work[0, v, 0] = target[i, 1, 0] * dx + target[i, 1, 1] * dy + target[i, 1, 2] * dz
         t = work[0, v, 1] = target[i, 2, 0] * dx + target[i, 2, 1] * dy + target[i, 2, 2] * dz
         left, below, beyond = left & (s <= 0), below & (t <= 0), beyond & (s + t >= 1)
-    return 0 if left | below | beyond else clip_to_reference(work, 3, 2)
+    return 0 if left | below | beyond | _separated(work) else clip_to_reference(work, 3, 2)
 
 
 @lean_kernel

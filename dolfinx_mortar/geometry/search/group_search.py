@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_mortar._jit import inline_kernel, kernel, lean_kernel
+from dolfinx_mortar._jit import at, inline_kernel, kernel, lean_kernel
 from dolfinx_mortar.arrays import Floats, Ints
 from dolfinx_mortar.geometry.search.boxtree import overlap
 
@@ -37,15 +37,22 @@ class _Forest(NamedTuple):
 
 @kernel
 def group_boxes(boxes: Floats, margin: Floats, group: Ints, count: int) -> Floats:
-    """The box around each group's widened boxes. Group -1 is passed over."""
-    result = np.empty((count, 2, 3))
+    """The box around each group's widened boxes. Group -1 is passed over.
+
+    Points, in an array of shape `(n, 1, dim)`, serve as boxes too.
+    """
+    result, last = np.empty((count, 2, boxes.shape[2])), at(boxes.shape[1] - 1)
     for g in range(count):
-        for k in range(3):
+        for k in range(boxes.shape[2]):
             result[g, 0, k], result[g, 1, k] = np.inf, -np.inf
     for i in range(len(group)):
-        for k in range(3 if group[i] >= 0 else 0):
-            result[group[i], 0, k] = min(result[group[i], 0, k], boxes[i, 0, k] - margin[i])
-            result[group[i], 1, k] = max(result[group[i], 1, k], boxes[i, 1, k] + margin[i])
+        g = at(group[i])
+        for k in range(boxes.shape[2] if group[i] >= 0 else 0):
+            low, high = boxes[i, 0, k] - margin[i], boxes[i, last, k] + margin[i]
+            if low < result[g, 0, k]:
+                result[g, 0, k] = low
+            if high > result[g, 1, k]:
+                result[g, 1, k] = high
     return result
 
 
@@ -148,9 +155,10 @@ def _walk(forest: _Forest, items: Ints, stack: Ints, depth: int, found: Ints) ->
         depth -= 1
         a, b = stack[depth, 0], stack[depth, 1]
         if links[a, 2] == 0 and links[b, 2] == 0:
-            for i in range(links[a, 0], links[a, 1]):
-                for j in range(links[b, 0], links[b, 1] if overlap(boxes, i, nodes, b) else 0):
-                    found[0, count], found[1, count] = items[i], items[j]
+            for i in range(at(links[a, 0]), at(links[a, 1])):
+                last = at(links[b, 1] if overlap(boxes, i, nodes, at(b)) else 0)
+                for j in range(at(links[b, 0]), last):
+                    found[0, at(count)], found[1, at(count)] = items[i], items[j]
                     count += overlap(boxes, i, boxes, j)
             continue
         first = links[b, 2] == 0 or (links[a, 2] != 0 and _girth(nodes, a) > _girth(nodes, b))

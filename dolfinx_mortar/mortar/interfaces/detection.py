@@ -111,7 +111,7 @@ class GroupedPairs:
 
     @cached_property
     def owned_facets(self) -> list[tuple[Ints, Ints]]:
-        """For each side, the distinct pairs of an interface and an owned facet on that side."""
+        """For each side, the distinct pairs of an interface, ascending, and an owned facet."""
         order = np.argsort(self.interface, kind="stable")  # Quick, since it comes in runs.
         return [
             _first_visits(self.interface, rows, order, self.pairs.owned) for rows in self.pairs.rows
@@ -139,19 +139,14 @@ class Overlap(GroupedPairs):
         gaps = global_max(comm, max_by(number, np.maximum.reduceat(pairs.gap, starts), count))
         sums = np.zeros((2, count, 3))
         for k, (number, rows) in enumerate(self.owned_facets):
-            columns = [self.surface.area[rows], self.surface.diameter[rows], None]
-            sums[k] = np.transpose([np.bincount(number, column, count) for column in columns])
+            weights = [self.surface.area[rows], self.surface.diameter[rows], None]
+            sums[k] = np.transpose([np.bincount(number, each, count) for each in weights])
         touched, diameters, facets = global_sum(comm, sums).T
+        covered, sizes = np.minimum(areas[:, None] / touched, 1), diameters / facets
+        columns = (keys, areas, covered, gaps, sizes)
         self.interfaces = [
-            Interface(
-                parts=tuple(keys[k, 1:].tolist()),
-                area=float(areas[k]),
-                covered=tuple(np.minimum(areas[k] / touched[k], 1).tolist()),
-                gap=float(gaps[k]),
-                facet_size=tuple((diameters[k] / facets[k]).tolist()),
-                tie=int(keys[k, 0]),
-            )
-            for k in range(count)
+            Interface(tuple(key[1:]), area, tuple(shares), gap, tuple(size), key[0])
+            for key, area, shares, gap, size in zip(*(c.tolist() for c in columns), strict=True)
         ]
 
     @cached_property

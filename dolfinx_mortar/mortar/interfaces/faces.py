@@ -46,15 +46,21 @@ def rims_of(outline: Ints) -> Ints:
 @kernel
 def _match(offsets: Ints, order: Ints, keys: Ints, labels: Ints, numbers: Ints) -> Ints:
     """For each item, the number of the one other in its bucket with the same key and label."""
-    across = np.full(len(order), -1, dtype=np.int64)
+    across, most = np.empty(len(order), dtype=np.int64), 0
     for bucket in range(len(offsets) - 1):
-        for a in range(offsets[bucket], offsets[bucket + 1]):
-            i, count, other = at(order[a]), 0, at(0)
-            for b in range(offsets[bucket], offsets[bucket + 1]):
-                j = at(order[at(b)])
-                same = (keys[j] == keys[i]) & (labels[j] == labels[i]) & (j != i)
-                count, other = count + same, j if same else other
-            across[i] = numbers[other] if count == 1 else -1
+        most = max(most, offsets[bucket + 1] - offsets[bucket])
+    near = np.empty((most, 3), dtype=np.int64)  # One bucket's items, side by side.
+    for bucket in range(len(offsets) - 1):
+        first, size = at(offsets[bucket]), at(offsets[bucket + 1] - offsets[bucket])
+        for a in range(size):
+            i = at(order[first + a])
+            near[a, 0], near[a, 1], near[a, 2] = keys[i], labels[i], numbers[i]
+        for a in range(size):
+            count, others = 0, -near[a, 2]  # The item matches itself too.
+            for b in range(size):
+                same = (near[b, 0] == near[a, 0]) & (near[b, 1] == near[a, 1])
+                count, others = count + same, others + same * near[b, 2]
+            across[at(order[first + a])] = others if count == 2 else -1
     return across
 
 
@@ -111,7 +117,9 @@ class Neighbours:
 
     def components(self, joined: Bools | bool = True) -> Ints:
         """For each facet, the least number among those that the marked rims connect it to."""
-        groups = np.hstack([self._own, np.where(joined, self.other, self._own)])
+        groups = np.empty((len(self.other), 1 + self.other.shape[1]), dtype=np.int32)
+        groups[:] = self._own
+        np.copyto(groups[:, 1:], self.other, where=joined)
         numbers = np.concatenate([self.facets.indices(), self.ghosts.indices])
         return component_minima(self.ghosts, groups, numbers)[: len(groups)]
 

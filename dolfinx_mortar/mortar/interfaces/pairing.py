@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_mortar._jit import kernel, lean_kernel
+from dolfinx_mortar._jit import at, kernel, lean_kernel
 from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct_rows, max_by, offsets_of, sum_by
 from dolfinx_mortar.geometry.search.boxtree import BoxTree
 from dolfinx_mortar.geometry.search.exchange import Regions
@@ -116,7 +116,7 @@ def _keep_facing(pairs: Ints, owned: int, normal: Floats, bend: Floats, allowanc
         for k in range(normal.shape[1]):
             cosine -= normal[i, k] * normal[j, k]
         facing = cosine > flat or cosine > np.cos(min(bend[i] + bend[j] + allowance, _MAX_TILT))
-        pairs[0, count], pairs[1, count] = i, j
+        pairs[0, at(count)], pairs[1, at(count)] = i, j
         count += facing & (min(i, j) < owned)
     return count
 
@@ -138,29 +138,30 @@ def _keep_touching(
     marks those that touch only by the tolerance or by the worse facet's faceting. The area of the
     pairs that are too much tilted is added to both facets' entries in `tilted`.
     """
-    (tolerance, tilt), count = limits, 0
+    (tolerance, tilt), count = limits, at(0)
     flat = np.cos(min(tilt, _MAX_TILT))
     for pair in range(pairs.shape[1]):
-        i, j, least, sags = np.uint32(pairs[0, pair]), np.uint32(pairs[1, pair]), flat, (0.0, 0.0)
+        i, j, overlap = np.uint32(pairs[0, pair]), np.uint32(pairs[1, pair]), measures[0, pair]
+        least, low, high = flat, 0.0, 0.0
         if may_share_a_surface(facets.curving[i], facets.curving[j]):
             least = np.cos(min(tilt + facets.bend[i] + facets.bend[j], _MAX_TILT))
             sags = (facets.sag[i] * facets.diameter[i], facets.sag[j] * facets.diameter[j])
-        overlap, cosine = measures[0, pair], measures[3, pair]
-        gap = max(-measures[1, pair], measures[2, pair])
-        size = max(facets.diameter[i], facets.diameter[j])
-        kept = (gap <= tolerance * size + max(sags)) & (cosine > least)
-        kept &= abs(overlap) > _ROUNDING_SHARE * min(area[i], area[j])
+            low, high = min(sags), max(sags)
+        nearest, farthest, cosine = measures[1, pair], measures[2, pair], measures[3, pair]
+        gap = np.maximum(-nearest, farthest)
+        size = np.maximum(facets.diameter[i], facets.diameter[j])
+        kept = (gap <= tolerance * size + high) & (cosine > least)
+        kept &= abs(overlap) > _ROUNDING_SHARE * np.minimum(area[i], area[j])
         # The outer faces of a thin wall, or of two, seem to penetrate by its thickness.
-        kept &= -measures[2, pair] < _WHOLE_DEPTH * max(depth[i], depth[j])
+        kept &= -farthest < _WHOLE_DEPTH * np.maximum(depth[i], depth[j])
         if cosine <= least:
             tilted[i], tilted[j] = tilted[i] + overlap, tilted[j] + overlap
         pairs[0, count], pairs[1, count] = i, j
-        for k in range(3):
-            measures[k, count] = measures[k, pair]
-        measures[3, count] = max(sags)
-        doubtful[count] = gap > ROUNDED_GAP * size + min(sags) or cosine <= flat
-        count += kept
-    return count
+        measures[0, count], measures[1, count] = overlap, nearest
+        measures[2, count], measures[3, count] = farthest, high
+        doubtful[count] = (gap > ROUNDED_GAP * size + low) | (cosine <= flat)
+        count += at(kept)
+    return int(count)
 
 
 def _face_runs(pairs: Pairs, face: Ints) -> tuple[int, Ints, Ints]:
@@ -203,13 +204,17 @@ def _touching(
     face[rows], sample[place] = place, rows
     outlines = group_boxes(surface.boxes, margin, face, len(faces))
     partners = _face_pairs(surface, sample, outlines, search.automatic)
+    # Two unit vectors differ in no component by more than their angle.
+    turn = surface.bend + ARC_TURN * surface.warp
+    normals = group_boxes(surface.normal.reshape(-1, 1, meshes.dim), turn, face, len(faces))
+    low, high = normals[partners].sum(axis=0).swapaxes(0, 1)
+    partners = partners[:, ((low <= search.tilt) & (high >= -search.tilt)).all(axis=1)]
 
     found: list[Ints] = [np.zeros((2, 0), dtype=np.int32)]
     sizes, doubts, tilted = [np.zeros((4, 0))], [np.zeros(0, dtype=bool)], np.zeros(len(surface))
     if partners.size:
         searched = np.isin(np.arange(len(faces)), partners)
         measure = PairMeasurer(meshes, surface, rows[searched[place]])
-        turn = surface.bend + ARC_TURN * surface.warp
         given = (surface.area, surface.depth, Faceting.of(surface), (search.tolerance, search.tilt))
         for lot in overlapping_pairs(surface.boxes, margin, face, outlines, partners, _LOT):
             count = _keep_facing(lot, len(own), surface.normal, turn, search.tilt)

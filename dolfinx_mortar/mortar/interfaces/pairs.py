@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from dolfinx_mortar._jit import kernel
+from dolfinx_mortar._jit import at, kernel
 from dolfinx_mortar.arrays import Bools, Floats, Ints
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.parallel.routing import IndexMap, Scatter
@@ -15,13 +15,12 @@ from dolfinx_mortar.parallel.routing import IndexMap, Scatter
 @kernel
 def _run_starts(pairs: Ints, first: Ints, second: Ints) -> Ints:
     starts, count = np.empty(pairs.shape[1], dtype=np.int64), 0
+    before = (0, 0, 0, 0)
     for pair in range(pairs.shape[1]):
-        new = pair == 0
-        for side in range(2):
-            here, before = pairs[side, pair], pairs[side, pair - 1]
-            new |= (first[here] != first[before]) | (second[here] != second[before])
-        starts[count] = pair
-        count += new
+        i, j = at(pairs[0, pair]), at(pairs[1, pair])
+        labels = (first[i], second[i], first[j], second[j])
+        if pair == 0 or labels != before:
+            starts[count], count, before = pair, count + 1, labels
     return starts[:count]
 
 

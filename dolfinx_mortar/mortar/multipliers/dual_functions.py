@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mortar._jit import kernel
+from dolfinx_mortar._jit import Static, kernel, registers, static
 from dolfinx_mortar.arrays import Bools, Floats, Ints
 from dolfinx_mortar.geometry.reference.facets import FacetView
 from dolfinx_mortar.meshes.stack import Views
@@ -22,7 +22,7 @@ from dolfinx_mortar.meshes.stack import Views
 #: A node whose shape function is covered by less than this would be extrapolated from a sliver.
 LEAST_COVERED = 0.2
 
-# A Cholesky pivot below this share of its diagonal entry has lost half of its digits.
+# A pivot below this share of its diagonal entry has lost half of its digits.
 _SINGULAR = 1e-8
 # Dual functions with a larger mean square than this would extrapolate from a sliver.
 _LARGEST_SQUARE = 30.0
@@ -65,28 +65,36 @@ def _reference_matrices(view: FacetView, size: int) -> tuple[Floats, Floats, Flo
 
 
 @kernel
-def _solve(mass: Floats, sizes: Ints, rows: Floats, solved: Bools) -> None:
-    """Multiply each facet's `rows` by `M⁻¹` from the right, unless `M` is singular."""
-    factor = np.empty(mass.shape[1:])
+def _solve(mass: Floats, sizes: Ints, most: Static, rows: Floats, solved: Bools) -> None:
+    """Multiply each facet's `rows` by `M⁻¹` from the right, unless `M` is singular.
+
+    `M = L D Lᵀ`, filled up with the identity from the facet's size to the `most` of any.
+    """
+    n = len(most)
+    lower, pivots, inverses = np.empty((n, n)), registers(mass, most), registers(mass, most)
     for f in range(len(mass)):
-        n = sizes[f]
         for a in range(n):
             for b in range(a + 1):
-                value = mass[f, a, b]
+                entry = value = mass[f, a, b] if a < sizes[f] else 1.0 * (a == b)
                 for k in range(b):
-                    value -= factor[a, k] * factor[b, k]
-                if a == b and not value > _SINGULAR * abs(mass[f, a, a]):
+                    value -= lower[a, k] * lower[b, k] * pivots[k]
+                if a > b:
+                    lower[a, b] = value * inverses[b]
+                    continue
+                if not value > _SINGULAR * abs(entry):
                     solved[f], value = False, 1.0
-                factor[a, b] = np.sqrt(value) if a == b else value / factor[b, b]
-        for row in range(n):
+                pivots[a], inverses[a] = value, 1 / value
+        x = registers(mass, most)
+        for row in range(sizes[f]):
             for a in range(n):
+                x[a] = rows[f, row, a]
                 for k in range(a):
-                    rows[f, row, a] -= factor[a, k] * rows[f, row, k]
-                rows[f, row, a] /= factor[a, a]
+                    x[a] -= lower[a, k] * x[k]
             for a in range(n - 1, -1, -1):
+                x[a] *= inverses[a]
                 for k in range(a + 1, n):
-                    rows[f, row, a] -= factor[k, a] * rows[f, row, k]
-                rows[f, row, a] /= factor[a, a]
+                    x[a] -= lower[k, a] * x[k]
+                rows[f, row, a] = x[a]
 
 
 def dual_functions(
@@ -112,7 +120,7 @@ def dual_functions(
             spill[rows] = offsets * weights[rows, None]
         sizes[rows], least[rows] = view.on_facet, NEARLY_WHOLE * (view.degree == 2)
     coefficients, usable = products.copy(), np.ones(count, dtype=bool)
-    _solve(own, sizes, coefficients, usable)
+    _solve(own, sizes, static(size), coefficients, usable)
     covered = np.einsum("fi->f", integrals)
     squares = np.einsum("fij,fij->f", coefficients, products) / sizes
     usable &= (squares <= _LARGEST_SQUARE * covered) & (covered > least * area)

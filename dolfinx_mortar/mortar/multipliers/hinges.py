@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints, max_by, segment_ids, sum_by
+from dolfinx_mortar.arrays import Bools, Floats, Ints, max_by, segment_ids
 from dolfinx_mortar.mortar.multipliers.patches import NonMortarPatches
 from dolfinx_mortar.mortar.multipliers.space import MultiplierBasis
 from dolfinx_mortar.parallel.routing import global_max, global_sum, number_everywhere
@@ -41,11 +41,13 @@ class HingeCheck:
 
     def __init__(self, patches: NonMortarPatches, component: Ints) -> None:
         self._patches, self._comm, covering = patches, patches.layout.comm, patches.covering
-        facet, other = segment_ids(covering.offsets), component[covering.partners]
-        new = (np.diff(facet, prepend=-1) != 0) | (np.diff(other, prepend=-1) != 0)
-        self._facet, self._partner = facet[new], covering.partners[new]
+        other, new = component.take(covering.partners), np.ones(len(covering.partners), dtype=bool)
+        np.not_equal(other[1:], other[:-1], out=new[1:])
+        new[covering.offsets[:-1]] = True
+        first = np.flatnonzero(new)
+        self._facet, self._partner = segment_ids(covering.offsets)[first], covering.partners[first]
         labels = (covering.interface[self._facet], component[covering.facets[self._facet]])
-        keys, self._region = number_everywhere(self._comm, *labels, other[new])
+        keys, self._region = number_everywhere(self._comm, *labels, other[first])
         self._interface, self._count = keys[:, 0], len(keys)
 
     def _only_regions(self, basis: MultiplierBasis, held: Bools) -> Ints:
@@ -61,7 +63,10 @@ class HingeCheck:
 
     def _means(self, region: Ints, weights: Floats, rows: Floats) -> Floats:
         columns = [weights, *(weights * column for column in rows.T)]
-        sums = global_sum(self._comm, np.array([sum_by(region, c, self._count) for c in columns]))
+        sums = global_sum(
+            self._comm,
+            np.array([np.bincount(region, c, self._count) for c in columns], dtype=float),
+        )
         return (sums[1:] / np.where(sums[0] > 0, sums[0], 1)).T
 
     def _holding(self, region: Ints, weights: Floats, points: Floats) -> Bools:

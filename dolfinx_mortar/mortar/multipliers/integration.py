@@ -192,5 +192,7 @@ def integrate(
     traced = np.array([len(view.traces) for view in views.distinct])
     traced = traced[views.of_mesh[surface.mesh[covering.partners]]]
     nodes = cell_nodes[covering.partners, : mixed.shape[1]]
-    real = np.arange(mixed.shape[1]) < traced[:, None]
-    return FacetIntegrals(own, offsets_of(traced)[covering.offsets], nodes[real], mixed[real], gaps)
+    if not (real := np.arange(mixed.shape[1]) < traced[:, None]).all():
+        nodes, mixed = nodes[real], mixed[real]
+    indptr = offsets_of(traced)[covering.offsets]
+    return FacetIntegrals(own, indptr, nodes.ravel(), mixed.reshape(-1, own.shape[1]), gaps)

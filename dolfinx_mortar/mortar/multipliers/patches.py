@@ -42,6 +42,15 @@ def _nonzeros(blocks: Floats, rows: Ints, columns: Ints) -> tuple[Ints, Ints, Fl
     return i[:count], j[:count], values[:count]
 
 
+def _combined(scatter: Scatter, values: Array, operation: np.ufunc) -> Array:
+    """As `scatter.update` on zeros, but column by column: `ufunc.at` is slow on whole rows."""
+    shape, arrived = values.shape[1:], scatter.route.forward(values)
+    total = np.zeros((prod(shape), scatter.layout.owned), dtype=values.dtype)
+    for column, given in zip(total, arrived.reshape(-1, len(total)).T, strict=True):
+        operation.at(column, scatter.requested, given)
+    return np.ascontiguousarray(total.T).reshape(-1, *shape)
+
+
 def node_positions(meshes: MeshStack, field: Field, mesh: Ints, x: Floats) -> Floats:
     """Where the field's nodes on some facets lie, given the facets' meshes and cell coordinates."""
     size = max(view.on_facet for view in field.views.distinct)
@@ -103,7 +112,8 @@ class NonMortarPatches:
         mortar = np.zeros(len(self.surface), dtype=bool)
         for side, (interface, rows) in enumerate(overlap.owned_facets):
             mortar[rows[non_mortar[interface] == 1 - side]] = True
-        touched = distinct(facet_nodes[on_facet & mortar[:, None]])[0]
+        rows = np.flatnonzero(mortar)
+        touched = distinct(facet_nodes.take(rows, axis=0)[on_facet.take(rows, axis=0)])[0]
         shared = np.bincount(self.node, minlength=nodes.owned) > 1
         shared[Scatter(nodes, touched).requested] = True
         self.crossing: Bools = shared[self.node]
@@ -124,12 +134,11 @@ class NonMortarPatches:
 
     def collect(self, values: Array, operation: np.ufunc = np.add) -> Array:
         """For each owned function, combine the values that its facets have for it, and zero."""
-        shape, arrived = values.shape[2:], self._scatter.route.forward(self._listed(values))
-        total = np.zeros((prod(shape), self.layout.owned), dtype=values.dtype)
-        # `at` is quick only on one column.
-        for column, given in zip(total, arrived.reshape(-1, len(total)).T, strict=True):
-            operation.at(column, self._scatter.requested, given)
-        return np.ascontiguousarray(total.T).reshape(-1, *shape)
+        return _combined(self._scatter, self._listed(values), operation)
+
+    def collect_slots(self, values: Array) -> Array:
+        """For each owned function, the sum of all ranks' values for the functions of `slots`."""
+        return _combined(Scatter(self.layout, self.slots[0]), values, np.add)
 
     def _listed(self, values: Array) -> Array:
         """Values by facet and node, as one row for each place that a function fills."""
@@ -173,11 +182,9 @@ class NonMortarPatches:
     @cached_property
     def points(self) -> Floats:
         """Position of each owned function's node."""
-        points = np.empty((self.layout.owned, self._meshes.dim))
-        points[self._scatter.requested] = self._scatter.route.forward(
-            self._listed(self.facet_points)
-        )
-        return points
+        scatter, last = self._scatter, np.empty(self.layout.owned, dtype=np.int64)
+        last[scatter.requested] = np.arange(len(scatter.requested))
+        return scatter.route.forward(self._listed(self.facet_points)).take(last, axis=0)
 
     @cached_property
     def neighbours(self) -> Ints:

@@ -14,7 +14,7 @@ from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.interfaces.detection import Overlap
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.mortar.multipliers.dual_functions import NEARLY_WHOLE
-from dolfinx_mortar.parallel.routing import Scatter, global_max, global_sum
+from dolfinx_mortar.parallel.routing import Scatter, global_any, global_max, global_sum
 
 # Sides whose stiffness differs by less than this factor count as equally stiff.
 _EQUAL_STIFFNESS = 2.0
@@ -76,15 +76,19 @@ def unresolved_shares(meshes: MeshStack, overlap: Overlap) -> Floats:
 def fixed_sides(overlap: Overlap, field: Field, fixed: Bools) -> Bools:
     """By interface, side and component, whether all nodes have Dirichlet conditions. Collective."""
     surface, count = overlap.surface, len(overlap.interfaces)
+    if not global_any(field.layout.comm, fixed):
+        return np.zeros((count, 2, field.size), dtype=bool)
     sizes = np.array([view.on_facet for view in field.views.distinct])[field.views.of_mesh]
-    nodes = field.cell_nodes(surface, overlap.pairs.owned)[:, : sizes.max()]
-    real = np.arange(sizes.max()) < sizes[surface.mesh[: len(nodes)], None]
-    bits = (~fixed) @ (1 << np.arange(field.size))
-    free, loose = np.zeros(nodes.shape, dtype=np.int64), np.zeros((count, 2), dtype=np.int64)
-    free[real] = Scatter(field.layout, nodes[real]).read(bits)
-    of_facet = np.bitwise_or.reduce(free, axis=1)
+    nodes = field.cell_nodes(surface, overlap.pairs.owned)[:, : sizes.max()].T
+    nodes = np.where(
+        np.arange(sizes.max())[:, None] < sizes[surface.mesh[: nodes.shape[1]]], nodes, nodes[0]
+    )
+    free = Scatter(field.layout, nodes.ravel()).read((~fixed) @ (1 << np.arange(field.size)))
+    of_facet = np.bitwise_or.reduce(free.reshape(nodes.shape))
+    loose = np.zeros((count, 2), dtype=np.int64)
     for side, (interface, rows) in enumerate(overlap.owned_facets):
-        np.bitwise_or.at(loose[:, side], interface, of_facet[rows])
+        first = np.flatnonzero(np.diff(interface, prepend=-1))
+        loose[interface[first], side] = np.bitwise_or.reduceat(of_facet[rows], first)
     return global_max(field.layout.comm, loose[:, :, None] >> np.arange(field.size) & 1) == 0
 
 

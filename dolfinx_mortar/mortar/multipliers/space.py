@@ -107,16 +107,18 @@ def _mortar_rows(
 
 
 @kernel
-def _moments(products: Floats, points: Floats) -> Floats:
-    """By facet and function, `∫ μ` and `∫ μ x`, from `∫ μ φ` and the nodes on the facet."""
-    moments = np.zeros((len(products), products.shape[1], 1 + points.shape[2]))
-    for f in range(len(products)):
-        for i in range(products.shape[1]):
-            for j in range(points.shape[1]):
+def _moments(products: Floats, points: Floats, slots: tuple[Ints, Ints]) -> Floats:
+    """`∫ μ` and `∫ μ x` over each function's slots, from `∫ μ φ` and the nodes on each facet."""
+    (offsets, members), n = slots, products.shape[1]
+    moments = np.zeros((len(offsets) - 1, 1 + points.shape[2]))
+    for row in range(len(moments)):
+        for slot in members[offsets[row] : offsets[row + 1]]:
+            f, i = at(slot) // at(n), at(slot) % at(n)
+            for j in range(n):
                 if products[f, i, j] != 0:
-                    moments[f, i, 0] += products[f, i, j]
+                    moments[row, 0] += products[f, i, j]
                     for k in range(points.shape[2]):
-                        moments[f, i, 1 + k] += products[f, i, j] * points[f, j, k]
+                        moments[row, 1 + k] += products[f, i, j] * points[f, j, k]
     return moments
 
 
@@ -198,7 +200,7 @@ class MultiplierSpace:
         columns = patches.cell_nodes.take(patches.covering.facets, axis=0)
         points = patches.points if self._extrapolates else None
         matrix = patches.assemble(own, columns, mortar.columns)
-        moments = patches.collect(_moments(own, patches.facet_points))
+        moments = patches.collect_slots(_moments(own, patches.facet_points, patches.slots[1:]))
         functions = MortarMatrices(matrix, mortar, np.einsum("fij->fi", own), moments, None, points)
         return functions if dual.spill is None else self._untangled(functions, dual.spill * is_dual)
 
