@@ -26,6 +26,7 @@ from solving import at_ends, gathered, on_left
 
 import dolfinx_mortar as dm
 from dolfinx_mortar.mortar.forms.assembly import InterfaceForm
+from dolfinx_mortar.mortar.forms.sums import PairPattern, Points
 from dolfinx_mortar.spaces.stack import SpaceStack
 
 both_methods = pytest.mark.parametrize("method", ["multigrid", "direct"])
@@ -310,3 +311,25 @@ def test_a_repeated_assembly_reuses_only_what_has_not_changed():
             np.testing.assert_array_equal(now.indices, last.indices)
             assert largest(now.values - last.values) > 1e-3
         last = now
+
+
+@pytest.mark.serial
+def test_complex_factors_are_summed_as_by_dense_products():
+    random, pair = np.random.default_rng(0), np.array([0, 0, 0, 2, 3, 3])
+    rows, columns = random.integers(-1, 7, (4, 5)), random.integers(-1, 9, (4, 4))
+    components = np.array([[0, 0, 3], [3, 0, 3], [6, 3, 2]]), np.array([[6, 0, 2], [1, 2, 2]])
+    points = Points(pair, random.random(6), random.normal(size=(6, 8)), random.integers(0, 4, 6))
+    factors = random.normal(size=(2, 4, 3, 2)) @ [1, 1j] * random.integers(0, 2, (2, 4, 3))
+    expected = np.zeros((8, 10), dtype=complex)
+    for k, weight, shapes, place in zip(*points, strict=True):
+        bases = np.zeros((3, 5)), np.zeros((2, 4))
+        for basis, table in zip(bases, components, strict=True):
+            for row, (start, first, count) in zip(basis, table, strict=True):
+                row[first : first + count] = shapes[start : start + count]
+        tensor = weight * bases[0].T @ factors[:, place].T @ bases[1]
+        np.add.at(expected, np.ix_(rows[k], columns[k]), tensor)
+    pattern, found = PairPattern(rows, columns), np.zeros((7, 9), dtype=complex)
+    values = np.zeros(pattern.size, dtype=complex)
+    pattern.add(values, points, factors, components)
+    found[pattern.places()] = values
+    np.testing.assert_allclose(found, expected[:-1, :-1], atol=1e-14)
