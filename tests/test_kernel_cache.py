@@ -29,10 +29,29 @@ def value():
 PROGRAM = "from package.caller import twice as f; print(f(), sum(f.stats.cache_hits.values()))"
 
 
-def test_a_kernel_is_compiled_anew_when_one_that_it_calls_changes(tmp_path):
-    package = tmp_path / "package"
-    (package / "_jit").mkdir(parents=True)
-    shutil.copy(ROOT / "dolfinx_mortar" / "_jit" / "cache.py", package / "_jit")
+@pytest.fixture
+def package(tmp_path):
+    (tmp_path / "package" / "_jit").mkdir(parents=True)
+    shutil.copy(ROOT / "dolfinx_mortar" / "_jit" / "cache.py", tmp_path / "package" / "_jit")
+    return tmp_path / "package"
+
+
+def test_an_old_cache_may_name_a_type_that_has_moved(tmp_path, package):
+    (package / "kernel.py").write_text(
+        CALLER.replace("from package.callee import value", "")
+        .replace("twice()", "twice(pair)")
+        .replace("value()", "pair.a")
+    )
+    for module in ("old", "new"):
+        (package / f"{module}.py").write_text(
+            "import collections\nP = collections.namedtuple('P', 'a')"
+        )
+        program = f"from package import {module}, kernel; print(kernel.twice({module}.P(3)))"
+        assert run(sys.executable, "-B", "-c", program, cwd=tmp_path, NUMBA_CACHE_DIR="") == "6\n"
+        (package / f"{module}.py").unlink()
+
+
+def test_a_kernel_is_compiled_anew_when_one_that_it_calls_changes(tmp_path, package):
     (package / "caller.py").write_text(CALLER)
 
     def result_and_hits():

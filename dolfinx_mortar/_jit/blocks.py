@@ -16,7 +16,7 @@ from dolfinx_mortar._jit import Static, inline_algebra_kernel
 _FUSED = ("contract",)
 
 
-class _Lanes:
+class _Rows:
     """Emits instructions on rows of `size` reals, padded to a power of two."""
 
     def __init__(self, context: Any, builder: Any, size: int) -> None:
@@ -93,7 +93,7 @@ def _gather(typing: Any, sums: Any, blocks: Any, k: Any, x: Any, j: Any, block: 
         if isinstance(x.dtype, types.Complex):
             return context.compile_internal(builder, _gather_by_entry, signature, arguments)
         lanes, (totals, entries, entry, vector, node, _) = (
-            _Lanes(context, builder, len(block)),
+            _Rows(context, builder, len(block)),
             arguments,
         )
         values = lanes.load(lanes.address(x, vector, node, lanes.size))
@@ -113,7 +113,7 @@ def _scatter(typing: Any, y: Any, j: Any, blocks: Any, k: Any, values: Any, bloc
         if isinstance(y.dtype, types.Complex):
             return context.compile_internal(builder, _scatter_by_entry, signature, arguments)
         lanes, (vector, node, entries, entry, factors, _) = (
-            _Lanes(context, builder, len(block)),
+            _Rows(context, builder, len(block)),
             arguments,
         )
         target = lanes.address(y, vector, node, lanes.size)

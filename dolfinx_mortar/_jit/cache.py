@@ -29,6 +29,12 @@ def _source_stamp() -> str:
 
 
 class _Files(IndexDataCacheFile):
+    def _load_index(self) -> dict[Any, str]:
+        # numba reads the signatures before the stamp; old ones may name types that have moved.
+        with suppress(ImportError, AttributeError):
+            return super()._load_index()
+        return {}
+
     def save(self, key: Any, data: Any) -> None:
         name = self._data_name(int(hashlib.sha256(repr(key).encode()).hexdigest()[:15], 16))
         self._save_data(name, data)

@@ -1,20 +1,21 @@
 """The fields that are tied: on each mesh, one scalar element with the same components."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from itertools import pairwise
 
 import basix
 import numpy as np
-import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_mortar.arrays import Floats, Ints
-from dolfinx_mortar.compat import collapse, contains
+from dolfinx_mortar.arrays import Floats, Ints, distinct
+from dolfinx_mortar.compat import contains, owned_cell_count
 from dolfinx_mortar.errors import CouplingError
-from dolfinx_mortar.meshes.parts import global_indices
+from dolfinx_mortar.geometry.reference.jacobians import laplace_diagonals
+from dolfinx_mortar.meshes.parts import ghost_scatter, global_indices
 from dolfinx_mortar.meshes.stack import Views
 from dolfinx_mortar.mortar.interfaces.surface import Surface, cell_numbers, rows_by_mesh
+from dolfinx_mortar.parallel.routing import Scatter, global_any
 from dolfinx_mortar.parallel.stacking import Stacking
 from dolfinx_mortar.spaces.stack import Block, SpaceStack, blocks_of
 
@@ -98,8 +99,16 @@ class Field:
             blocks[0].space.mesh.comm, [b.space.dofmap.index_map.size_local for b in blocks]
         )
         self.layout = self._numbering.layout
+        self._laplace = np.zeros(self.layout.owned)  # Filled in where it is asked for.
         V = blocks[0].space
         self.has_rotations = V.value_shape == (V.mesh.geometry.dim,) or _is_component(V)
+
+    def _lists(self, block: Block) -> Ints:
+        """The local nodes of each cell."""
+        dofmap = block.space.dofmap
+        if not block.space.component():
+            return dofmap.list
+        return np.ascontiguousarray(dofmap.list[:, :: self.size] // dofmap.index_map_bs)
 
     def cell_nodes(self, surface: Surface, owned: int) -> Ints:
         """Global nodes of the cells of the first, owned facets; ordered as in `views`, then -1."""
@@ -107,35 +116,27 @@ class Field:
         for k, rows in rows_by_mesh(surface.mesh[:owned], len(self.blocks)):
             block, dofmap, view = self.blocks[k], self.blocks[k].space.dofmap, self.views[k]
             numbers = self._numbering.renumber(k, global_indices(dofmap.index_map))
-            lists = dofmap.list
-            if block.space.component():
-                lists = np.ascontiguousarray(lists[:, :: self.size] // dofmap.index_map_bs)
+            lists = self._lists(block)
             cell_numbers(numbers, lists, view.orders, (surface.cell, surface.local), rows, nodes)
         return nodes
 
-    @cached_property
-    def laplace_diagonal(self) -> Floats:
-        """The diagonal of the scalar Laplacian at each owned node. Collective on first use."""
-        parts = []
-        for block in self.blocks:
-            V, index_map = block.space, block.space.dofmap.index_map
-            W = collapse(V)[0] if V.component() else V
-            u, v = ufl.TrialFunction(W), ufl.TestFunction(W)
-            form = fem.form(
-                ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2 * block.element.degree - 1),
-                dtype=V.mesh.geometry.x.dtype,
-                form_compiler_options={"part": "diagonal"},
-            )
-            vector = fem.assemble_vector(form)
-            vector.scatter_reverse(la.InsertMode.add)
-            vector.scatter_forward()
-            diagonal = vector.array[:: self.size]
-            if V.component():
-                nodes = block.dofs(slice(None))[:, :, 0] // V.dofmap.index_map_bs
-                values, diagonal = diagonal, np.ones(index_map.size_local + index_map.num_ghosts)
-                diagonal[nodes] = values[W.dofmap.list]
-            parts.append(diagonal[: index_map.size_local])
-        return np.concatenate(parts)
+    def laplace_diagonal(self, nodes: Scatter) -> Floats:
+        """The diagonal of the scalar Laplacian at some nodes. Collective."""
+        missing = np.zeros(self.layout.owned, dtype=bool)
+        missing[nodes.requested] = self._laplace[nodes.requested] == 0
+        if not global_any(self.layout.comm, missing):
+            return nodes.read(self._laplace)
+        for block, (first, last) in zip(
+            self.blocks, pairwise(self._numbering.offsets), strict=True
+        ):
+            mesh, dofmap, wanted = block.space.mesh, block.space.dofmap, missing[first:last]
+            ghosts, lists = ghost_scatter(mesh.comm, dofmap.index_map), self._lists(block)
+            marked = ghosts.extend(wanted).take(lists[: owned_cell_count(mesh)])
+            cells = distinct(np.flatnonzero(marked) // lists.shape[1])[0]
+            values = laplace_diagonals(mesh, block.element, cells)
+            sums = np.bincount(lists[cells].ravel(), values.ravel(), ghosts.size).astype(float)
+            self._laplace[first:last][wanted] = ghosts.reduce(sums)[wanted]
+        return nodes.read(self._laplace)
 
     def check_in(self, stack: SpaceStack) -> list[int]:
         """For each block, the position in a stack of the space that it is part of."""

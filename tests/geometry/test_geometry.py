@@ -2,17 +2,22 @@
 
 from itertools import combinations
 
+from mpi4py import MPI
+
 import basix.ufl
 import numba
 import numpy as np
 import pytest
+import ufl
 from blocks import COMM, block, geometry_element, partition_by, quadratic, rotation, to_mesh
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from physics import space, stiffness
 from solving import unit_mesh
 
+from dolfinx_mortar._jit import lanes
 from dolfinx_mortar.arrays import stack_padded
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.geometry.intersection.clipping import (
@@ -22,10 +27,10 @@ from dolfinx_mortar.geometry.intersection.clipping import (
     fan_share,
 )
 from dolfinx_mortar.geometry.intersection.facet_overlay import integration_points
-from dolfinx_mortar.geometry.reference import lanes
 from dolfinx_mortar.geometry.reference.facet_shapes import facet_maps, facet_shapes
 from dolfinx_mortar.geometry.reference.facets import facet_view
 from dolfinx_mortar.geometry.reference.integration_cells import BULGES, integration_cells
+from dolfinx_mortar.geometry.reference.jacobians import laplace_diagonals
 from dolfinx_mortar.geometry.search.boxtree import BoxTree, boxes_around
 from dolfinx_mortar.geometry.search.exchange import Regions
 from dolfinx_mortar.geometry.search.group_search import group_boxes, overlapping_pairs
@@ -277,3 +282,14 @@ def test_warped_facets_and_their_facing_points_agree_with_basix(seed, boxes):
         cosines = (n * m).sum(axis=2) / np.linalg.norm(n, axis=2) / np.linalg.norm(m, axis=2)
         np.testing.assert_allclose(points.cosines, cosines, atol=1e-13)
     assert area == pytest.approx(shapes.area[: len(first)].sum(), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("dim", "boxes", "degree"), [(1, False, 2), (2, False, 1), (2, True, 2), (3, False, 2)]
+)
+def test_laplace_diagonals_are_those_of_the_assembled_matrix(dim, boxes, degree):
+    mesh = to_mesh([block([0] * dim, [1, 2, 3][:dim], 3, boxes=boxes)], comm=MPI.COMM_SELF)
+    V = space(mesh, "poisson", degree)
+    A = fem.assemble_matrix(fem.form(stiffness(V, dx=ufl.dx(degree=2 * degree - 1))))
+    values = laplace_diagonals(mesh, V.element.basix_element, np.arange(len(V.dofmap.list)))
+    assert np.allclose(np.bincount(V.dofmap.list.ravel(), values.ravel()), A.to_dense().diagonal())

@@ -11,16 +11,7 @@ import basix
 import numpy as np
 
 from dolfinx_mortar._jit import Static, at, inline_kernel, lean_kernel, static
-from dolfinx_mortar.arrays import Floats, Ints
-from dolfinx_mortar.geometry.intersection.facet_pieces import (
-    MIDDLE,
-    FacetCells,
-    Pieces,
-    cut_pairs,
-    enter_frame,
-)
-from dolfinx_mortar.geometry.reference.facet_shapes import FacetMaps
-from dolfinx_mortar.geometry.reference.lanes import (
+from dolfinx_mortar._jit.lanes import (
     WIDTH,
     Lanes,
     clamped,
@@ -31,6 +22,15 @@ from dolfinx_mortar.geometry.reference.lanes import (
     store,
     total,
 )
+from dolfinx_mortar.arrays import Floats, Ints
+from dolfinx_mortar.geometry.intersection.facet_pieces import (
+    MIDDLE,
+    FacetCells,
+    Pieces,
+    cut_pairs,
+    enter_frame,
+)
+from dolfinx_mortar.geometry.reference.facet_shapes import FacetMaps
 
 #: The rows of `FacingPoints.table`. The first four are the two reference coordinates on each side.
 WEIGHT, GAP, HEIGHT, COSINE, _ROWS = 4, 5, 8, 9, 10

@@ -7,7 +7,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.arrays import Floats, Ints
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap, owned_cell_count
 from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
 
@@ -37,6 +37,15 @@ def _determinants(m: Floats) -> Floats:
     return m[0, 0] * minors[0] + m[0, 1] * minors[1] + m[0, 2] * minors[2]
 
 
+def _cofactors(m: Floats) -> Floats:
+    """Likewise."""
+    if len(m) < 3:
+        return (
+            np.ones_like(m) if len(m) == 1 else np.array([[m[1, 1], -m[1, 0]], [-m[0, 1], m[0, 0]]])
+        )
+    return np.array([np.cross(m[k - 2], m[k - 1], axis=0) for k in range(3)])
+
+
 def cell_jacobians(mesh: Mesh, degree: int) -> Iterator[Jacobians]:
     """At the points of a rule of the given degree, or at one point of affine cells."""
     basis, dim = coordinate_basis(mesh), mesh.topology.dim
@@ -48,6 +57,24 @@ def cell_jacobians(mesh: Mesh, degree: int) -> Iterator[Jacobians]:
         x = coordinates.take(cells[start : start + _CELLS_AT_ONCE].T, axis=1)
         axes = gradients[:, None] @ (x - x[:, :1])
         yield Jacobians(_determinants(axes), np.sqrt((axes**2).sum(axis=1).prod(axis=0)), weights)
+
+
+def laplace_diagonals(
+    mesh: Mesh, element: basix.finite_element.FiniteElement, cells: Ints
+) -> Floats:
+    """`∫ |∇φ|²` over each of some cells, for each shape function `φ` of a scalar element."""
+    basis, dim = coordinate_basis(mesh), mesh.topology.dim
+    points, weights = basix.make_quadrature(basis.cell_type, 2 * element.degree - 1)
+    gradients, slopes = (tabulate(each, points, 1)[1:, :, :, 0] for each in (basis, element))
+    products = np.einsum("aqn,bqn,q->abqn", slopes, slopes, weights).reshape(-1, element.dim)
+    nodes, results = geometry_dofmap(mesh), [np.zeros((0, element.dim))]
+    for start in range(0, len(cells), _CELLS_AT_ONCE):
+        x = mesh.geometry.x[nodes[cells[start : start + _CELLS_AT_ONCE]], :dim].T.astype(np.float64)
+        axes = gradients[:, None] @ (x - x[:, :1])
+        rows = _cofactors(axes)
+        metric = np.einsum("axqc,bxqc->abqc", rows, rows) / np.abs(_determinants(axes))
+        results.append(metric.reshape(len(products), -1).T @ products)
+    return np.concatenate(results)
 
 
 def cell_volumes(mesh: Mesh) -> Floats:

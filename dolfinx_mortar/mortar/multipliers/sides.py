@@ -120,7 +120,7 @@ def softer_sides(
     nodes = field.cell_nodes(surface, int(rows.max(initial=-1)) + 1)[rows, : max(corners)]
     real = np.arange(max(corners)) < counts[:, None]
     scatter = Scatter(field.layout, nodes[real])
-    stiffness = scatter.read(np.abs(diagonal).sum(axis=1)) / scatter.read(field.laplace_diagonal)
+    stiffness = scatter.read(np.abs(diagonal).sum(axis=1)) / field.laplace_diagonal(scatter)
     side = np.repeat(np.concatenate([2 * first[0], 2 * second[0] + 1]), counts)
     weights = np.repeat(surface.area[rows] / counts, counts)
     table = np.column_stack(

@@ -10,16 +10,17 @@ import operator
 from collections.abc import Callable
 from typing import Any, cast
 
+import numpy as np
+import numpy.typing as npt
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-
-from dolfinx_mortar.arrays import Floats
 
 #: The doubles in the widest vector registers. Narrower ones take several instructions.
 WIDTH = 8
 
 type Lanes = Any
+type Floats = npt.NDArray[np.float64]
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
