@@ -11,7 +11,6 @@ dependencies:
   - petsc4py
   - openmpi
   - c-compiler
-  - meshio>=5.3.5
   - numba>=0.61
   - scipy>=1.13.1
   - python-gmsh

@@ -81,6 +81,67 @@ Plate, strip
 """
 
 
+# A unit cube, and a second on top of it with nodes of its own.
+CUBE = """\
+*NODE
+1, 0., 0., 0.
+2, 1., 0., 0.
+3, 1., 1., 0.
+4, 0., 1., 0.
+5, 0., 0., 1.
+6, 1., 0., 1.
+7, 1., 1., 1.
+8, 0., 1., 1.
+*ELEMENT, TYPE=C3D8, ELSET=LOW
+1, 1, 2, 3, 4, 5, 6, 7, 8
+"""
+CUBES = f"""{CUBE}\
+*NODE
+11, 0., 0., 1.
+12, 1., 0., 1.
+13, 1., 1., 1.
+14, 0., 1., 1.
+15, 0., 0., 2.
+16, 1., 0., 2.
+17, 1., 1., 2.
+18, 0., 1., 2.
+*ELEMENT, TYPE=C3D8, ELSET=UP
+2, 11, 12, 13, 14, 15, 16, 17, 18
+"""
+# Two instances of one cube. The second is moved and turned so that it lies on the first.
+INSTANCES = f"""\
+*Part, name=P
+{CUBE}\
+*Nset, nset=Set-1, generate
+1, 4
+*Surface, name=Lid
+LOW, S2
+*End Part
+*Assembly, name=A
+*Instance, name=P-1, part=P
+*End Instance
+*Instance, name="P 2", part=P
+1., 0., 1.
+1., 0., 0., 1., 0., 5., 90.
+*End Instance
+*Node
+1, 0.5, 0.5, 3.
+*Nset, nset=RP
+1,
+*Nset, nset=Set-1, instance=P-1
+1, 2, 5, 6
+*Elset, elset=_Seat_S1, internal, instance="P 2"
+1,
+*Surface, type=ELEMENT, name=Seat
+_Seat_S1, S1
+*Elset, elset=Both
+P-1.1, A."P 2".LOW
+*Tie, name=Glue, adjust=yes
+Seat, P-1.Lid
+*End Assembly
+"""
+
+
 def write_text(path, text):
     COMM.barrier()
     if COMM.rank == 0:

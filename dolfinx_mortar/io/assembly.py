@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import combinations
 from pathlib import Path
 
@@ -17,12 +18,21 @@ from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_mesh
 
 from dolfinx_mortar.arrays import Floats, Ints, offsets_of
 from dolfinx_mortar.compat import graph_partitioner
-from dolfinx_mortar.errors import MeshFileError, shared_errors
-from dolfinx_mortar.io.abaqus_files import read_abaqus
+from dolfinx_mortar.errors import MeshFileError, shared_errors, warn
+from dolfinx_mortar.io.abaqus.reader import read_abaqus
 from dolfinx_mortar.io.cell_checks import check_cells
 from dolfinx_mortar.io.gmsh_files import read_gmsh
-from dolfinx_mortar.io.mesh_file import MeshFile, Origins, dimension, vertex_count
-from dolfinx_mortar.io.tags import MergedGroup, combine, locate_groups, merge_groups
+from dolfinx_mortar.io.mesh_file import MeshFile, Origins
+from dolfinx_mortar.io.node_groups import Spans
+from dolfinx_mortar.io.shapes import vertex_count
+from dolfinx_mortar.io.tags import (
+    MergedGroup,
+    combine,
+    group_sizes,
+    locate_cells,
+    locate_entities,
+    merge_groups,
+)
 from dolfinx_mortar.io.xdmf_files import read_xdmf
 from dolfinx_mortar.meshes.assembly import TAG_NAMES, Assembly, part_tags
 from dolfinx_mortar.parallel.routing import IndexMap, global_any, global_max
@@ -43,9 +53,24 @@ def _check_numbers(file: MeshFile, comm: MPI.Comm) -> None:
     """Refuse what DOLFINx cannot make a mesh of."""
     if global_any(comm, ~np.isfinite(file.points)):
         raise ValueError("a coordinate is not finite")
-    pairs = combinations(file.cells.T[: vertex_count(file.cell_type)], 2)
+    pairs = combinations(file.blocks[0].nodes.T[: vertex_count(file.blocks[0].cell_type)], 2)
     if global_any(comm, any((a == b).any() for a, b in pairs)):
         raise ValueError("a cell is flat or collapsed: it has the same node at two corners")
+
+
+def _one_block(file: MeshFile) -> MeshFile:
+    if len(kinds := sorted({block.kind for block in file.blocks})) > 1:
+        raise ValueError(
+            f"it mixes cell types ({', '.join(kinds)}). Save the parts of each"
+            " type in a file of their own, read each by itself, and give Coupling a list of spaces"
+        )
+    first = file.blocks[0]
+    if first.cell_type.name in ("prism", "pyramid") or any(
+        first.degree == 2 and block.nodes.shape[1] in (8, 20) for block in file.blocks
+    ):
+        raise ValueError("prisms, pyramids and serendipity cells are not supported")
+    nodes = np.concatenate([block.nodes for block in file.blocks])
+    return replace(file, blocks=[replace(first, nodes=nodes)])
 
 
 @timed("parse file")
@@ -60,7 +85,7 @@ def _read(path: Path, comm: MPI.Comm) -> MeshFile:
             if comm.rank == 0 and not path.stat().st_size:
                 raise ValueError("it is empty")
             if comm.rank == 0 and suffix != ".xdmf":
-                whole = _SERIAL_READERS[suffix](path).without_unused()
+                whole = _one_block(_SERIAL_READERS[suffix](path).without_unused())
         if suffix == ".xdmf":
             file = read_xdmf(path, comm)
         else:
@@ -71,11 +96,13 @@ def _read(path: Path, comm: MPI.Comm) -> MeshFile:
         raise
     except Exception as error:  # Gmsh raises nothing more specific.
         raise MeshFileError(f"Cannot read '{path}': {str(error).rstrip('.')}.") from error
+    for note in file.notes:
+        warn(f"In '{path}', {note}.")
     return file
 
 
 def _check_alike(paths: list[Path], files: list[MeshFile]) -> None:
-    kinds = [file.kind for file in files]
+    kinds = [file.blocks[0].kind for file in files]
     for path, kind in zip(paths, kinds, strict=True):
         if kind != kinds[0]:
             raise MeshFileError(
@@ -136,50 +163,86 @@ def read_by_kind(paths: Sequence[Path], comm: MPI.Comm) -> list[Source]:
     by_kind: dict[str, list[tuple[Path, MeshFile]]] = {}
     for path in paths:
         file = _read(path, comm)
-        by_kind.setdefault(file.kind, []).append((path, file))
+        by_kind.setdefault(file.blocks[0].kind, []).append((path, file))
     return [_joined([p for p, _ in each], [f for _, f in each], comm) for each in by_kind.values()]
 
 
 def _joined(paths: list[Path], contents: list[MeshFile], comm: MPI.Comm) -> Source:
-    cell_type, degree = contents[0].cell_type, contents[0].degree
-    tdim = dimension(cell_type)
+    block, tdim = contents[0].blocks[0], contents[0].dim
     layout, points, first = _deal_points(comm, contents)
     gdim = _geometric_dimension(comm, points, tdim)
     element = basix.ufl.element(
         "Lagrange",
-        cell_type,
-        degree,
+        block.cell_type,
+        block.degree,
         basix.LagrangeVariant.equispaced,
         shape=(gdim,),
         dtype=default_real_type,
     )
-    cells = np.concatenate([file.cells + first[k] for k, file in enumerate(contents)])
+    cells = np.concatenate([file.blocks[0].nodes + first[k] for k, file in enumerate(contents)])
     with timed("create mesh"):
         partitioner = graph_partitioner(GhostMode.none) if comm.size > 1 else None
         mesh = create_mesh(comm, cells, ufl.Mesh(element), points[:, :gdim], partitioner)
     origins = Origins(paths, first)
     check_cells(mesh, origins)
+    first_cell = offsets_of([len(file.blocks[0].nodes) for file in contents])
     groups = [
-        replace(group, vertices=group.vertices + first[k])
+        replace(group, members=group.members + (first_cell if group.dim == tdim else first)[k])
         for k, file in enumerate(contents)
         for group in file.groups
     ]
-    return Source(_tagged(mesh, layout, merge_groups(groups, report=comm.rank == 0)), origins)
+    node_sets: dict[str, list[Ints]] = {}
+    for k, file in enumerate(contents):
+        for each in file.node_sets:
+            node_sets.setdefault(each.name, []).append(each.points + first[k])
+    merged = merge_groups(groups, report=comm.rank == 0)
+    given = IndexMap.from_count(comm, len(cells))
+    return Source(_tagged(mesh, layout, given, merged, node_sets), origins)
 
 
-def _tagged(mesh: Mesh, layout: IndexMap, groups: list[MergedGroup]) -> Assembly:
-    tdim = mesh.topology.dim
-    tags: list[MeshTags | None] = [None] * len(TAG_NAMES)
+def _tagged(
+    mesh: Mesh,
+    points: IndexMap,
+    cells: IndexMap,
+    groups: list[MergedGroup],
+    node_sets: dict[str, list[Ints]],
+) -> Assembly:
+    tdim, comm = mesh.topology.dim, mesh.comm
+    layers: list[list[dict[int, Ints]]] = [[{}, {}] for _ in range(tdim + 1)]
     names: dict[str, PhysicalGroup] = {}
     entities: dict[str, Ints] = {}
-    for codim in range(tdim + 1):
-        if alike := [group for group in groups if group.dim == tdim - codim]:
-            located = locate_groups(mesh, layout, alike)
-            tags[codim] = combined = combine(mesh, alike, located)
-            combined.name = TAG_NAMES[codim]
-            for group, rows in zip(alike, located, strict=True):
-                if group.name is not None:
-                    name = group.name if group.name not in names else f"{group.name} ({group.dim}D)"
-                    names[name], entities[name] = PhysicalGroup(group.dim, group.tag), rows
 
+    def add(name: str | None, dim: int, tag: int, rows: Ints, layer: int) -> None:
+        layers[dim][layer][tag] = rows
+        if name is not None:
+            name = name if name not in names else f"{name} ({dim}D)"
+            names[name], entities[name] = PhysicalGroup(dim, tag), rows
+
+    for dim in range(tdim, -1, -1):
+        if alike := [group for group in groups if group.dim == dim]:
+            located = (
+                locate_cells(mesh, cells, alike)
+                if dim == tdim
+                else locate_entities(mesh, points, alike)
+            )
+            sizes = group_sizes(mesh, dim, located)
+            for group, rows, size in zip(alike, located, sizes, strict=True):
+                if size and group.tag is not None:
+                    add(group.name, dim, group.tag, rows, 0)
+    spans, taken = cache(lambda: Spans(mesh, points.size)), {name.upper() for name in names}
+    for name, members in node_sets.items():
+        marks = np.zeros(points.size * (comm.rank == 0), dtype=bool)
+        marks[np.concatenate(members)] = True
+        # CAD programs write a set of all its nodes along with each element set.
+        if name.upper() in taken or not global_any(comm, ~marks):
+            continue
+        for dim, find in ((tdim - 1, spans().facets), (0, spans().vertices)):
+            if global_any(comm, len(rows := find(marks)) > 0):
+                add(name, dim, max([0, *layers[dim][0], *layers[dim][1]]) + 1, rows, 1)
+                break
+    tags: list[MeshTags | None] = [None] * len(TAG_NAMES)
+    for dim in range(tdim + 1):
+        if any(layers[dim]):
+            tags[tdim - dim] = combined = combine(mesh, dim, layers[dim])
+            combined.name = TAG_NAMES[tdim - dim]
     return Assembly(mesh, tags[0], tags[1], tags[2], tags[3], names, part_tags(mesh), entities)

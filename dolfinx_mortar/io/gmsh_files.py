@@ -5,6 +5,7 @@ import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,7 +17,8 @@ from dolfinx.io.gmsh import cell_perm_array
 from dolfinx.mesh import to_type
 
 from dolfinx_mortar.arrays import Ints, distinct_rows
-from dolfinx_mortar.io.mesh_file import Group, MeshFile, decoded, only_kind
+from dolfinx_mortar.io.mesh_file import Block, Group, MeshFile, decoded
+from dolfinx_mortar.io.shapes import quadratic_nodes, vertex_count, vertex_order
 
 type _Names = dict[tuple[int, int], str]
 
@@ -26,6 +28,8 @@ _CELL_TYPES = {
     "Quadrilateral": basix.CellType.quadrilateral,
     "Tetrahedron": basix.CellType.tetrahedron,
     "Hexahedron": basix.CellType.hexahedron,
+    "Prism": basix.CellType.prism,
+    "Pyramid": basix.CellType.pyramid,
 }
 
 
@@ -62,56 +66,65 @@ def _scratch_model(gmsh: Any) -> Iterator[Any]:
             gmsh.option.setNumber("General.Terminal", terminal)
 
 
-def _elements(model: Any, numbers: Ints, dim: int, entity: int = -1) -> dict[int, Ints]:
-    """For each Gmsh element type, the nodes of its elements as positions in `numbers`."""
-    kinds, tags, nodes = model.mesh.getElements(dim, entity)
-    return {
-        int(kind): np.searchsorted(numbers, flat).reshape(len(elements), -1)
-        for kind, elements, flat in zip(kinds, tags, nodes, strict=True)
-        if len(elements)
-    }
+def _block(model: Any, kind: int, nodes: Ints) -> Block:
+    """Elements of one of Gmsh's types, with their nodes put in order."""
+    name, dim, degree, count, reference, vertices = model.mesh.getElementProperties(kind)
+    cell_type = _CELL_TYPES.get(name.split()[0])
+    if cell_type is not None and degree <= 2:
+        x = reference.reshape(count, dim)
+        corners = x[list(vertex_order(cell_type))]
+        centres = np.array([corners[node].mean(axis=0) for node in quadratic_nodes(cell_type)])
+        order = np.linalg.norm(centres[:count, None] - x, axis=2).argmin(axis=1)
+        return Block(cell_type, degree, nodes[:, order])
+    if cell_type is not None and (dim < 3 or vertices in (4, 8)):
+        variant = basix.LagrangeVariant.equispaced
+        if basix.create_element(basix.ElementFamily.P, cell_type, degree, variant).dim == count:
+            order = cell_perm_array(to_type(cell_type.name), count)
+            return Block(cell_type, degree, nodes[:, order])
+    raise ValueError(f"its cells of type '{name}' are not supported")
 
 
-def _groups(model: Any, numbers: Ints, names: _Names | None) -> list[Group]:
-    groups = []
-    for dim, tag in model.getPhysicalGroups():
-        vertices = [
-            nodes[:, : model.mesh.getElementProperties(kind)[5]]
-            for entity in model.getEntitiesForPhysicalGroup(dim, tag)
-            for kind, nodes in _elements(model, numbers, dim, entity).items()
-        ]
-        if vertices:
-            name = model.getPhysicalName(dim, tag) if names is None else names.get((dim, tag), "")
-            groups.append(Group(dim, tag, name.strip() or None, np.concatenate(vertices)))
-    return groups
+def _cells(model: Any, numbers: Ints, dim: int) -> tuple[list[Block], Ints, Ints]:
+    """The cells; and the numbers of Gmsh's elements in ascending order, with the cell of each."""
+    blocks, tags, cells, count = [], [], [], 0
+    for kind, elements, flat in zip(*model.mesh.getElements(dim), strict=True):
+        block = _block(model, kind, np.searchsorted(numbers, flat).reshape(len(elements), -1))
+        cell = np.arange(len(elements))
+        # Format 2.2 repeats a cell for each physical group that it is in.
+        if len(model.getPhysicalGroups(dim)) > 1:
+            place = distinct_rows(*block.nodes[:, : vertex_count(block.cell_type)].T)[1]
+            first = np.unique(place, return_index=True)[1]
+            kept, cell = np.unique(first[place], return_inverse=True)
+            block = replace(block, nodes=block.nodes[kept])
+        blocks.append(block)
+        tags.append(elements)
+        cells.append(count + cell)
+        count += len(block.nodes)
+    order = np.argsort(np.concatenate(tags), kind="stable")
+    return blocks, np.concatenate(tags)[order], np.concatenate(cells)[order]
 
 
 def _extract(model: Any, names: _Names | None) -> MeshFile:
     numbers, coordinates, _ = model.mesh.getNodes()
     numbers, first = np.unique(numbers, return_index=True)
-    blocks = next(filter(None, (_elements(model, numbers, dim) for dim in (3, 2, 1))), None)
-    if blocks is None:
+    tdim = next((dim for dim in (3, 2, 1) if len(model.mesh.getElementTypes(dim))), None)
+    if tdim is None:
         raise ValueError("it has no cells")
-    kind = only_kind({kind: model.mesh.getElementProperties(kind)[0] for kind in blocks})
-    name, _, degree, count, _, vertices = model.mesh.getElementProperties(kind)
-    cell_type = _CELL_TYPES.get(name.split()[0])
-    if (
-        cell_type is None
-        or basix.create_element(
-            basix.ElementFamily.P, cell_type, degree, basix.LagrangeVariant.equispaced
-        ).dim
-        != count
-    ):
-        raise ValueError(f"its cells of type '{name}' are not supported")
-    # Format 2.2 repeats a cell for each physical group that it is in.
-    cells = blocks[kind]
-    if len(model.getPhysicalGroups(len(basix.topology(cell_type)) - 1)) > 1:
-        cells = cells[
-            np.sort(np.unique(distinct_rows(*cells[:, :vertices].T)[1], return_index=True)[1])
-        ]
-    order = cell_perm_array(to_type(cell_type.name), count)
-    points = coordinates.reshape(-1, 3)[first]
-    return MeshFile(cell_type, degree, points, cells[:, order], _groups(model, numbers, names))
+    (blocks, tags, cells), groups = _cells(model, numbers, tdim), []
+    for dim, tag in model.getPhysicalGroups():
+        name = model.getPhysicalName(dim, tag) if names is None else names.get((dim, tag), "")
+        for entity in model.getEntitiesForPhysicalGroup(dim, tag):
+            for kind, elements, flat in zip(*model.mesh.getElements(dim, entity), strict=True):
+                if dim == tdim:
+                    members = cells[np.searchsorted(tags, elements)]
+                else:
+                    vertices = model.mesh.getElementProperties(kind)[5]
+                    members = np.searchsorted(
+                        numbers, flat.reshape(len(elements), -1)[:, :vertices]
+                    )
+                groups.append(Group(dim, tag, name.strip() or None, members))
+    labels = np.column_stack([np.zeros(len(numbers), dtype=np.int64), numbers.astype(np.int64)])
+    return MeshFile(coordinates.reshape(-1, 3)[first], blocks, groups, labels)
 
 
 def _names(path: Path) -> _Names:

@@ -118,7 +118,6 @@ class Inspection:
     def __init__(self, files: Sequence[Path], comm: MPI.Comm, tolerance: float | None) -> None:
         checked_tolerance(tolerance)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The groups .* overlap")
             warnings.simplefilter("ignore", NearMissWarning)
             sources, self.parts = read_by_kind(files, comm), list[Part]()
             _check_solid(sources)

@@ -1,36 +1,117 @@
 """The contents of one mesh file, in a form that all the readers share."""
 
 import codecs
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 import basix
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints
+from dolfinx_mortar.io.shapes import dimension
 
 
-def dimension(cell_type: basix.CellType) -> int:
-    """Topological dimension of a cell type."""
-    return len(basix.topology(cell_type)) - 1
+@dataclass(frozen=True)
+class Block:
+    """Cells of one type and degree, with their nodes in Basix's order.
+
+    A serendipity cell has only the first nodes of the Lagrange cell: its vertices' and edges'.
+    """
+
+    cell_type: basix.CellType
+    degree: int
+    nodes: Ints
+
+    @property
+    def kind(self) -> str:
+        """Its cells, in words."""
+        return f"{self.cell_type.name} cells of degree {self.degree}"
 
 
 @dataclass(frozen=True)
 class Group:
-    """A named or numbered set of entities.
+    """A named or numbered set of entities. Groups that share dimension and name add up.
 
     Attributes:
         dim: Their dimension.
         tag: The group's number, if the format has numbers.
         name: Its name, if it has one.
-        vertices: The vertices of each entity, in any order, as numbers of the file's points.
+        members: Cells by their position in this rank's blocks. Any other entity is a row of its
+            vertices, in any order, as numbers of the file's points.
+        tagged: Whether the group appears in the mesh tags.
     """
 
     dim: int
     tag: int | None
     name: str | None
-    vertices: Ints
+    members: Ints
+    tagged: bool = True
+
+
+@dataclass(frozen=True)
+class NodeSet:
+    """A named set of the file's points.
+
+    Attributes:
+        name: Its name.
+        points: Its members.
+        surface: Whether the file calls it a surface.
+        absent: How many more members it has, which no cell uses.
+    """
+
+    name: str
+    points: Ints
+    surface: bool = False
+    absent: int = 0
+
+
+@dataclass(frozen=True)
+class JointSide:
+    """A surface by name: whether it is given by nodes, and whether all its faces are on cells."""
+
+    name: str
+    of_nodes: bool
+    on_cells: bool
+
+
+@dataclass(frozen=True)
+class Sectors:
+    """Cyclic symmetry: so many sectors make a turn about the axis through a point."""
+
+    count: int
+    point: tuple[float, ...]
+    axis: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Joint:
+    """A tie or a contact pair, as a deck describes it.
+
+    Attributes:
+        kind: A contact pair that is tied counts as a tie.
+        name: The tie's name, or that of the pair's interaction.
+        place: Its file and line.
+        sides: The dependent (slave) surface and the independent (master) one.
+        tolerance: The largest distance across which it ties, as a length, if the deck gives one.
+        sectors: The cyclic symmetry that takes one side to the other, if any.
+        friction: The coefficient of friction.
+        gap: The initial clearance, if the deck prescribes one.
+        adjust: The deck's request to move nodes onto the other side, if any.
+        fault: Why it cannot be used, if it cannot.
+    """
+
+    kind: Literal["tie", "contact"]
+    name: str
+    place: str
+    sides: tuple[JointSide, JointSide] | None = None
+    tolerance: float | None = None
+    sectors: Sectors | None = None
+    friction: float = 0.0
+    gap: float | None = None
+    adjust: str = ""
+    fault: str = ""
 
 
 @dataclass(frozen=True)
@@ -38,42 +119,67 @@ class MeshFile:
     """This rank's share of a file. Only the lengths of the arrays differ between ranks.
 
     Attributes:
-        cell_type: Type of the cells of the highest dimension.
-        degree: Degree of their geometry.
         points: Three coordinates each. Points are numbered through the ranks in order.
-        cells: Their nodes, in DOLFINx's order.
+        blocks: The cells of the highest dimension.
         groups: The tagged entities of any dimension.
+        labels: For each of the file's own points, its position in `scopes` and its number there.
+        scopes: The names of the instances that number their own nodes. The file's own is empty.
+        node_sets: The sets of nodes.
+        aliases: Further names of groups and node sets.
+        joints: The ties and contact pairs.
+        notes: What the user should be warned of.
     """
 
-    cell_type: basix.CellType
-    degree: int
     points: Floats
-    cells: Ints
+    blocks: list[Block]
     groups: list[Group] = field(default_factory=list)
+    labels: Ints | None = None
+    scopes: list[str] = field(default_factory=lambda: [""])
+    node_sets: list[NodeSet] = field(default_factory=list)
+    aliases: dict[str, str] = field(default_factory=dict)
+    joints: list[Joint] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     @property
-    def kind(self) -> str:
-        """Its cells, in words."""
-        return f"{self.cell_type.name} cells of degree {self.degree}"
+    def dim(self) -> int:
+        """The dimension of its cells."""
+        return dimension(self.blocks[0].cell_type)
 
     def without_unused(self) -> Self:
         """A whole file, less the points that no cell has and the entities on them."""
         used = np.zeros(len(self.points), dtype=bool)
-        used[self.cells] = True
+        for block in self.blocks:
+            used[block.nodes] = True
         if used.all():
             return self
-        number = np.cumsum(used) - 1
-        groups = [
-            replace(group, vertices=number[group.vertices[used[group.vertices].all(axis=1)]])
-            for group in self.groups
-        ]
-        groups = [group for group in groups if len(group.vertices)]
-        return replace(self, points=self.points[used], cells=number[self.cells], groups=groups)
+        number, groups, sets = np.cumsum(used) - 1, [], []
+        for group in self.groups:
+            rows = group.members
+            rows = rows if group.dim == self.dim else number[rows[used[rows].all(axis=1)]]
+            groups += [replace(group, members=rows)] if len(rows) else []
+        for each in self.node_sets:
+            points = number[each.points[used[each.points]]]
+            absent = each.absent + len(each.points) - len(points)
+            sets.append(replace(each, points=points, absent=absent))
+        return replace(
+            self,
+            points=self.points[used],
+            blocks=[replace(block, nodes=number[block.nodes]) for block in self.blocks],
+            groups=groups,
+            labels=None if self.labels is None else self.labels[used],
+            node_sets=sets,
+        )
 
     def emptied(self) -> Self:
         """The share of a rank that has read nothing."""
-        groups = [replace(group, vertices=group.vertices[:0]) for group in self.groups]
-        return replace(self, points=self.points[:0], cells=self.cells[:0], groups=groups)
+        return replace(
+            self,
+            points=self.points[:0],
+            blocks=[replace(block, nodes=block.nodes[:0]) for block in self.blocks],
+            groups=[replace(group, members=group.members[:0]) for group in self.groups],
+            labels=None if self.labels is None else self.labels[:0],
+            node_sets=[replace(each, points=each.points[:0]) for each in self.node_sets],
+        )
 
 
 @dataclass(frozen=True)
@@ -94,9 +200,7 @@ class Origins:
 
 
 def decoded(raw: bytes) -> str:
-    """Text in the encoding that its byte-order mark names, or else in UTF-8 or Latin-1."""
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
+    """Text in UTF-8 or Latin-1."""
     raw = raw.removeprefix(codecs.BOM_UTF8)
     try:
         return raw.decode()
@@ -105,16 +209,24 @@ def decoded(raw: bytes) -> str:
         return "".join(map(decoded, lines)) if len(lines) > 1 else raw.decode("latin-1")
 
 
-def only_kind[T](kinds: dict[T, str]) -> T:
-    """The one kind of cell that a file has, given the kinds with their names."""
-    if len(kinds) > 1:
-        raise ValueError(
-            f"it mixes cell types ({', '.join(sorted(kinds.values()))}). Save the parts of each"
-            " type in a file of their own, read each by itself, and give Coupling a list of spaces"
-        )
-    return next(iter(kinds))
+def skipped_note(counts: Mapping[str, int]) -> list[str]:
+    """The note, if one is due, on the elements and couplings that are not part of the mesh."""
+    listed = ", ".join(f"{count:,} {name}" for name, count in counts.items())
+    return [f"these are skipped, and add no stiffness, mass or constraint: {listed}"] * bool(counts)
 
 
-def vertex_count(cell_type: basix.CellType) -> int:
-    """Number of vertices of a cell type."""
-    return len(np.asarray(basix.geometry(cell_type)))
+def entity_keys(vertices: Ints) -> Ints:
+    """For rows of up to four vertices, four columns that are equal where the sets are."""
+    keys = np.full((len(vertices), 4), -1)
+    keys[:, : vertices.shape[1]] = vertices
+    keys.sort(axis=1)
+    keys[:, 1:][keys[:, 1:] == keys[:, :-1]] = -1
+    keys.sort(axis=1)
+    return keys
+
+
+def rotation_about(axis: Floats, angle: float) -> Floats:
+    """The matrix of a right-handed turn."""
+    unit = axis / np.abs(axis).max()
+    cross = np.cross(np.eye(3), unit / np.linalg.norm(unit))
+    return np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * cross @ cross

@@ -12,11 +12,11 @@ from dolfinx.mesh import GhostMode, Mesh, MeshTags, entities_to_geometry
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.errors import shared_errors
 from dolfinx_mortar.geometry.search.boxtree import padded
-from dolfinx_mortar.io.mesh_file import Group, MeshFile
+from dolfinx_mortar.io.mesh_file import Block, Group, MeshFile
 from dolfinx_mortar.parallel.routing import distinct_everywhere
 
 _DIMENSIONS = {"polyv": 0, "polyl": 1, "edge_": 1, "trian": 2, "quadr": 2, "tetra": 3, "hexah": 3}
-_VERTICES = {0: (1, 1), 1: (2, 2), 2: (3, 4), 3: (4, 8)}
+_VERTICES = {0: (1, 1), 1: (2, 2), 2: (3, 4)}
 
 
 def _survey(path: Path) -> tuple[str, list[tuple[str, int, str]], bool]:
@@ -58,11 +58,13 @@ def _groups(mesh: Mesh, tags: MeshTags) -> list[Group]:
     mesh.topology.create_connectivity(dim, tdim)
     mesh.topology.create_connectivity(tdim, dim)
     owned = tags.indices < mesh.topology.index_map(dim).size_local
-    count = _VERTICES[dim][mesh.topology.cell_name() in ("quadrilateral", "hexahedron")]
-    nodes = entities_to_geometry(mesh, dim, tags.indices[owned])[:, :count]
-    vertices = np.asarray(mesh.geometry.input_global_indices)[nodes]
+    members = tags.indices[owned]
+    if dim < tdim:
+        count = _VERTICES[dim][mesh.topology.cell_name() in ("quadrilateral", "hexahedron")]
+        nodes = entities_to_geometry(mesh, dim, members)[:, :count]
+        members = np.asarray(mesh.geometry.input_global_indices)[nodes]
     values = distinct_everywhere(mesh.comm, tags.values)
-    return [Group(dim, tag, None, vertices[tags.values[owned] == tag]) for tag in values.tolist()]
+    return [Group(dim, tag, None, members[tags.values[owned] == tag]) for tag in values.tolist()]
 
 
 def read_xdmf(path: Path, comm: MPI.Comm) -> MeshFile:
@@ -83,4 +85,4 @@ def read_xdmf(path: Path, comm: MPI.Comm) -> MeshFile:
             groups += _groups(mesh, file.read_meshtags(mesh, grid, attribute))
     cells = np.asarray(mesh.geometry.input_global_indices)[geometry_dofmap(mesh)]
     element = coordinate_basis(mesh)
-    return MeshFile(element.cell_type, element.degree, points, cells, groups)
+    return MeshFile(points, [Block(element.cell_type, element.degree, cells)], groups)

@@ -1,7 +1,7 @@
 """A mesh of separate parts, with its tags."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -74,6 +74,15 @@ class Assembly:
         if name not in self._entities:
             raise KeyError(f"Unknown group {name!r}. The groups are {list(self._entities)}.")
         return self._entities[name].copy()
+
+    def with_entities(self, change: Callable[[int, Ints], Ints]) -> Self:
+        """A copy in which each group has the entities `change(dimension, entities)`.
+
+        :meta private:
+        """
+        groups = self._entities.items()
+        changed = {name: change(self.physical_groups[name].dim, rows) for name, rows in groups}
+        return replace(self, _entities=changed)
 
 
 #: What a problem is posed on: a mesh, with or without tags, or a list of such.

@@ -180,9 +180,6 @@ def carry_tags(given: Mesh | Assembly, child: Mesh, parent_map: ParentCellMap) -
         result.name = tags.name
         return result
 
-    groups = {
-        name: heirs(given.physical_groups[name].dim).inherit(entities, np.ones(len(entities)))[0]
-        for name, entities in given._entities.items()
-    }
+    result = given.with_entities(lambda dim, rows: heirs(dim).inherit(rows, np.ones(len(rows)))[0])
     tags: dict[str, Any] = {name: carried(getattr(given, name)) for name in TAG_NAMES}
-    return replace(given, mesh=child, parts=part_tags(child), _entities=groups, **tags)
+    return replace(result, mesh=child, parts=part_tags(child), **tags)

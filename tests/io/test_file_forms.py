@@ -11,7 +11,7 @@ from mesh_files import DECK, measure, named_measure, write_boxes, write_text
 
 import dolfinx_mortar as dm
 
-pytestmark = pytest.mark.filterwarnings("ignore:The groups")
+pytestmark = pytest.mark.filterwarnings("ignore:In .* these are skipped")
 
 BOXES = [(0, 1, "shaft", "end"), (1, 2, "hub", "seat")]
 
@@ -158,8 +158,7 @@ def test_truncated_files(folder, form, share):
         (DECK.replace("14, 1, 1", "14, 3, 0.5"), "one of them is inverted"),
         (DECK.replace("12, 3, 0", "12, NaN, 0"), "not finite"),
         (DECK.replace("11, 1, 0", "4, 1, 0"), "node 4 2 times"),
-        (DECK + "*Instance, name=a, part=b\n1, 0, 0\n*End Instance", r"\*INSTANCE places"),
-        (DECK + "*Part, name=a\n*End Part\n*Part, name=b\n*End Part", r"more than one \*PART"),
+        (DECK + "*Instance, name=a, part=b\n1, 0, 0\n*End Instance", r"'b', which is no \*PART"),
         (DECK + "*Ngen\n1, 9", r"\*NGEN"),
         (DECK + "*Node, system=C\n20, 1, 90", "SYSTEM"),
         (DECK + "*Include, input=gone.inp", "gone.inp', which is missing"),

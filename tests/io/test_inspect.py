@@ -24,6 +24,8 @@ from dolfinx_mortar.__main__ import main
 from dolfinx_mortar.io.pictures.canvas import sampled
 from dolfinx_mortar.mortar.interfaces.intersections import intersection_pieces
 
+pytestmark = pytest.mark.filterwarnings("ignore:In .* these are skipped")
+
 
 def inspect(capsys, *arguments, status=0):
     """What rank 0 prints. The others must be silent."""

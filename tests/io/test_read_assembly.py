@@ -22,6 +22,8 @@ from physics import (
 
 import dolfinx_mortar as dm
 
+pytestmark = pytest.mark.filterwarnings("ignore:In .* these are skipped")
+
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize(("suffix", "version"), [(".msh", 4.1), (".msh", 2.2), (".med", 4.1)])
@@ -102,7 +104,6 @@ def test_xdmf_with_cell_data_on_the_mesh_grid(folder):
     assert [measure(data, data.cell_tags, tag) for tag in (4, 9)] == pytest.approx([0.5, 1.5])
 
 
-@pytest.mark.filterwarnings("ignore:The groups")
 def test_abaqus_sets_and_surfaces(folder):
     data = dm.read_assembly(write_text(folder / "a.inp", DECK))
     expected = {"Plate": 1, "strip": 2, "left": 1, "top": 2, "right": 1}

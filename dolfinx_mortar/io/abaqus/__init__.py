@@ -1,0 +1,1 @@
+"""The parser of Abaqus and CalculiX input decks."""

@@ -1,0 +1,155 @@
+"""Data lines as arrays.
+
+NumPy reads a regular block at once. Any other is read line by line, which also finds a fault.
+"""
+
+import math
+import re
+from io import BytesIO
+
+import numpy as np
+
+from dolfinx_mortar.arrays import Floats, Ints
+from dolfinx_mortar.io.abaqus.keywords import Keyword, Place
+
+#: The largest number of a node or an element. Solvers keep them in 32 bits.
+MAX_NUMBER = 2**31 - 1
+#: A line has at most this many entries, so a full one may go on without a last comma.
+FULL_LINE = 16
+
+_FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[DQ]([+-]?\d+)|([+-]\d+))", re.IGNORECASE)
+_SEPARATORS = bytes.maketrans(b",\t", b"  ")
+_EXPONENTS = bytes.maketrans(b"dD", b"ee")
+
+
+def _shown(word: str) -> str:
+    return repr(word if len(word) < 40 else word[:40] + "...")
+
+
+def real(word: str, place: Place) -> float:
+    """A finite number in any of Fortran's spellings, such as `2.D0` and `0.2+1`. Blank is 0."""
+    try:
+        value = float(word or 0)
+    except ValueError:
+        if not (match := _FORTRAN.fullmatch(word)):
+            raise place.error(f"{_shown(word)} is not a number") from None
+        value = float(f"{match[1]}e{match[2] or match[3]}")
+    if not math.isfinite(value):
+        raise place.error(f"the number {_shown(word)} is not finite")
+    return value
+
+
+def is_label(word: str) -> bool:
+    """Whether a field is the number of a node or an element, as opposed to a name."""
+    return word.isascii() and word.removeprefix("+").isdigit()
+
+
+def label(word: str, place: Place) -> int:
+    """The number of a node or an element."""
+    if not is_label(word):
+        raise place.error(f"{_shown(word)} is not the number of a node or an element")
+    digits = word.lstrip("+0") or "0"
+    if len(digits) > len(str(MAX_NUMBER)) or int(digits) > MAX_NUMBER:
+        raise place.error(f"the number {_shown(word)} is above the limit of {MAX_NUMBER:,}")
+    return int(digits)
+
+
+def labels(text: bytes) -> Ints | None:
+    """All the numbers in some lines, if these hold nothing but valid labels."""
+    if text.translate(None, b"0123456789, \t\n"):
+        return None
+    spaced = text.translate(_SEPARATORS)
+    if not spaced or spaced.isspace():
+        return np.empty(0, dtype=np.int64)
+    values = np.fromstring(spaced, dtype=np.int64, sep=" ")
+    return values if values.max() <= MAX_NUMBER else None
+
+
+def _regular_nodes(text: bytes) -> tuple[Ints, Floats] | None:
+    count = text.lstrip().partition(b"\n")[0].rstrip(b", \t").count(b",")
+    if not count:
+        return None
+    try:
+        table = np.loadtxt(
+            BytesIO(text.translate(_EXPONENTS).replace(b",\n", b"\n")),
+            dtype=[("number", np.int64), ("x", np.float64, (count,))],
+            delimiter=",",
+            comments=None,
+            ndmin=1,
+            encoding="latin-1",
+        )
+    except ValueError:
+        return None
+    numbers, x = table["number"].copy(), np.zeros((len(table), 3))
+    x[:, :count] = table["x"][:, :3]
+    valid = np.isfinite(x).all() and numbers.min() >= 0 and numbers.max() <= MAX_NUMBER
+    return (numbers, x) if valid else None
+
+
+def node_table(keyword: Keyword) -> tuple[Ints, Floats]:
+    """The numbers of a block of nodes, and three coordinates for each."""
+    if regular := _regular_nodes(keyword.text):
+        return regular
+    numbers, x = [], list[float]()
+    for place, words in keyword.rows():
+        numbers.append(label(words[0], place))
+        x += (real(word, place) for word in [*words, "", "", ""][1:4])
+    return np.array(numbers, dtype=np.int64), np.reshape(x, (-1, 3))
+
+
+def _regular_elements(text: bytes, width: int) -> Ints | None:
+    values = labels(text)
+    if values is None or len(values) % width:
+        return None
+    characters = np.frombuffer(text, dtype=np.uint8)
+    digit = characters >= ord("0")
+    ends = np.flatnonzero(digit[:-1] > digit[1:])
+    # How many numbers precede each line feed. Each element must end at one.
+    before = np.searchsorted(ends, np.flatnonzero(characters == ord("\n")))
+    before = before[np.diff(before, prepend=0) > 0]
+    whole = np.count_nonzero(before % width == 0) == len(values) // width
+    return values.reshape(-1, width) if whole else None
+
+
+def element_table(keyword: Keyword, nodes: int) -> tuple[Ints, Place | None]:
+    """A row for each element, with its number and its nodes'; and the first line with too many.
+
+    CalculiX ignores further nodes, so that a quadratic mesh can be run with linear elements.
+    """
+    if (regular := _regular_elements(keyword.text, nodes + 1)) is not None:
+        return regular, None
+    values, row, surplus, start = list[int](), list[int](), None, keyword.place
+    for place, words in keyword.rows():
+        continued, start = len(row), start if row else place
+        row += (label(word, place) for word in words)
+        if any(row[nodes + 1 :]):
+            if 0 < continued < FULL_LINE - 1:
+                break
+            surplus = surplus or place
+        if len(row) > nodes:
+            values += row[: nodes + 1]
+            row = []
+    if row:
+        kind = keyword.parameters["TYPE"]
+        raise start.error(f"it is truncated or damaged: element {row[0]} lacks nodes for a {kind}")
+    return np.array(values, dtype=np.int64).reshape(-1, nodes + 1), surplus
+
+
+def element_numbers(keyword: Keyword) -> Ints:
+    """The numbers of elements whose nodes are of no use, and may be any in number."""
+    numbers, continued = [], False
+    for place, words in keyword.rows():
+        if not continued:
+            numbers.append(label(words[0], place))
+        continued = len(words) == FULL_LINE
+    return np.array(numbers, dtype=np.int64)
+
+
+def place_of_entry(keyword: Keyword, number: int, *, first: bool) -> Place:
+    """The last line that starts with a number, or else the first line that has it anywhere."""
+    found = [
+        place
+        for place, words in keyword.rows()
+        if str(number) in (word.lstrip("+0") or "0" for word in words[: 1 if first else None])
+    ]
+    return found[-1 if first else 0] if found else keyword.place

@@ -1,0 +1,158 @@
+"""A deck's ties and contact pairs."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from dolfinx_mortar.io.abaqus.data_lines import label, real
+from dolfinx_mortar.io.abaqus.deck import Scope
+from dolfinx_mortar.io.abaqus.keywords import Keyword, folded
+from dolfinx_mortar.io.mesh_file import Joint, JointSide, Sectors
+
+#: The keywords that bear on joints, with those of their parameters that are read.
+JOINT_KEYWORDS = {
+    "TIE": ["NAME", "POSITIONTOLERANCE", "CYCLICSYMMETRY", "MULTISTAGE", "TIEDNSET"],
+    "CONTACTPAIR": ["INTERACTION", "TYPE", "TIED", "ADJUST"],
+    "CONTACT": [],
+    "SURFACEINTERACTION": ["NAME"],
+    "SURFACEBEHAVIOR": ["PRESSURE-OVERCLOSURE", "NOSEPARATION"],
+    "FRICTION": ["ROUGH", "USER"],
+    "COHESIVEBEHAVIOR": [],
+    "CLEARANCE": ["MASTER", "MAIN", "SLAVE", "SECONDARY", "VALUE"],
+    "CYCLICSYMMETRYMODEL": ["N", "NGRAPH", "TIE"],
+    "STEP": [],
+    "ENDSTEP": [],
+}
+
+#: For a scope, a surface's name and whether nodes are preferred to faces: that surface, in each
+#: place where the scope is. None stands for one that is not defined.
+type Surfaces = Callable[[Scope, str, bool], list[JointSide | None]]
+
+
+@dataclass
+class _Interaction:
+    friction: float = 0.0
+    tied: bool = False
+    fault: str = ""
+
+
+def _interactions(keywords: Sequence[Keyword]) -> dict[str, _Interaction]:
+    """By folded name, as they are before any step changes them."""
+    found, current = {}, _Interaction()
+    for keyword in keywords:
+        given = keyword.parameters
+        if keyword.name in ("SURFACEINTERACTION", "STEP", "ENDSTEP"):
+            current = _Interaction()
+            found[folded(given.get("NAME", "")) if keyword.name != "STEP" else ""] = current
+        elif keyword.name == "FRICTION":
+            values = [real(words[0], place) for place, words in keyword.rows()]
+            current.friction = float("inf") if "ROUGH" in given else max(values, default=0.0)
+            current.fault = "its friction is a user's routine" if "USER" in given else current.fault
+        elif keyword.name == "SURFACEBEHAVIOR":
+            current.tied = folded(given.get("PRESSURE-OVERCLOSURE", "")) == "TIED"
+            current.fault = "it has NO SEPARATION" if "NOSEPARATION" in given else current.fault
+        elif keyword.name == "COHESIVEBEHAVIOR":
+            current.fault = "it is cohesive"
+    return found
+
+
+def _sectors(tie: Keyword, keywords: Sequence[Keyword]) -> Sectors:
+    name = folded(tie.parameters.get("NAME", ""))
+    for model in keywords:
+        if (
+            model.name == "CYCLICSYMMETRYMODEL"
+            and folded(model.parameters.get("TIE", name)) == name
+        ):
+            values = [real(word, place) for place, words in model.rows() for word in words]
+            count, values = label(model.required("N"), model.place), [*values, *[0.0] * 6][:6]
+            # In a plane model the axis is given by one point.
+            axis = [b - a for a, b in zip(values[:3], values[3:], strict=True)]
+            plane = sum(len(words) for _, words in model.rows()) <= 3
+            if count < 2 or not (plane or any(axis)):
+                raise model.place.error("cyclic symmetry needs an axis and two sectors or more")
+            return Sectors(count, tuple(values[:3]), (0.0, 0.0, 1.0) if plane else tuple(axis))
+    raise tie.place.error("the tie has no *CYCLIC SYMMETRY MODEL")
+
+
+def _tie(keyword: Keyword, keywords: Sequence[Keyword]) -> Joint:
+    given = keyword.parameters
+    joint = Joint("tie", given.get("NAME", ""), str(keyword.place))
+    if "POSITIONTOLERANCE" in given:
+        joint = replace(joint, tolerance=real(given["POSITIONTOLERANCE"], keyword.place))
+    if "CYCLICSYMMETRY" in given:
+        joint = replace(joint, sectors=_sectors(keyword, keywords))
+    if "MULTISTAGE" in given:
+        joint = replace(joint, fault="it joins sectors of different angles (MULTISTAGE)")
+    if "TIEDNSET" in given:
+        joint = replace(joint, fault="it ties only some nodes of its surface (TIED NSET)")
+    return joint
+
+
+def _contact(keyword: Keyword, interactions: dict[str, _Interaction]) -> Joint:
+    given = keyword.parameters
+    name = given.get("INTERACTION", "")
+    missing = _Interaction(fault=f"the interaction {name!r} is not defined")
+    law = interactions.get(folded(name), missing) if name else _Interaction()
+    if law.tied or "TIED" in given:
+        return Joint("tie", name, str(keyword.place))
+    adjusted = given.get("ADJUST", "")
+    return Joint(
+        "contact", name, str(keyword.place), friction=law.friction, adjust=adjusted, fault=law.fault
+    )
+
+
+def _with_clearance(joint: Joint, names: list[str], keywords: Sequence[Keyword]) -> Joint:
+    for keyword in keywords:
+        given = keyword.parameters
+        if keyword.name == "CLEARANCE" and list(map(folded, names)) == [
+            folded(given.get(old, given.get(new, "")))
+            for old, new in (("SLAVE", "SECONDARY"), ("MASTER", "MAIN"))
+        ]:
+            if "VALUE" not in given:
+                return replace(joint, fault="its *CLEARANCE is a table")
+            return replace(joint, gap=real(given["VALUE"], keyword.place))
+    return joint
+
+
+def _pairs(
+    joint: Joint, scope: Scope, keyword: Keyword, keywords: Sequence[Keyword], surfaces: Surfaces
+) -> Iterator[Joint]:
+    """A joint for each data line of a keyword, and for each instance if it is in a part."""
+    by_nodes = folded(keyword.parameters.get("TYPE", "")) == "NODETOSURFACE"
+    if not any(keyword.rows()):
+        yield replace(joint, fault="it names no surfaces")
+    for place, words in keyword.rows():
+        names = [words[0], "".join(words[1:2]) or words[0]]
+        line = _with_clearance(replace(joint, place=str(place)), names, keywords)
+        found = surfaces(scope, names[0], by_nodes), surfaces(scope, names[1], False)
+        for first, second in zip(*found, strict=True):
+            if first is None or second is None:
+                yield replace(
+                    line, fault=f"the surface {names[first is not None]!r} is not defined"
+                )
+            else:
+                fault = "it pairs a surface with itself" if first == second else line.fault
+                yield replace(line, sides=(first, second), fault=fault)
+
+
+def read_joints(given: Sequence[tuple[Scope, Keyword]], surfaces: Surfaces) -> list[Joint]:
+    """The joints in the deck's order. A faulty one is kept with its fault: the mesh is sound."""
+    keywords, joints = [keyword for _, keyword in given], list[Joint]()
+    for keyword in keywords:
+        keyword.spell_out(JOINT_KEYWORDS[keyword.name])
+    details = [k for k in keywords if k.name in ("CLEARANCE", "CYCLICSYMMETRYMODEL")]
+    try:
+        interactions = _interactions(keywords)
+    except ValueError as error:
+        names = (folded(keyword.parameters.get("NAME", "")) for keyword in keywords)
+        interactions = dict.fromkeys(names, _Interaction(fault=str(error)))
+    for scope, keyword in given:
+        place, is_tie = str(keyword.place), keyword.name == "TIE"
+        if keyword.name == "CONTACT":
+            joints.append(Joint("contact", "", place, fault="it is general contact, without pairs"))
+        elif is_tie or keyword.name == "CONTACTPAIR":
+            try:
+                joint = _tie(keyword, details) if is_tie else _contact(keyword, interactions)
+                joints += _pairs(joint, scope, keyword, details, surfaces)
+            except ValueError as error:
+                joints.append(Joint("tie" if is_tie else "contact", "", place, fault=str(error)))
+    return joints
