@@ -20,8 +20,9 @@ from dolfinx_mortar.errors import (
     OutsideError,
     RefinementLimitError,
 )
-from dolfinx_mortar.io.assembly import read_assembly
+from dolfinx_mortar.io.assembly import read_assemblies, read_assembly
 from dolfinx_mortar.io.interface_files import write_interfaces
+from dolfinx_mortar.io.joints import Assemblies, ImportedAssembly
 from dolfinx_mortar.io.pictures.interfaces import plot_interfaces, plot_intersections
 from dolfinx_mortar.io.pictures.solvers import plot_convergence, plot_levels
 from dolfinx_mortar.meshes.assembly import Assembly
@@ -47,6 +48,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AdaptiveSolution",
+    "Assemblies",
     "Assembly",
     "ContactPair",
     "ContactProblem",
@@ -59,6 +61,7 @@ __all__ = [
     "Hierarchy",
     "HingeWarning",
     "History",
+    "ImportedAssembly",
     "InfeasibleError",
     "Interface",
     "LinearProblem",
@@ -82,6 +85,7 @@ __all__ = [
     "plot_interfaces",
     "plot_intersections",
     "plot_levels",
+    "read_assemblies",
     "read_assembly",
     "rebalance",
     "refine",

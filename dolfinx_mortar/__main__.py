@@ -21,7 +21,7 @@ from dolfinx_mortar.timing import timed
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("dolfinx-mortar", description="Tools for non-matching meshes.")
     parser.add_argument("--version", action="version", version=__version__)
-    about = "List the parts in mesh files, where they touch, loose parts and near misses."
+    about = "List the parts in mesh files, where they touch, and their sets and joints."
     commands = parser.add_subparsers(dest="command", required=True)
     add = commands.add_parser("inspect", help=about, description=about).add_argument
     add("files", metavar="FILE", type=Path, nargs="+", help="a .msh, .med, .inp or .xdmf file")
@@ -75,7 +75,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with redirect_stdout(out), redirect_stderr(err):
         options = _parser().parse_args(arguments)
     try:
-        _inspect(options, comm)
+        with redirect_stderr(err):
+            _inspect(options, comm)
     except (ValueError, OSError, ImportError) as error:
         print(f"dolfinx-mortar: error: {error}", file=err)
         return 1

@@ -1,9 +1,41 @@
 """Small mesh files, and the sizes of what is read from them."""
 
+import os
+from pathlib import Path
+
 import gmsh
+import numpy as np
+import pytest
 import ufl
 from blocks import COMM
 from physics import constant, integral
+
+from dolfinx_mortar.geometry.reference.jacobians import cell_volumes
+
+
+def public_decks():
+    """The folder with the public CalculiX, Exodus and Nastran files."""
+    meshes = os.environ.get("DOLFINX_MORTAR_MESHES")
+    folder = os.environ.get("DOLFINX_MORTAR_DECKS", meshes and Path(meshes).parent / "decks")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("DOLFINX_MORTAR_DECKS does not name the folder of the public decks")
+    return Path(folder)
+
+
+def volume(data, name=None):
+    """That of a mesh or of a group of cells, without a form to compile."""
+    volumes = cell_volumes(data.mesh)
+    return COMM.allreduce((volumes if name is None else volumes[data.find(name)]).sum())
+
+
+def part_count(data):
+    return COMM.allreduce(data.parts.values.max(initial=0), max) + 1
+
+
+def places(V, dofs):
+    """The distinct coordinates of some dofs of a scalar space, from all ranks."""
+    x = np.concatenate(COMM.allgather(V.tabulate_dof_coordinates()[dofs]))
+    return np.unique(x.round(9) + 0.0, axis=0)
 
 
 def measure(data, tags, value):

@@ -22,6 +22,12 @@ def test_machine_assembly_on_one_and_two_ranks(folder):
     assert "von_mises" in written
 
 
+def test_deck_with_joints():
+    output = run_demo("deck_with_joints.py")
+    # CalculiX 2.23 gives this for the same deck.
+    assert figure(output, "Deflection of the tip") == pytest.approx(-0.2708, rel=0.01)
+
+
 def test_every_demo_is_run_here():
     tests = Path(__file__).read_text()
     assert [demo.name for demo in ROOT.glob("demos/*.py") if f'"{demo.name}"' not in tests] == []

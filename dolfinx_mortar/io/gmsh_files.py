@@ -54,6 +54,8 @@ def _scratch_model(gmsh: Any) -> Iterator[Any]:
         gmsh.initialize(readConfigFiles=False, interruptible=False)
     current, terminal = gmsh.model.getCurrent(), gmsh.option.getNumber("General.Terminal")
     gmsh.option.setNumber("General.Terminal", 0)
+    views = set(gmsh.view.getTags())
+    box = [[gmsh.option.getNumber(f"General.{end}{x}") for x in "XYZ"] for end in ("Min", "Max")]
     gmsh.model.add("dolfinx_mortar")
     try:
         yield gmsh.model
@@ -61,6 +63,15 @@ def _scratch_model(gmsh: Any) -> Iterator[Any]:
         if ours:
             gmsh.finalize()
         else:
+            for view in set(gmsh.view.getTags()) - views:
+                gmsh.view.remove(view)
+            gmsh.model.remove()
+            # All models share one bounding box, which sets the default mesh size. It cannot be
+            # assigned, but a model of its two corners brings it back.
+            gmsh.model.add("dolfinx_mortar")
+            for corner in box:
+                gmsh.model.geo.addPoint(*corner)
+            gmsh.model.geo.synchronize()
             gmsh.model.remove()
             gmsh.model.setCurrent(current)
             gmsh.option.setNumber("General.Terminal", terminal)
@@ -168,6 +179,12 @@ def read_gmsh(path: Path) -> MeshFile:
             plain.symlink_to(path.resolve())
         gmsh = _import_gmsh()
         with _scratch_model(gmsh) as model:
+            built_with = gmsh.option.getString("General.BuildOptions").lower().split()
+            if plain.suffix == ".med" and "med" not in built_with:
+                raise ValueError(
+                    "this Gmsh was built without MED. Use the one from PyPI (pip install gmsh), or"
+                    " export the mesh in another format"
+                )
             try:
                 gmsh.merge(str(plain))
             except Exception as error:  # Gmsh raises nothing more specific.

@@ -15,7 +15,10 @@ from dolfinx_mortar.arrays import Floats, Ints, max_by, sum_by
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.errors import MeshFileError, NearMissWarning
 from dolfinx_mortar.geometry.reference.jacobians import cell_volumes
-from dolfinx_mortar.io.assembly import Source, read_by_kind
+from dolfinx_mortar.io.assembly import read_by_kind
+from dolfinx_mortar.io.declared import DeclaredJoints, named_sets
+from dolfinx_mortar.io.joining import Source
+from dolfinx_mortar.io.joints import Assemblies
 from dolfinx_mortar.meshes.assembly import Assembly
 from dolfinx_mortar.meshes.parts import find_parts
 from dolfinx_mortar.mortar.coupling import Coupling
@@ -107,12 +110,15 @@ def _table(title: str, rows: list[list[str]], left: Sequence[int]) -> list[str]:
 class Inspection:
     """The parts in some files, and their interfaces. Collective to create.
 
-    Files with unlike cells become separate meshes, and their parts are numbered mesh by mesh.
+    Parts with unlike cells become separate meshes, and their parts are numbered mesh by mesh.
 
     Attributes:
         parts: The parts.
         coupling: Their ties, as `Coupling` finds them by default.
         loose: The parts that touch no other, if there are several.
+        sets: The named groups and sets of nodes.
+        joints: The ties and contact pairs of the decks.
+        differences: How those differ from the coupling's interfaces, in sentences.
     """
 
     def __init__(self, files: Sequence[Path], comm: MPI.Comm, tolerance: float | None) -> None:
@@ -128,6 +134,10 @@ class Inspection:
         tied = {part for interface in self.coupling.interfaces for part in interface.parts}
         several = len(self.parts) > 1
         self.loose = [part.number for part in self.parts if several and part.number not in tied]
+        meshes = Assemblies(source.data for source in sources)
+        declared = DeclaredJoints(meshes, spaces, tolerance)
+        self.sets, self.joints = named_sets(meshes), declared.joints
+        self.differences = declared.differences(self.coupling.interfaces, self._label)
 
     def _record(self, interface: Interface) -> dict[str, Any]:
         record, sizes = asdict(interface), interface.facet_size
@@ -142,6 +152,9 @@ class Inspection:
             "interfaces": list(map(self._record, self.coupling.interfaces)),
             "loose_parts": self.loose,
             "near_misses": list(map(self._record, self.coupling.near_misses)),
+            "sets": list(map(asdict, self.sets)),
+            "joints": list(map(asdict, self.joints)),
+            "differences": self.differences,
         }
 
     def _label(self, part: int) -> str:
@@ -171,4 +184,25 @@ class Inspection:
             ]
         if misses:
             lines += self._interfaces("Near misses, which a larger --tolerance would tie:", misses)
-        return "\n".join(lines[1:])
+        return "\n".join([*lines[1:], *self._declared()])
+
+    def _declared(self) -> list[str]:
+        lines = []
+        if self.sets:
+            rows = [[each.name, f"{each.size:,}", each.holds] for each in self.sets]
+            lines += _table(f"Sets: {len(rows)}", [["name", "size", ""], *rows], (0, 2))
+        if self.joints:
+            rows = [["kind", "name", "first side", "second side", "area", "tolerance", "friction"]]
+            for joint in self.joints:
+                friction = "rough" if joint.friction is None else f"{joint.friction:g}"
+                figures = [f"{joint.area:.6g}", f"{joint.tolerance:g}" if joint.tolerance else ""]
+                figures.append(friction if joint.kind == "contact" else "")
+                rows.append([joint.kind, joint.name, *(joint.sides or ["", ""]), *figures])
+            lines += _table(f"Joints in the decks: {len(self.joints)}", rows, (0, 1, 2, 3))
+            verdict = "differ from" if self.differences else "agree with"
+            lines += [
+                "",
+                f"The joints {verdict} the interfaces.",
+                *(f"  {d}" for d in self.differences),
+            ]
+        return lines

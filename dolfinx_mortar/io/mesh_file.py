@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints
 from dolfinx_mortar.io.shapes import dimension
+from dolfinx_mortar.meshes.file_nodes import NodeSet
 
 
 @dataclass(frozen=True)
@@ -23,11 +24,6 @@ class Block:
     cell_type: basix.CellType
     degree: int
     nodes: Ints
-
-    @property
-    def kind(self) -> str:
-        """Its cells, in words."""
-        return f"{self.cell_type.name} cells of degree {self.degree}"
 
 
 @dataclass(frozen=True)
@@ -48,23 +44,6 @@ class Group:
     name: str | None
     members: Ints
     tagged: bool = True
-
-
-@dataclass(frozen=True)
-class NodeSet:
-    """A named set of the file's points.
-
-    Attributes:
-        name: Its name.
-        points: Its members.
-        surface: Whether the file calls it a surface.
-        absent: How many more members it has, which no cell uses.
-    """
-
-    name: str
-    points: Ints
-    surface: bool = False
-    absent: int = 0
 
 
 @dataclass(frozen=True)
@@ -113,6 +92,10 @@ class Joint:
     adjust: str = ""
     fault: str = ""
 
+    def __str__(self) -> str:
+        name = f" {self.name!r}" if self.name else ""
+        return f"{'tie' if self.kind == 'tie' else 'contact pair'}{name} at {self.place}"
+
 
 @dataclass(frozen=True)
 class MeshFile:
@@ -122,9 +105,11 @@ class MeshFile:
         points: Three coordinates each. Points are numbered through the ranks in order.
         blocks: The cells of the highest dimension.
         groups: The tagged entities of any dimension.
-        labels: For each of the file's own points, its position in `scopes` and its number there.
+        labels: For each point, its position in `scopes` and its number there, or -1 if it was made
+            in reading.
         scopes: The names of the instances that number their own nodes. The file's own is empty.
         node_sets: The sets of nodes.
+        made: The points that were made in reading, in order, with the points that each lies among.
         aliases: Further names of groups and node sets.
         joints: The ties and contact pairs.
         notes: What the user should be warned of.
@@ -136,6 +121,7 @@ class MeshFile:
     labels: Ints | None = None
     scopes: list[str] = field(default_factory=lambda: [""])
     node_sets: list[NodeSet] = field(default_factory=list)
+    made: list[tuple[Ints, Ints]] = field(default_factory=list)
     aliases: dict[str, str] = field(default_factory=dict)
     joints: list[Joint] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -144,6 +130,16 @@ class MeshFile:
     def dim(self) -> int:
         """The dimension of its cells."""
         return dimension(self.blocks[0].cell_type)
+
+    def with_points(self, x: Floats, supports: Ints) -> Self:
+        """A whole file with more points, each of which lies among a row of `supports`."""
+        new, labels = len(self.points) + np.arange(len(x)), self.labels
+        return replace(
+            self,
+            points=np.concatenate([self.points, x]),
+            labels=None if labels is None else np.concatenate([labels, np.full((len(x), 2), -1)]),
+            made=[*self.made, (new, supports)],
+        )
 
     def without_unused(self) -> Self:
         """A whole file, less the points that no cell has and the entities on them."""
@@ -167,6 +163,7 @@ class MeshFile:
             blocks=[replace(block, nodes=number[block.nodes]) for block in self.blocks],
             groups=groups,
             labels=None if self.labels is None else self.labels[used],
+            made=[(number[new[used[new]]], number[among[used[new]]]) for new, among in self.made],
             node_sets=sets,
         )
 
@@ -178,6 +175,7 @@ class MeshFile:
             blocks=[replace(block, nodes=block.nodes[:0]) for block in self.blocks],
             groups=[replace(group, members=group.members[:0]) for group in self.groups],
             labels=None if self.labels is None else self.labels[:0],
+            made=[],
             node_sets=[replace(each, points=each.points[:0]) for each in self.node_sets],
         )
 

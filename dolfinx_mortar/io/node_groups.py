@@ -3,12 +3,13 @@
 import numpy as np
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from dolfinx_mortar.arrays import Bools, Ints, offsets_of
+from dolfinx_mortar.arrays import Bools, Ints
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.io.shapes import vertex_count
 from dolfinx_mortar.io.tags import vertex_points
+from dolfinx_mortar.meshes.file_nodes import on_first_rank
 from dolfinx_mortar.meshes.parent_cells import cell_entities
-from dolfinx_mortar.parallel.routing import IndexMap, Scatter, global_any
+from dolfinx_mortar.parallel.routing import Scatter, global_any
 
 
 class Spans:
@@ -16,7 +17,7 @@ class Spans:
 
     def __init__(self, mesh: Mesh, count: int) -> None:
         self._mesh, dim = mesh, mesh.topology.dim
-        self._layout = IndexMap(mesh.comm, offsets_of([count] + [0] * (mesh.comm.size - 1)))
+        self._layout = on_first_rank(mesh.comm, count)
         mesh.topology.create_connectivity(dim - 1, dim)
         self._facets = exterior_facet_indices(mesh.topology)
         to_cells = mesh.topology.connectivity(dim - 1, dim)

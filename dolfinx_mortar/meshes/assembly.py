@@ -1,18 +1,45 @@
 """A mesh of separate parts, with its tags."""
 
-from collections.abc import Callable, Sequence
+import re
+import reprlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
-from dolfinx.mesh import Mesh, MeshTags, meshtags
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 
-from dolfinx_mortar.arrays import Ints
+from dolfinx_mortar.arrays import Bools, Ints
+from dolfinx_mortar.errors import warn
+from dolfinx_mortar.meshes.file_nodes import (
+    FileNodes,
+    NodeSet,
+    PointMeasure,
+    closure_flags,
+    flagged_dofs,
+)
+from dolfinx_mortar.meshes.names import (
+    GROUP,
+    NODE_SET,
+    NODE_SURFACE,
+    GroupName,
+    Partition,
+    partition,
+    spelling,
+    unknown,
+)
 from dolfinx_mortar.meshes.parts import find_parts
+from dolfinx_mortar.parallel.routing import global_any
 
 #: The members that hold tags, by the codimension of what they mark.
 TAG_NAMES = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
+
+#: The name of a set, the number of a node, or several of these.
+type Where = str | int | Iterable[str | int]
 
 
 def part_tags(mesh: Mesh) -> MeshTags:
@@ -44,7 +71,15 @@ class Assembly:
     peak_tags: MeshTags | None
     physical_groups: dict[str, PhysicalGroup]
     parts: MeshTags
-    _entities: dict[str, Ints] = field(repr=False)
+    _entities: dict[GroupName, Ints] = field(repr=False)
+    #: The files' nodes, if they have numbers.
+    #:
+    #: :meta private:
+    nodes: FileNodes | None = field(default=None, repr=False)
+    #: Further names of groups and of sets of nodes.
+    #:
+    #: :meta private:
+    aliases: Mapping[str, str] = field(default_factory=dict, repr=False)
 
     @classmethod
     def from_mesh(cls, mesh: Mesh | MeshData, *tags: MeshTags) -> Self:
@@ -66,23 +101,207 @@ class Assembly:
         if any(each.topology.index_map(0) is not mesh.topology.index_map(0) for each in tags):
             raise ValueError("Some of the tags belong to another mesh.")
         cell, facet, ridge, peak = (by_dim.get(mesh.topology.dim - k) for k in range(4))
-        entities = {name: by_dim[group.dim].find(group.tag) for name, group in groups.items()}
+        entities = {
+            GroupName(name, group.dim, listed=name): by_dim[group.dim].find(group.tag)
+            for name, group in groups.items()
+        }
         return cls(mesh, cell, facet, ridge, peak, dict(groups), part_tags(mesh), entities)
 
     def find(self, name: str) -> Ints:
-        """Local entities of a named group, also those whose tag is that of another group."""
-        if name not in self._entities:
-            raise KeyError(f"Unknown group {name!r}. The groups are {list(self._entities)}.")
-        return self._entities[name].copy()
+        """Local entities of one of the `physical_groups`, also where another's tag hides them."""
+        for key, entities in self._entities.items():
+            if key.listed == name:
+                return entities.copy()
+        raise unknown(name, "group", self.physical_groups)
+
+    def dofs(
+        self,
+        V: fem.FunctionSpace | Sequence[fem.FunctionSpace],
+        where: Where,
+        *,
+        dim: int | None = None,
+    ) -> Any:
+        """The dofs of a set, as `fem.locate_dofs_topological` gives them. Collective.
+
+        A set of nodes has the dofs at its nodes, and those of each edge, face or cell that has no
+        node of its own in the file and whose other nodes are all in the set. So it holds just what
+        it holds in the file's own elements.
+
+        Args:
+            V: A space on the mesh, a subspace, or the pair of a subspace and its collapsed copy.
+            where: A name, a number of a node in the file, or a list of these that is the same on
+                all ranks. Where parts number their own nodes, write `"Part-1.17"`.
+            dim: Take the name as that of the group of this dimension. By default a node set comes
+                before the groups of the same name.
+        """
+        spaces = list(V) if isinstance(V, Sequence) else [V]
+        if not 0 < len(spaces) < 3 or not all(isinstance(W, fem.FunctionSpace) for W in spaces):
+            raise TypeError("`V` must be a function space, or a pair of them.")
+        if any(W.mesh.topology.index_map(0) is not self.mesh.topology.index_map(0) for W in spaces):
+            raise ValueError("The space is not on this assembly's mesh.")
+        dofs = flagged_dofs(V, self._flags(where, dim, closed=True))
+        if not global_any(self.mesh.comm, np.size(dofs) > 0):
+            raise ValueError(f"The space has no dofs at {reprlib.repr(where)}.")
+        return dofs
+
+    def dx(self, *names: str, **options: Any) -> ufl.Measure:
+        """The measure of the cells in some groups, each counted once. Collective.
+
+        Any number of these may be in one form. The `options` are UFL's, such as `degree`.
+        """
+        return self._measure("dx", self._cell_partition, list(map(self._cells, names)), options)
+
+    def ds(self, *names: str, **options: Any) -> ufl.Measure:
+        """As `dx`, for the boundary facets of surfaces, or those that sets of nodes span."""
+        keys, topology = [self._facets(name) for name in names], self.mesh.topology
+        for key in keys:
+            facets = self._entities[key]
+            owned = facets[facets < topology.index_map(key.dim).size_local]
+            outer = np.isin(owned, self._boundary)
+            if not global_any(self.mesh.comm, outer):
+                raise ValueError(f"{key.name!r} lies inside the mesh, where `ds` does not reach.")
+            if global_any(self.mesh.comm, ~outer):
+                warn(f"Some facets of {key.name!r} lie inside the mesh, and `ds` leaves them out.")
+        return self._measure("ds", self._facet_partition, keys, options)
+
+    def dP(self, where: Where) -> PointMeasure:
+        """The sum over some nodes: `inner(f, v) * data.dP("TIP")` loads each by `f`. Collective.
+
+        Args:
+            where: Sets of nodes and numbers of nodes, as for `dofs`.
+        """
+        return PointMeasure(self.mesh, self._flags(where, None, closed=False))
+
+    def side(self, name: str) -> tuple[MeshTags, int]:
+        """The whole of a surface, as a side for `Tie`, `ContactPair` and `RigidObstacle`.
+
+        Without a surface of that name, it is the boundary facets that the set of nodes spans.
+        """
+        return self.side_of(self._facets(name))
+
+    def side_of(self, key: GroupName) -> tuple[MeshTags, int]:
+        """As `side`, for one of the `groups`.
+
+        :meta private:
+        """
+        facets = self._entities[key].astype(np.int32)
+        value = self.physical_groups[key.listed].tag if key.listed else 1
+        tags = meshtags(self.mesh, key.dim, facets, np.full(len(facets), value, dtype=np.int32))
+        tags.name = key.name
+        return tags, value
+
+    @property
+    def groups(self) -> Mapping[GroupName, Ints]:
+        """The local entities of all that has a name.
+
+        :meta private:
+        """
+        return self._entities
 
     def with_entities(self, change: Callable[[int, Ints], Ints]) -> Self:
         """A copy in which each group has the entities `change(dimension, entities)`.
 
         :meta private:
         """
-        groups = self._entities.items()
-        changed = {name: change(self.physical_groups[name].dim, rows) for name, rows in groups}
-        return replace(self, _entities=changed)
+        return replace(self, _entities={k: change(k.dim, v) for k, v in self._entities.items()})
+
+    def _matches(self, name: str, origin: str, dim: int | None) -> list[GroupName]:
+        keys = [key for key in self._entities if key.origin == origin and dim in (None, key.dim)]
+        meant = spelling(name, (key.name for key in keys), self.aliases)
+        return [key for key in keys if key.name == meant] or [k for k in keys if k.listed == name]
+
+    def _cells(self, name: str) -> GroupName:
+        dim = self.mesh.topology.dim
+        for key in self._matches(_checked(name), GROUP, dim):
+            return key
+        raise unknown(name, "group of cells", (k.name for k in self._entities if k.dim == dim))
+
+    def _facets(self, name: str) -> GroupName:
+        dim = self.mesh.topology.dim - 1
+        for origin in (GROUP, NODE_SURFACE, NODE_SET):
+            for key in self._matches(_checked(name), origin, dim):
+                return key
+        if self._node_sets(name):
+            raise ValueError(f"The nodes of {name!r} span no facet on the boundary.")
+        raise unknown(name, "surface", (key.name for key in self._entities if key.dim == dim))
+
+    def _node_sets(self, name: str) -> list[NodeSet]:
+        for surface in (False, True):
+            sets = [s for s in self.nodes.sets if s.surface == surface] if self.nodes else []
+            if meant := spelling(name, (each.name for each in sets), self.aliases):
+                return [each for each in sets if each.name == meant]
+        return []
+
+    def _flags(self, where: Where, dim: int | None, *, closed: bool) -> Bools:
+        """Flags on the entities of each cell, as in `file_nodes`."""
+        comm, nodes, flags = self.mesh.comm, self.nodes, []
+        numbers: list[tuple[str, int]] = []
+        for item in (
+            where if isinstance(where, Iterable) and not isinstance(where, str) else [where]
+        ):
+            if isinstance(item, int | np.integer) and not isinstance(item, bool):
+                numbers.append(("", int(item)))
+            elif not isinstance(item, str):
+                raise TypeError(
+                    f"Expected the name of a set or the number of a node, not {item!r}."
+                )
+            elif nodes and dim is None and (sets := self._node_sets(item)):
+                if sets[0].absent and not closed:
+                    raise ValueError(f"{sets[0].absent} nodes of {item!r} belong to no cell.")
+                flags.append(nodes.flags(comm, sets[0].points, closed=closed))
+            elif closed and (keys := self._matches(item, GROUP, dim)):
+                if len(keys) > 1:
+                    dims = " or ".join(f"dim={key.dim}" for key in keys)
+                    raise ValueError(f"Several groups are called {item!r}. Give {dims}.")
+                flags.append(closure_flags(self.mesh, keys[0].dim, self._entities[keys[0]]))
+            elif numbered := re.fullmatch(r"(?:(.+)\.)?(\d+)", item):
+                numbers.append((numbered[1] or "", int(numbered[2])))
+            else:
+                known = [each.name for each in nodes.sets] if nodes and dim is None else []
+                known += [k.name for k in self._entities if closed and dim in (None, k.dim)]
+                raise unknown(item, "set" if closed else "set of nodes", known)
+        if numbers:
+            if nodes is None:
+                raise ValueError("This mesh did not come from a file that numbers its nodes.")
+            flags.append(nodes.flags(comm, nodes.numbered(comm, numbers), closed=closed))
+        if not flags:
+            raise ValueError("The list of sets and nodes is empty.")
+        return np.logical_or.reduce(flags)
+
+    def _partition(self, dim: int, given: MeshTags | None) -> Partition:
+        groups = {key: rows for key, rows in self._entities.items() if key.dim == dim}
+        return partition(self.mesh, dim, groups, given)
+
+    @cached_property
+    def _cell_partition(self) -> Partition:
+        return self._partition(self.mesh.topology.dim, self.cell_tags)
+
+    @cached_property
+    def _facet_partition(self) -> Partition:
+        return self._partition(self.mesh.topology.dim - 1, self.facet_tags)
+
+    @cached_property
+    def _boundary(self) -> Ints:
+        topology = self.mesh.topology
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        return exterior_facet_indices(topology)
+
+    def _measure(
+        self, kind: str, pieces: Partition, keys: list[GroupName], options: dict[str, Any]
+    ) -> ufl.Measure:
+        if not keys:
+            raise TypeError(f"`{kind}` needs the name of at least one group.")
+        values = tuple(sorted({value for key in keys for value in pieces.values[key]}))
+        if not values:
+            raise ValueError(f"The group {keys[0].name!r} is empty.")
+        measure = ufl.Measure(kind, self.mesh, subdomain_data=pieces.tags)
+        return measure(values[0] if len(values) == 1 else values, **options)
+
+
+def _checked(name: str) -> str:
+    if not isinstance(name, str):
+        raise TypeError(f"Expected the name of a set or a surface, not {name!r}.")
+    return name
 
 
 #: What a problem is posed on: a mesh, with or without tags, or a list of such.

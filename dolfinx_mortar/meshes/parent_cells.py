@@ -181,5 +181,8 @@ def carry_tags(given: Mesh | Assembly, child: Mesh, parent_map: ParentCellMap) -
         return result
 
     result = given.with_entities(lambda dim, rows: heirs(dim).inherit(rows, np.ones(len(rows)))[0])
+    if given.nodes is not None:
+        origin = (cell_layout(given.mesh).offsets, parent_map.cells, parent_map.corners)
+        result = replace(result, nodes=given.nodes.inherited(child.basix_cell(), *origin))
     tags: dict[str, Any] = {name: carried(getattr(given, name)) for name in TAG_NAMES}
     return replace(result, mesh=child, parts=part_tags(child), **tags)

@@ -163,7 +163,6 @@ def test_truncated_files(folder, form, share):
         (DECK + "*Node, system=C\n20, 1, 90", "SYSTEM"),
         (DECK + "*Include, input=gone.inp", "gone.inp', which is missing"),
         (DECK + "*Include, input=a.inp", "in a circle"),
-        (DECK + "*Element, type=C3D6\n20, 1, 2, 3, 11, 12, 13", "not supported"),
     ],
     ids=lambda value: value[-12:],
 )

@@ -1,6 +1,7 @@
 """The command line, the pictures, timers and progress."""
 
 import json
+import re
 import sys
 from pathlib import Path
 from xml.etree import ElementTree
@@ -14,7 +15,7 @@ import ufl
 from blocks import COMM, polar, ring, to_mesh, two_blocks
 from dolfinx import geometry, io
 from dolfinx import mesh as dmesh
-from mesh_files import DECK, write_boxes, write_text
+from mesh_files import CUBES, DECK, write_boxes, write_text
 from petsc4py import PETSc
 from physics import body_load, clamp, constant, integral, space, stiffness
 from programs import run
@@ -59,7 +60,7 @@ def test_parts_interfaces_loose_parts_and_near_misses(folder, capsys):
     assert interface["mesh_ratio"] == pytest.approx(1, abs=0.1)
 
     table = inspect(capsys, path)
-    assert table.count(odd) == 3
+    assert table.count(odd) == 4
     assert "Loose parts, which touch no other: 2 cap, 3 lost" in table
     with pytest.warns(dm.GapWarning, match="parts 1 and 2"):
         report = json.loads(inspect(capsys, path, "--json", "--tolerance", 0.1))
@@ -77,6 +78,28 @@ def test_files_with_unlike_cells_are_separate_meshes(folder, capsys):
     assert [(part["name"], part["degree"]) for part in report["parts"]] == [("0", 1), ("1", 2)]
     assert report["interfaces"][0]["area"] == pytest.approx(1)
     assert "interfaces_1" in (folder / "i.xdmf").read_text()
+
+
+@pytest.mark.parametrize(
+    ("joint", "difference"),
+    [
+        ("*TIE, NAME=J\nSEAT, LID", None),
+        ("*CONTACT PAIR\nSEAT, LID", "0 LOW and 1 UP would be tied .* ties 0 and has 1 in contact"),
+        ("*TIE, NAME=J\nTOP, LID", "tie at line 32 of 'a.inp' has sides that do not touch"),
+        ("*TIE, NAME=J\nSEAT, GONE", "cannot be used: the surface 'GONE' is not defined"),
+    ],
+)
+def test_sets_and_joints_are_listed_and_compared(folder, capsys, joint, difference):
+    sets = "*SURFACE,NAME=LID\n1,S2\n*SURFACE,NAME=SEAT\n2,S1\n*SURFACE,NAME=TOP\n2,S2\n"
+    path = write_text(folder / "a.inp", f"{CUBES}{sets}*NSET,NSET=TOP\n1,2\n{joint}")
+    report, table = json.loads(inspect(capsys, path, "--json")), inspect(capsys, path)
+    found = {(each["name"], each["holds"]): each["size"] for each in report["sets"]}
+    assert [found["UP", "cells"], found["TOP", "facets"], found["TOP", "nodes"]] == [1, 1, 2]
+    assert re.search(difference or "joints agree with the interfaces", table)
+    assert bool(report["differences"]) == bool(difference)
+    if not difference:
+        (declared,) = report["joints"]
+        assert (declared["sides"], declared["parts"]) == (["SEAT", "LID"], [[1, 0]])
 
 
 def coinciding_area(path):

@@ -58,14 +58,27 @@ def test_quadratic_cells(folder):
 
 
 def test_the_users_gmsh_model_stays(folder):
-    path = write_boxes(folder / "a.msh", [(0, 1, "bar", "end")])
+    """The bounding box, which sets the default mesh size, and the views belong to no model."""
+    text = write_boxes(folder / "a.msh", [(0, 5, "bar", "end")]).read_text()
+    path = write_text(
+        folder / "a.msh", text + '$NodeData\n1\n"T"\n1\n0\n3\n0\n1\n1\n1 1\n$EndNodeData\n'
+    )
     gmsh.initialize(interruptible=False)
     gmsh.model.add("mine")
     gmsh.model.occ.addSphere(0, 0, 0, 1)
     gmsh.model.occ.synchronize()
+    size = gmsh.option.getNumber("General.BoundingBoxSize")
     dm.read_assembly(path)
     assert (gmsh.model.getCurrent(), gmsh.model.getEntities(3)) == ("mine", [(3, 1)])
+    assert (gmsh.option.getNumber("General.BoundingBoxSize"), len(gmsh.view.getTags())) == (size, 0)
     gmsh.finalize()
+
+
+def test_a_gmsh_without_med_says_so(folder, monkeypatch):
+    path = write_boxes(folder / "a.med", [(0, 1, "bar", "end")])
+    monkeypatch.setattr(gmsh.option, "getString", lambda _: "64Bit Mesh OpenCASCADE")
+    with pytest.raises(dm.MeshFileError, match="built without MED"):
+        dm.read_assembly(path)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -126,7 +139,6 @@ def test_abaqus_sets_and_surfaces(folder):
         ("a.inp", DECK.replace("12, 3, 0", "12, nan, 0"), "not finite"),
         ("a.inp", DECK.replace("12, 3, 0\n", ""), "node 12"),
         ("a.inp", DECK + "*Instance, name=a, part=b\n1, 0, 0\n", "INSTANCE"),
-        ("a.inp", DECK + "*Element, type=CPS4\n7, 1, 2, 3, 4\n", "mixes cell types"),
     ],
     ids=lambda value: str(value)[:8],
 )

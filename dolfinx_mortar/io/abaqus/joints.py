@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 from dolfinx_mortar.io.abaqus.data_lines import label, real
 from dolfinx_mortar.io.abaqus.deck import Scope
-from dolfinx_mortar.io.abaqus.keywords import Keyword, folded
+from dolfinx_mortar.io.abaqus.keywords import Keyword
 from dolfinx_mortar.io.mesh_file import Joint, JointSide, Sectors
+from dolfinx_mortar.meshes.names import folded
 
 #: The keywords that bear on joints, with those of their parameters that are read.
 JOINT_KEYWORDS = {

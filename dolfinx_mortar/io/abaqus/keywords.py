@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dolfinx_mortar.io.mesh_file import decoded
+from dolfinx_mortar.meshes.names import folded
 
 #: Abaqus itself nests includes five deep, and CalculiX nine.
 MAX_INCLUDE_DEPTH = 32
@@ -78,11 +79,6 @@ class Keyword:
             full[matches[0] if matches else given] = value
         self.parameters = full
         return [name for name in full if name not in known]
-
-
-def folded(name: str) -> str:
-    """A name as a solver compares it: in capitals, without blanks and quotes."""
-    return "".join(name.replace('"', "").split()).upper()
 
 
 def fields(line: str) -> list[str]:

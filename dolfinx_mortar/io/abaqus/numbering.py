@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_mortar.arrays import Floats, Ints, offsets_of
 from dolfinx_mortar.io.abaqus.data_lines import place_of_entry
 from dolfinx_mortar.io.abaqus.deck import Deck, Elements, Nodes, Scope
-from dolfinx_mortar.io.abaqus.keywords import folded
+from dolfinx_mortar.meshes.names import folded
 
 # A table with an entry for every number is faster than a search, if few numbers are unused.
 _DENSE = 8

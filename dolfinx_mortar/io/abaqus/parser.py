@@ -24,8 +24,9 @@ from dolfinx_mortar.io.abaqus.deck import (
 )
 from dolfinx_mortar.io.abaqus.elements import element_type
 from dolfinx_mortar.io.abaqus.joints import JOINT_KEYWORDS
-from dolfinx_mortar.io.abaqus.keywords import Keyword, Place, folded, read_keywords
+from dolfinx_mortar.io.abaqus.keywords import Keyword, Place, read_keywords
 from dolfinx_mortar.io.mesh_file import rotation_about
+from dolfinx_mortar.meshes.names import folded
 
 _PARAMETERS = {
     "NODE": "NSET SYSTEM INPUT",

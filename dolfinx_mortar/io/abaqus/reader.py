@@ -24,10 +24,10 @@ from dolfinx_mortar.io.mesh_file import (
     Group,
     JointSide,
     MeshFile,
-    NodeSet,
     skipped_note,
 )
 from dolfinx_mortar.io.shapes import dimension, vertex_count
+from dolfinx_mortar.meshes.file_nodes import NodeSet
 
 
 def _cells(runs: list[Run]) -> dict[int, Block]:

@@ -17,9 +17,10 @@ from dolfinx_mortar.io.abaqus.deck import (
     Members,
 )
 from dolfinx_mortar.io.abaqus.elements import FACES
-from dolfinx_mortar.io.abaqus.keywords import Place, folded
+from dolfinx_mortar.io.abaqus.keywords import Place
 from dolfinx_mortar.io.abaqus.numbering import Numbering, Placed, Run
 from dolfinx_mortar.io.mesh_file import entity_keys
+from dolfinx_mortar.meshes.names import folded
 
 #: Far above any real deck's, and below the depth at which Python stops a recursion.
 MAX_SET_DEPTH = 100

@@ -1,0 +1,199 @@
+"""Assemblies that were read from files, with the ties and contact pairs that those describe."""
+
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx.mesh import compute_midpoints, entities_to_geometry
+
+from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.contact.definitions import ContactPair
+from dolfinx_mortar.errors import CouplingError, warn
+from dolfinx_mortar.io.mesh_file import Joint, JointSide, Sectors, rotation_about
+from dolfinx_mortar.meshes.assembly import Assembly
+from dolfinx_mortar.meshes.names import GROUP, NODE_SURFACE, GroupName
+from dolfinx_mortar.mortar.interfaces.detection import DEFAULT_TOLERANCE, MAX_TOLERANCE
+from dolfinx_mortar.mortar.interfaces.ties import Tie
+from dolfinx_mortar.parallel.routing import global_sum
+
+# Up to this tolerance, a coupling with the default one warns by itself of the gaps that it leaves.
+_NOTICED = 5 * DEFAULT_TOLERANCE
+
+
+@dataclass(frozen=True)
+class _Patch:
+    """The part of a joint's side that lies on one mesh."""
+
+    data: Assembly
+    key: GroupName
+
+    def side(self) -> Any:
+        return self.data.side_of(self.key)
+
+    def centre(self) -> Floats:
+        mesh, facets = self.data.mesh, self.data.groups[self.key]
+        facets = facets[facets < mesh.topology.index_map(self.key.dim).size_local]
+        middles = compute_midpoints(mesh, self.key.dim, facets).astype(np.float64)
+        sums = global_sum(mesh.comm, np.append(middles.sum(axis=0), len(facets)))
+        return sums[:3] / sums[3]
+
+    def smallest_facet(self) -> float:
+        """The least diameter, which for a coupling is the length of a facet's longest edge."""
+        mesh, dim = self.data.mesh, self.key.dim
+        x = mesh.geometry.x[entities_to_geometry(mesh, dim, self.data.groups[self.key])]
+        ends = x[:, basix.topology(basix.cell.subentity_types(mesh.basix_cell())[dim][0])[1]]
+        sizes = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2).max(axis=1)
+        return float(mesh.comm.allreduce(sizes.min(initial=np.inf), MPI.MIN))
+
+
+def _refusal(joint: Joint, cause: str) -> CouplingError:
+    return CouplingError(
+        f"The {joint} cannot be used: {cause}. List the joints that you want yourself, with"
+        " `side(name)` for their sides."
+    )
+
+
+def _turn(sectors: Sectors, first: _Patch, second: _Patch) -> Any:
+    """The turn by one sector that takes the first side to the second. A deck may mean either."""
+    point, angle = np.array(sectors.point), 2 * np.pi / sectors.count
+    start, end = first.centre() - point, second.centre() - point
+    turns = [rotation_about(np.array(sectors.axis), sign * angle) for sign in (1, -1)]
+    turn = min(turns, key=lambda turn: float(np.linalg.norm(turn @ start - end)))
+    return lambda x: turn @ (x - point[:, None]) + point[:, None]
+
+
+@dataclass(frozen=True)
+class ImportedAssembly(Assembly):
+    """An `Assembly` with the joints that its files describe. Their properties are collective.
+
+    Attributes:
+        joints: A record of each `*TIE` and `*CONTACT PAIR`, with `kind`, `name`, `place`, `sides`,
+            `tolerance`, `sectors`, `friction`, `gap` and `fault`.
+    """
+
+    joints: tuple[Joint, ...] = field(default=(), repr=False)
+
+    @property
+    def ties(self) -> list[Tie]:
+        """The ties and tied contact pairs, for `Coupling`. The dependent side is non-mortar.
+
+        Raises:
+            CouplingError: If any of them cannot be honoured.
+        """
+        return Assemblies([self]).ties
+
+    @property
+    def contacts(self) -> list[ContactPair]:
+        """The contact pairs, for `ContactProblem`. The dependent side is non-mortar.
+
+        Raises:
+            CouplingError: If any of them cannot be honoured, as one with friction.
+        """
+        return Assemblies([self]).contacts
+
+    @property
+    def tolerance(self) -> float:
+        """The `tolerance` with which `Coupling` bridges each tie's `POSITION TOLERANCE`."""
+        return Assemblies([self]).tolerance
+
+
+class Assemblies(list[ImportedAssembly]):
+    """Separate meshes from the same files, with the joints within and between them."""
+
+    @property
+    def joints(self) -> list[Joint]:
+        """As in `ImportedAssembly`."""
+        return list(dict.fromkeys(joint for data in self for joint in data.joints))
+
+    @property
+    def ties(self) -> list[Tie]:
+        """As in `ImportedAssembly`."""
+        ties = []
+        for joint in (joint for joint in self.joints if joint.kind == "tie"):
+            ties += self.ties_of(joint)
+            if self._share(joint) > _NOTICED:
+                warn(
+                    f"The {joint} reaches across gaps of {joint.tolerance:g}, which is far more"
+                    " than Coupling does by default. If there are such, give it"
+                    " `tolerance=data.tolerance`."
+                )
+        return ties
+
+    @property
+    def contacts(self) -> list[ContactPair]:
+        """As in `ImportedAssembly`."""
+        contacts = list[ContactPair]()
+        for joint in (joint for joint in self.joints if joint.kind == "contact"):
+            pairs = self._pairs(joint)
+            if joint.friction:
+                cause = f"it has friction ({joint.friction:g}), and contact here is frictionless"
+                raise _refusal(joint, cause)
+            if joint.adjust and joint.gap is None:
+                warn(
+                    f"The {joint} has ADJUST={joint.adjust}, but no node is moved: the gap is as"
+                    " meshed. Set the pair's `gap` to 0 if its sides touch everywhere."
+                )
+            contacts += (
+                ContactPair(a.side(), b.side(), gap=joint.gap, non_mortar=0) for a, b in pairs
+            )
+        return contacts
+
+    @property
+    def tolerance(self) -> float:
+        """As in `ImportedAssembly`."""
+        shares = [self._share(joint) for joint in self.joints if joint.kind == "tie"]
+        return min(max([DEFAULT_TOLERANCE, *shares]), MAX_TOLERANCE)
+
+    def ties_of(self, joint: Joint) -> list[Tie]:
+        """A joint as ties: one for each pair of meshes that its sides are on.
+
+        :meta private:
+        """
+        pairs = self._pairs(joint)
+        return [
+            Tie(
+                first.side(),
+                second.side(),
+                mapping=_turn(joint.sectors, first, second) if joint.sectors else None,
+                non_mortar=0,
+                required=len(pairs) == 1,
+            )
+            for first, second in pairs
+        ]
+
+    def _share(self, joint: Joint) -> float:
+        if not joint.tolerance:
+            return 0.0
+        sizes = (max(a.smallest_facet(), b.smallest_facet()) for a, b in self._pairs(joint))
+        return joint.tolerance / min(sizes)
+
+    def fault_of(self, joint: Joint) -> str:
+        """Why a joint has no sides on these meshes, or nothing if it has.
+
+        :meta private:
+        """
+        for side in () if joint.fault else joint.sides or ():
+            if not side.on_cells:
+                return f"the surface {side.name!r} has faces of skipped elements"
+            if not self._patches(side):
+                meshes = "this mesh" if len(self) == 1 else "these meshes"
+                return f"the surface {side.name!r} covers no facet of {meshes}"
+        return joint.fault
+
+    def _patches(self, side: JointSide) -> list[_Patch]:
+        origin = NODE_SURFACE if side.of_nodes else GROUP
+        return [
+            _Patch(data, key)
+            for data in self
+            for key in data.groups
+            if key[:3] == (side.name, data.mesh.topology.dim - 1, origin)
+        ]
+
+    def _pairs(self, joint: Joint) -> list[tuple[_Patch, _Patch]]:
+        if (fault := self.fault_of(joint)) or joint.sides is None:
+            raise _refusal(joint, fault)
+        return list(product(self._patches(joint.sides[0]), self._patches(joint.sides[1])))
