@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     about = "List the parts in mesh files, where they touch, and their sets and joints."
     commands = parser.add_subparsers(dest="command", required=True)
     add = commands.add_parser("inspect", help=about, description=about).add_argument
-    add("files", metavar="FILE", type=Path, nargs="+", help="a .msh, .med, .inp or .xdmf file")
+    add("files", metavar="FILE", type=Path, nargs="+", help="a mesh file or a deck")
     add(
         "--tolerance",
         type=float,

@@ -180,3 +180,27 @@ def write_text(path, text):
         path.write_bytes(text if isinstance(text, bytes) else text.encode())
     COMM.barrier()
     return path
+
+
+GARBLE = [*'*,.="-+ \t\r\n09eDS\0é', "", "**", "9" * 30, "1e999", "2147483647", "*INCLUDE,INPUT="]
+
+
+def damaged(text, random):
+    """A text with some lines cut, dropped, swapped, doubled or garbled."""
+    lines = text.splitlines(keepends=True)
+    for _ in range(random.integers(1, 4)):
+        i, j = random.integers(len(lines), size=2)
+        at = random.integers(len(lines[i]) + 1)
+        match random.integers(8):
+            case 0:
+                lines[i:] = [lines[i][:at]]
+            case 1:
+                lines[i] = ""
+            case 2:
+                lines[i], lines[j] = lines[j], lines[i]
+            case 3:
+                lines.insert(j, lines[i])
+            case _:
+                garble = GARBLE[random.integers(len(GARBLE))]
+                lines[i] = lines[i][:at] + garble + lines[i][at + random.integers(3) :]
+    return "".join(lines)

@@ -13,12 +13,15 @@ import numpy as np
 from dolfinx_mortar.errors import MeshFileError, shared_errors, warn
 from dolfinx_mortar.io.abaqus.reader import read_abaqus
 from dolfinx_mortar.io.cell_kinds import Kind, by_kind, common_kind, converted, kind_of_file
+from dolfinx_mortar.io.exodus_files import read_exodus
 from dolfinx_mortar.io.gmsh_files import read_gmsh
 from dolfinx_mortar.io.joining import Source, joined, with_own_sides
 from dolfinx_mortar.io.joints import Assemblies, ImportedAssembly
-from dolfinx_mortar.io.mesh_file import MeshFile
+from dolfinx_mortar.io.mesh_file import NASTRAN, MeshFile
+from dolfinx_mortar.io.nastran.reader import read_nastran
 from dolfinx_mortar.io.shapes import vertex_count
 from dolfinx_mortar.io.splitting import collapsed
+from dolfinx_mortar.io.vtu_files import read_vtu
 from dolfinx_mortar.io.xdmf_files import read_xdmf
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed
@@ -27,6 +30,9 @@ _SERIAL_READERS: dict[str, Callable[[Path], MeshFile]] = {
     ".msh": read_gmsh,
     ".med": read_gmsh,
     ".inp": read_abaqus,
+    **dict.fromkeys([".e", ".exo", ".ex2", ".exii", ".g", ".gen"], read_exodus),
+    **dict.fromkeys(NASTRAN, read_nastran),
+    ".vtu": read_vtu,
 }
 _EXTENSIONS = [*_SERIAL_READERS, ".xdmf"]
 
@@ -140,7 +146,8 @@ def read_assembly(
     number. A group keeps its number unless another has taken it.
 
     Args:
-        files: Gmsh `.msh`, Salome `.med`, Abaqus `.inp` or `.xdmf` files, in any mixture.
+        files: Gmsh, Salome, Abaqus, Exodus, Nastran, VTU or XDMF files, in any mixture. The
+            extension tells the format.
         comm: The ranks to distribute the mesh over.
 
     Raises:

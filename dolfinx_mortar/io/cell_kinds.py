@@ -57,6 +57,11 @@ def kind_of_file(file: MeshFile) -> Kind:
     return _common(list(map(_kind_of, file.blocks)))
 
 
+def _complete(block: Block) -> bool:
+    width = len(quadratic_nodes(block.cell_type))
+    return block.nodes.shape[1] == width and bool(block.nodes.min() >= 0)
+
+
 def _counted(blocks: Iterable[Block]) -> str:
     counts = Counter[str]()
     for block in blocks:
@@ -69,7 +74,7 @@ def converted(file: MeshFile, kind: Kind) -> MeshFile:
     old, notes = file.blocks, []
     if lower := [block for block in old if block.degree < kind.degree]:
         notes.append(f"{_counted(lower)} cells are raised to degree {kind.degree}, like the others")
-    if kind.degree == 2 and any(b.nodes.shape[1] < len(quadratic_nodes(b.cell_type)) for b in old):
+    if kind.degree == 2 and not all(map(_complete, old)):
         file = completed(file)
     if unlike := [block for block in old if block.cell_type != kind.cell_type]:
         file = split(file).without_unused()

@@ -18,7 +18,7 @@ from dolfinx.mesh import to_type
 
 from dolfinx_mortar.arrays import Ints, distinct_rows
 from dolfinx_mortar.io.mesh_file import Block, Group, MeshFile, decoded
-from dolfinx_mortar.io.shapes import quadratic_nodes, vertex_count, vertex_order
+from dolfinx_mortar.io.shapes import shape_at, vertex_count
 
 type _Names = dict[tuple[int, int], str]
 
@@ -81,12 +81,8 @@ def _block(model: Any, kind: int, nodes: Ints) -> Block:
     """Elements of one of Gmsh's types, with their nodes put in order."""
     name, dim, degree, count, reference, vertices = model.mesh.getElementProperties(kind)
     cell_type = _CELL_TYPES.get(name.split()[0])
-    if cell_type is not None and degree <= 2:
-        x = reference.reshape(count, dim)
-        corners = x[list(vertex_order(cell_type))]
-        centres = np.array([corners[node].mean(axis=0) for node in quadratic_nodes(cell_type)])
-        order = np.linalg.norm(centres[:count, None] - x, axis=2).argmin(axis=1)
-        return Block(cell_type, degree, nodes[:, order])
+    if cell_type is not None and (shape := shape_at(cell_type, reference.reshape(count, dim))):
+        return Block(cell_type, degree, nodes[:, shape.order])
     if cell_type is not None and (dim < 3 or vertices in (4, 8)):
         variant = basix.LagrangeVariant.equispaced
         if basix.create_element(basix.ElementFamily.P, cell_type, degree, variant).dim == count:

@@ -13,12 +13,18 @@ from dolfinx_mortar.arrays import Bools, Floats, Ints
 from dolfinx_mortar.io.shapes import dimension
 from dolfinx_mortar.meshes.file_nodes import NodeSet
 
+#: The extensions of Nastran's bulk data.
+NASTRAN = (".bdf", ".nas", ".dat", ".fem")
+# The programs behind these take cells that are numbered either way round.
+_UNORDERED = (".xdmf", ".vtu", *NASTRAN)
+
 
 @dataclass(frozen=True)
 class Block:
     """Cells of one type and degree, with their nodes in Basix's order.
 
-    A serendipity cell has only the first nodes of the Lagrange cell: its vertices' and edges'.
+    A serendipity cell has only the first nodes of the Lagrange cell: its vertices' and edges'. A
+    quadratic cell may have -1 for a node on an edge that is straight.
     """
 
     cell_type: basix.CellType
@@ -143,12 +149,13 @@ class MeshFile:
 
     def without_unused(self) -> Self:
         """A whole file, less the points that no cell has and the entities on them."""
-        used = np.zeros(len(self.points), dtype=bool)
+        # The last entries serve the index -1.
+        used = np.zeros(len(self.points) + 1, dtype=bool)
         for block in self.blocks:
             used[block.nodes] = True
-        if used.all():
+        if (used := used[:-1]).all():
             return self
-        number, groups, sets = np.cumsum(used) - 1, [], []
+        number, groups, sets = np.append(np.cumsum(used) - 1, -1), [], []
         for group in self.groups:
             rows = group.members
             rows = rows if group.dim == self.dim else number[rows[used[rows].all(axis=1)]]
@@ -193,7 +200,7 @@ class Origins:
 
     def ordered(self, nodes: Ints) -> Bools:
         """Whether each node's format prescribes which way round a cell is numbered."""
-        formats = np.array([file.suffix.lower() != ".xdmf" for file in self.files])
+        formats = np.array([file.suffix.lower() not in _UNORDERED for file in self.files])
         return formats[np.searchsorted(self.first, nodes, side="right") - 1]
 
 

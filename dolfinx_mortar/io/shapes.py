@@ -4,7 +4,13 @@ from dataclasses import dataclass
 from functools import cache
 
 import basix
+import numpy as np
 from basix import CellType
+
+from dolfinx_mortar.arrays import Floats
+
+# Reference cells have a size of about 1, and their nodes are given to round-off.
+_COINCIDING = 1e-6
 
 # Files go round a quadrilateral, where Basix goes row by row. Each of these is its own inverse.
 _ROUND = {
@@ -60,3 +66,16 @@ def shape_of(cell_type: CellType, centres: str = "") -> Shape:
     given = [{v} for v in vertices] + [{vertices[int(v)] for v in word} for word in centres.split()]
     order = tuple(given.index(set(node)) for node in quadratic_nodes(cell_type)[: len(given)])
     return Shape(cell_type, 2 if centres else 1, order)
+
+
+def shape_at(cell_type: CellType, x: Floats) -> Shape | None:
+    """The linear or quadratic shape, if any, whose nodes lie at `x` in some reference cell."""
+    vertices, nodes = vertex_count(cell_type), quadratic_nodes(cell_type)
+    if len(x) not in (vertices, vertices + len(basix.topology(cell_type)[1]), len(nodes)):
+        return None
+    corners = x[list(vertex_order(cell_type))]
+    centres = np.array([corners[node].mean(axis=0) for node in nodes[: len(x)]])
+    distances = np.linalg.norm(centres[:, None] - x, axis=2)
+    if distances.min(axis=1).max() > _COINCIDING:
+        return None
+    return Shape(cell_type, 1 + (len(x) > vertices), tuple(distances.argmin(axis=1).tolist()))

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 from blocks import COMM
-from mesh_files import CUBE, CUBES, INSTANCES, write_text
+from mesh_files import CUBE, CUBES, INSTANCES, damaged, write_text
 
 import dolfinx_mortar as dm
 from dolfinx_mortar.io.abaqus.reader import read_abaqus
@@ -205,27 +205,6 @@ F, C
 *FRICTION
 0.2
 """
-GARBLE = [*'*,.="-+ \t\r\n09eDS\0é', "", "**", "9" * 30, "1e999", "2147483647", "*INCLUDE,INPUT="]
-
-
-def damaged(text, random):
-    lines = text.splitlines(keepends=True)
-    for _ in range(random.integers(1, 4)):
-        i, j = random.integers(len(lines), size=2)
-        at = random.integers(len(lines[i]) + 1)
-        match random.integers(8):
-            case 0:
-                lines[i:] = [lines[i][:at]]
-            case 1:
-                lines[i] = ""
-            case 2:
-                lines[i], lines[j] = lines[j], lines[i]
-            case 3:
-                lines.insert(j, lines[i])
-            case _:
-                garble = GARBLE[random.integers(len(GARBLE))]
-                lines[i] = lines[i][:at] + garble + lines[i][at + random.integers(3) :]
-    return "".join(lines)
 
 
 @pytest.mark.serial

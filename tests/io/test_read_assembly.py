@@ -1,5 +1,7 @@
 """Reading parts, tags and names from each format."""
 
+from mpi4py import MPI
+
 import dolfinx.fem.petsc
 import gmsh
 import numpy as np
@@ -19,6 +21,7 @@ from physics import (
     space,
     stiffness,
 )
+from programs import ROOT
 
 import dolfinx_mortar as dm
 
@@ -72,6 +75,22 @@ def test_the_users_gmsh_model_stays(folder):
     assert (gmsh.model.getCurrent(), gmsh.model.getEntities(3)) == ("mine", [(3, 1)])
     assert (gmsh.option.getNumber("General.BoundingBoxSize"), len(gmsh.view.getTags())) == (size, 0)
     gmsh.finalize()
+
+
+@pytest.mark.serial
+def test_the_manuals_recipe_for_step_files(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    gmsh.initialize(interruptible=False)
+    gmsh.model.occ.addBox(0, 0, 0, 4, 4, 2)
+    gmsh.model.occ.addBox(1, 1, 2, 1, 2, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.write("machine.step")
+    gmsh.finalize()
+    page, names = (ROOT / "docs" / "reading.md").read_text(), {"MPI": MPI, "dm": dm}
+    exec(page.split("## STEP files")[1].split("```")[1].removeprefix("python"), names)
+    (interface,) = dm.Coupling(space(names["data"].mesh, "poisson")).interfaces
+    assert interface.area == pytest.approx(2)
+    assert interface.facet_size[0] > 2 * interface.facet_size[1]
 
 
 def test_a_gmsh_without_med_says_so(folder, monkeypatch):

@@ -3,55 +3,19 @@
 NumPy reads a regular block at once. Any other is read line by line, which also finds a fault.
 """
 
-import math
-import re
 from io import BytesIO
 
 import numpy as np
 
 from dolfinx_mortar.arrays import Floats, Ints
-from dolfinx_mortar.io.abaqus.keywords import Keyword, Place
+from dolfinx_mortar.io.abaqus.keywords import Keyword
+from dolfinx_mortar.io.text import MAX_NUMBER, Place, label, real
 
-#: The largest number of a node or an element. Solvers keep them in 32 bits.
-MAX_NUMBER = 2**31 - 1
 #: A line has at most this many entries, so a full one may go on without a last comma.
 FULL_LINE = 16
 
-_FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[DQ]([+-]?\d+)|([+-]\d+))", re.IGNORECASE)
 _SEPARATORS = bytes.maketrans(b",\t", b"  ")
 _EXPONENTS = bytes.maketrans(b"dD", b"ee")
-
-
-def _shown(word: str) -> str:
-    return repr(word if len(word) < 40 else word[:40] + "...")
-
-
-def real(word: str, place: Place) -> float:
-    """A finite number in any of Fortran's spellings, such as `2.D0` and `0.2+1`. Blank is 0."""
-    try:
-        value = float(word or 0)
-    except ValueError:
-        if not (match := _FORTRAN.fullmatch(word)):
-            raise place.error(f"{_shown(word)} is not a number") from None
-        value = float(f"{match[1]}e{match[2] or match[3]}")
-    if not math.isfinite(value):
-        raise place.error(f"the number {_shown(word)} is not finite")
-    return value
-
-
-def is_label(word: str) -> bool:
-    """Whether a field is the number of a node or an element, as opposed to a name."""
-    return word.isascii() and word.removeprefix("+").isdigit()
-
-
-def label(word: str, place: Place) -> int:
-    """The number of a node or an element."""
-    if not is_label(word):
-        raise place.error(f"{_shown(word)} is not the number of a node or an element")
-    digits = word.lstrip("+0") or "0"
-    if len(digits) > len(str(MAX_NUMBER)) or int(digits) > MAX_NUMBER:
-        raise place.error(f"the number {_shown(word)} is above the limit of {MAX_NUMBER:,}")
-    return int(digits)
 
 
 def labels(text: bytes) -> Ints | None:

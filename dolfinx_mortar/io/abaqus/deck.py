@@ -4,8 +4,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from dolfinx_mortar.arrays import Floats, Ints
-from dolfinx_mortar.io.abaqus.elements import ElementType
-from dolfinx_mortar.io.abaqus.keywords import Keyword, Place
+from dolfinx_mortar.io.abaqus.keywords import Keyword
+from dolfinx_mortar.io.element_lists import ElementType
+from dolfinx_mortar.io.text import Place
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,10 @@
 """The shapes behind the names of Abaqus's and CalculiX's elements."""
 
 import re
-from dataclasses import dataclass
 
 from basix import CellType
 
+from dolfinx_mortar.io.element_lists import ElementType
 from dolfinx_mortar.io.shapes import Shape, shape_of
 
 _HEXAHEDRON = "01 12 23 30 45 56 67 74 04 15 26 37"
@@ -45,14 +45,6 @@ _FAMILIES = [
     (r"(?:S|DS|STRI|M3D|SFM3D|R3D)(\d)[A-Z]*5?", 2, False),
     (r"(?:T[23]D|DC1D|R2D|RB[23]D|RAX)(\d)[A-Z]*", 1, False),
 ]
-
-
-@dataclass(frozen=True)
-class ElementType:
-    """The shape of an element, and whether it is a continuum as opposed to a shell or a beam."""
-
-    shape: Shape
-    continuum: bool
 
 
 def element_type(name: str) -> ElementType | None:

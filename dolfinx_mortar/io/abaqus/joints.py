@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from dolfinx_mortar.io.abaqus.data_lines import label, real
 from dolfinx_mortar.io.abaqus.deck import Scope
 from dolfinx_mortar.io.abaqus.keywords import Keyword
 from dolfinx_mortar.io.mesh_file import Joint, JointSide, Sectors
+from dolfinx_mortar.io.text import label, real
 from dolfinx_mortar.meshes.names import folded
 
 #: The keywords that bear on joints, with those of their parameters that are read.

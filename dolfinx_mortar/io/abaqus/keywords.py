@@ -1,37 +1,15 @@
 """Cutting a deck and the files that it includes into keywords with their data lines."""
 
-import codecs
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from dolfinx_mortar.io.mesh_file import decoded
+from dolfinx_mortar.io.text import Includes, Place, contents
 from dolfinx_mortar.meshes.names import folded
 
-#: Abaqus itself nests includes five deep, and CalculiX nine.
-MAX_INCLUDE_DEPTH = 32
-#: A few files that include each other several times would otherwise take exponential time.
-MAX_INCLUDES = 10_000
-#: Each inclusion of a file costs its size again, and a real deck repeats only short ones.
-MAX_REPEATED_BYTES = 1 << 26
-
 _FIELD = re.compile(r'((?:"[^"]*"|[^,])*),')
-
-
-@dataclass(frozen=True)
-class Place:
-    """A line of a file, counted from 1."""
-
-    path: Path
-    line: int
-
-    def __str__(self) -> str:
-        return f"line {self.line} of '{self.path.name}'"
-
-    def error(self, cause: str) -> ValueError:
-        """The error for a fault in this line."""
-        return ValueError(f"{self}: {cause}")
 
 
 @dataclass(frozen=True)
@@ -94,17 +72,6 @@ def _unquoted(value: str) -> str:
     return value[1:-1] if len(value) > 1 and value[0] == value[-1] == '"' else value
 
 
-def _contents(path: Path) -> bytes:
-    """A file in an encoding that extends ASCII, with a line feed after each line."""
-    raw = path.read_bytes()
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        raw = raw.decode("utf-16", errors="replace").encode()
-    raw = raw.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
-    if b"\r" in raw:
-        raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return raw if raw.endswith(b"\n") else raw + b"\n"
-
-
 def _starred_lines(raw: bytes) -> Iterator[tuple[int, int]]:
     """Start and end of each line that is a keyword or a comment."""
     end = 0
@@ -122,7 +89,7 @@ def _continues(line: bytes) -> bool:
 
 def _pieces(path: Path) -> Iterator[Keyword | Lines]:
     """The keyword lines of one file, and the data between them."""
-    raw, done, line = _contents(path), 0, 1
+    raw, done, line = contents(path), 0, 1
     for start, end in _starred_lines(raw):
         if start > done:
             yield Lines(Place(path, line), raw[done:start])
@@ -140,49 +107,25 @@ def _pieces(path: Path) -> Iterator[Keyword | Lines]:
         yield Lines(Place(path, line), raw[done:])
 
 
-class _Includes:
-    """Follows the includes of one job, within the limits."""
-
-    def __init__(self, job: Path) -> None:
-        self._job, self._seen, self._count, self._repeated = job, set[Path](), 0, 0
-
-    def pieces(self, path: Path, chain: tuple[Path, ...] = ()) -> Iterator[Keyword | Lines]:
-        chain = (*chain, path.resolve())
-        for piece in _pieces(path):
-            if isinstance(piece, Lines) or piece.name not in ("INCLUDE", "NODE", "ELEMENT"):
-                yield piece
-                continue
-            piece.spell_out(["INPUT"])
-            if piece.name != "INCLUDE":
-                yield piece
-            if piece.name == "INCLUDE" or "INPUT" in piece.parameters:
-                yield from self.pieces(self._target(piece, chain), chain)
-
-    def _target(self, keyword: Keyword, chain: tuple[Path, ...]) -> Path:
-        name, error = keyword.required("INPUT").replace("\\", "/"), keyword.place.error
-        # Solvers look in the job's folder. Mesh generators also write paths from their own file.
-        candidates = [folder / name for folder in (self._job.parent, keyword.place.path.parent)]
-        path = next((each for each in candidates if each.is_file()), None)
-        if path is None:
-            raise error(f"it includes '{candidates[0]}', which is missing")
-        if path.resolve() in chain:
-            raise error(f"it includes '{path}', in a circle")
-        if len(chain) > MAX_INCLUDE_DEPTH:
-            raise error(f"includes are nested more than {MAX_INCLUDE_DEPTH} deep")
-        self._count += 1
-        self._repeated += path.stat().st_size * (path.resolve() in self._seen)
-        self._seen.add(path.resolve())
-        if self._count > MAX_INCLUDES:
-            raise error(f"the deck has more than {MAX_INCLUDES:,} includes")
-        if self._repeated > MAX_REPEATED_BYTES:
-            raise error(f"repeated includes add more than {MAX_REPEATED_BYTES >> 20} MiB")
-        return path
+def _included(path: Path, includes: Includes, chain: tuple[Path, ...]) -> Iterator[Keyword | Lines]:
+    """As `_pieces`, with included files in their places."""
+    chain = (*chain, path.resolve())
+    for piece in _pieces(path):
+        if isinstance(piece, Lines) or piece.name not in ("INCLUDE", "NODE", "ELEMENT"):
+            yield piece
+            continue
+        piece.spell_out(["INPUT"])
+        if piece.name != "INCLUDE":
+            yield piece
+        if piece.name == "INCLUDE" or "INPUT" in piece.parameters:
+            target = includes.target(piece.required("INPUT"), piece.place, chain)
+            yield from _included(target, includes, chain)
 
 
 def read_keywords(path: Path) -> Iterator[Keyword]:
     """The keywords of a deck in order, with included files in their places."""
     keyword = Keyword("", Place(path, 1))
-    for piece in _Includes(path).pieces(path):
+    for piece in _included(path, Includes(path), ()):
         if isinstance(piece, Lines):
             keyword.data.append(piece)
         else:

@@ -8,38 +8,8 @@ import numpy as np
 from dolfinx_mortar.arrays import Floats, Ints, offsets_of
 from dolfinx_mortar.io.abaqus.data_lines import place_of_entry
 from dolfinx_mortar.io.abaqus.deck import Deck, Elements, Nodes, Scope
+from dolfinx_mortar.io.text import Labels
 from dolfinx_mortar.meshes.names import folded
-
-# A table with an entry for every number is faster than a search, if few numbers are unused.
-_DENSE = 8
-
-
-class Labels:
-    """The indices of one scope's nodes or elements, by the deck's numbers.
-
-    Attributes:
-        numbers: The distinct numbers, ascending.
-        indices: The index of each, where it first occurs.
-    """
-
-    def __init__(self, given: Ints, start: int) -> None:
-        self.numbers, first = np.unique(given, return_index=True)
-        self.indices, self._table = start + first, None
-        if (size := self.numbers.max(initial=0) + 2) <= _DENSE * (len(given) + 1):
-            self._table = np.full(size, -1)
-            self._table[self.numbers] = self.indices
-
-    def find(self, numbers: Ints) -> Ints:
-        """The index of each number, or -1."""
-        if self._table is not None:
-            return self._table.take(numbers, mode="clip")
-        at = np.searchsorted(self.numbers, numbers).clip(max=len(self.numbers) - 1)
-        return np.where(self.numbers[at] == numbers, self.indices[at], -1)
-
-    def in_range(self, first: int, last: int, step: int) -> Ints:
-        """The indices of the numbers in a range, which is never written out."""
-        span = slice(*np.searchsorted(self.numbers, [first, last + 1]))
-        return self.indices[span][(self.numbers[span] - first) % step == 0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,6 @@ import numpy as np
 
 from dolfinx_mortar.arrays import Floats, Ints
 from dolfinx_mortar.io.abaqus import data_lines
-from dolfinx_mortar.io.abaqus.data_lines import is_label, label, real
 from dolfinx_mortar.io.abaqus.deck import (
     ELEMENT_SET,
     NODE_SET,
@@ -24,8 +23,9 @@ from dolfinx_mortar.io.abaqus.deck import (
 )
 from dolfinx_mortar.io.abaqus.elements import element_type
 from dolfinx_mortar.io.abaqus.joints import JOINT_KEYWORDS
-from dolfinx_mortar.io.abaqus.keywords import Keyword, Place, read_keywords
+from dolfinx_mortar.io.abaqus.keywords import Keyword, read_keywords
 from dolfinx_mortar.io.mesh_file import rotation_about
+from dolfinx_mortar.io.text import Place, is_label, label, real
 from dolfinx_mortar.meshes.names import folded
 
 _PARAMETERS = {

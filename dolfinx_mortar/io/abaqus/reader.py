@@ -1,11 +1,11 @@
 """The mesh, sets and joints of a deck, in the form that all readers share."""
 
-from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Ints, offsets_of
+from dolfinx_mortar.arrays import Ints
 from dolfinx_mortar.io.abaqus.data_lines import place_of_entry
 from dolfinx_mortar.io.abaqus.deck import (
     ELEMENT_SET,
@@ -19,35 +19,23 @@ from dolfinx_mortar.io.abaqus.joints import read_joints
 from dolfinx_mortar.io.abaqus.numbering import Numbering, Run
 from dolfinx_mortar.io.abaqus.parser import parse_deck
 from dolfinx_mortar.io.abaqus.sets import SLOTS, WHOLE, Key, Sets, face_vertices
+from dolfinx_mortar.io.element_lists import ElementList
 from dolfinx_mortar.io.mesh_file import (
-    Block,
     Group,
     JointSide,
     MeshFile,
     skipped_note,
 )
-from dolfinx_mortar.io.shapes import dimension, vertex_count
 from dolfinx_mortar.meshes.file_nodes import NodeSet
 
 
-def _cells(runs: list[Run]) -> dict[int, Block]:
-    """The continuum elements of the highest dimension, or else the shells, or else the beams."""
-    types = {k: run.block.type for k, run in enumerate(runs) if run.block.type}
-    if not types:
-        others = ", ".join(sorted({run.block.name for run in runs}))
-        raise ValueError("it has no cells" + f", only elements of type {others}" * bool(others))
-    ranks = {k: (kind.continuum, dimension(kind.shape.cell_type)) for k, kind in types.items()}
-    highest, blocks = max(ranks.values()), {}
-    for k in (k for k in types if ranks[k] == highest):
-        run, shape = runs[k], types[k].shape
-        if run.nodes.min() < 0:
-            row, column = np.argwhere(run.nodes < 0)[0]
-            element, node = run.block.numbers[row], run.block.nodes[row, column]
-            raise place_of_entry(run.block.source, element, first=True).error(
-                f"element {element} refers to node {node}, which the deck does not define"
-            )
-        blocks[k] = Block(shape.cell_type, shape.degree, run.nodes.take(shape.order, axis=1))
-    return blocks
+def _check_nodes(run: Run) -> None:
+    if run.nodes.min() < 0:
+        row, column = np.argwhere(run.nodes < 0)[0]
+        element, node = run.block.numbers[row], run.block.nodes[row, column]
+        raise place_of_entry(run.block.source, element, first=True).error(
+            f"element {element} refers to node {node}, which the deck does not define"
+        )
 
 
 class _Reader:
@@ -56,11 +44,10 @@ class _Reader:
     def __init__(self, deck: Deck) -> None:
         self._deck, self._numbering = deck, Numbering(deck)
         runs = self._numbering.runs
-        blocks = _cells(runs)
-        self._blocks, cells = list(blocks.values()), [runs[k] for k in blocks]
-        self._dim = dimension(self._blocks[0].cell_type)
-        firsts = offsets_of([len(run.nodes) for run in cells])
-        self._first_cell = {run.start: first for run, first in zip(cells, firsts, strict=False)}
+        self._elements = ElementList([(r.block.name, r.block.type, r.nodes) for r in runs])
+        cells = [runs[k] for k in self._elements.first_cell]
+        for run in cells:
+            _check_nodes(run)
         self._sets = Sets(deck, self._numbering, cells)
         self._model_names = {name for _, name in deck.model.definitions}
         self._aliases: dict[str, str] = {}
@@ -76,24 +63,12 @@ class _Reader:
         self._aliases[f"{scope.name}.{name}"] = name
         return name
 
-    def _whole(self, elements: Ints) -> list[tuple[int, Ints]]:
-        """Dimension and members, for a `Group`, of those elements that may lie on the mesh."""
-        found = []
-        for run, rows in self._numbering.by_run(elements):
-            if run.start in self._first_cell:
-                found.append((self._dim, self._first_cell[run.start] + rows))
-            elif (kind := run.block.type) and dimension(kind.shape.cell_type) < self._dim:
-                shape = kind.shape
-                vertices = run.nodes[rows][:, shape.order[: vertex_count(shape.cell_type)]]
-                found.append((dimension(shape.cell_type), vertices[vertices.min(axis=1) >= 0]))
-        return found
-
-    def _facets(self, faces: Ints) -> list[tuple[int, Ints]]:
-        elements, slot = np.divmod(faces, SLOTS)
-        found = [each for each in self._whole(elements[slot == WHOLE]) if each[0] < self._dim]
+    def _facets(self, name: str, faces: Ints) -> list[Group]:
+        (elements, slot), dim = np.divmod(faces, SLOTS), self._elements.dim
+        found = [g for g in self._elements.groups(name, elements[slot == WHOLE]) if g.dim < dim]
         for k in range(WHOLE):
             for run, rows in self._numbering.by_run(elements[slot == k]):
-                found.append((self._dim - 1, run.nodes[rows][:, face_vertices(run)[k]]))
+                found.append(Group(dim - 1, None, name, run.nodes[rows][:, face_vertices(run)[k]]))
         return found
 
     def _keys(self, *spaces: str) -> list[Key]:
@@ -102,18 +77,18 @@ class _Reader:
 
     def _groups(self) -> list[Group]:
         surfaces = [
-            Group(dim, None, self._name(key), members)
+            group
             for key in self._keys(SURFACE)
             if not self._sets.holds_nodes(key)
-            for dim, members in self._facets(self._sets.members(key))
+            for group in self._facets(self._name(key), self._sets.members(key))
         ]
         taken, groups = {(group.dim, group.name) for group in surfaces}, []
         for key in self._keys(ELEMENT_SET):
-            name, internal = self._name(key), key[0].scope.definitions[key[1:]][0].internal
-            for dim, members in self._whole(self._sets.members(key)):
-                if (dim, name) not in taken:
-                    groups.append(Group(dim, None, name, members, tagged=not internal))
-        return [group for group in groups + surfaces if len(group.members)]
+            internal = key[0].scope.definitions[key[1:]][0].internal
+            for group in self._elements.groups(self._name(key), self._sets.members(key)):
+                if (group.dim, group.name) not in taken:
+                    groups.append(replace(group, tagged=not internal))
+        return groups + surfaces
 
     def _surfaces(self, scope: Scope, name: str, by_nodes: bool) -> list[JointSide | None]:
         spaces = (NODE_SURFACE, SURFACE) if by_nodes else (SURFACE, NODE_SURFACE)
@@ -134,20 +109,18 @@ class _Reader:
             for key in self._keys(NODE_SET, NODE_SURFACE, SURFACE)
             if sets.holds_nodes(key)
         ]
-        joints, skipped = read_joints(self._deck.joints, self._surfaces), Counter[str]()
-        for run in numbering.runs:
-            if run.start not in self._first_cell:
-                skipped[run.block.name] += len(run.nodes)
+        joints = read_joints(self._deck.joints, self._surfaces)
+        skipped = skipped_note(self._elements.skipped + self._deck.skipped)
         return MeshFile(
             numbering.points,
-            self._blocks,
+            self._elements.blocks,
             groups,
             labels=np.column_stack([numbering.scope_of, numbering.numbers]),
             scopes=[each.scope.name for each in numbering.scopes],
             node_sets=node_sets,
             aliases=self._aliases,
             joints=joints,
-            notes=[*dict.fromkeys(self._deck.notes), *skipped_note(skipped + self._deck.skipped)],
+            notes=[*dict.fromkeys(self._deck.notes), *skipped],
         )
 
 

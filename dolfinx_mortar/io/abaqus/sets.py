@@ -6,7 +6,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from dolfinx_mortar.arrays import Ints, distinct_rows
-from dolfinx_mortar.io.abaqus.data_lines import is_label, label, place_of_entry
+from dolfinx_mortar.io.abaqus.data_lines import place_of_entry
 from dolfinx_mortar.io.abaqus.deck import (
     ELEMENT_SET,
     NODE_SET,
@@ -17,9 +17,9 @@ from dolfinx_mortar.io.abaqus.deck import (
     Members,
 )
 from dolfinx_mortar.io.abaqus.elements import FACES
-from dolfinx_mortar.io.abaqus.keywords import Place
 from dolfinx_mortar.io.abaqus.numbering import Numbering, Placed, Run
 from dolfinx_mortar.io.mesh_file import entity_keys
+from dolfinx_mortar.io.text import Place, is_label, label
 from dolfinx_mortar.meshes.names import folded
 
 #: Far above any real deck's, and below the depth at which Python stops a recursion.
