@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from basix import CellType
 
-from dolfinx_mortar.arrays import Bools, offsets_of
+from dolfinx_mortar.arrays import Array, Bools, Floats, offsets_of
+from dolfinx_mortar.errors import place_of
 from dolfinx_mortar.io.completion import completed
 from dolfinx_mortar.io.mesh_file import Block, MeshFile
 from dolfinx_mortar.io.shapes import dimension, quadratic_nodes, vertex_count
@@ -69,8 +70,52 @@ def _counted(blocks: Iterable[Block]) -> str:
     return " and ".join(f"{count:,} {name}" for name, count in counts.items())
 
 
+def _codes(count: int) -> Array:
+    """A random 64-bit number for each point. Their sum over its vertices identifies an entity."""
+    return np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64)
+
+
+def _without_copies(file: MeshFile) -> MeshFile:
+    """A whole file in which cells with the same vertices are one, in the groups of them all."""
+    codes = _codes(len(file.points))
+    cells = np.concatenate(
+        [sum(codes[c] for c in b.nodes.T[: vertex_count(b.cell_type)]) for b in file.blocks]
+    )
+    if np.diff(np.sort(cells)).all():
+        return file
+    _, first, place = np.unique(cells, return_index=True, return_inverse=True)
+    kept = first[place] == np.arange(len(cells))
+    groups = [
+        replace(g, members=first[place[g.members]]) if g.dim == file.dim else g for g in file.groups
+    ]
+    note = f"{len(cells) - len(first):,} cells repeat others, and each place counts once"
+    return _with_cells(replace(file, groups=groups, notes=[*file.notes, note]), kept)
+
+
+def _check_conforming(points: Floats, block: Block) -> None:
+    """Refuse quadratic cells whose nodes and entities do not pair off, on which DOLFINx crashes."""
+    codes = _codes(len(points))
+    columns = np.ascontiguousarray(block.nodes.T)
+    of_vertices = codes[columns[: vertex_count(block.cell_type)]]
+    entities = np.array(
+        [of_vertices[node].sum(axis=0) for node in quadratic_nodes(block.cell_type)]
+    )
+    codes[columns] = entities
+    ascending = np.sort(codes)
+    twice = ascending[1:][ascending[1:] == ascending[:-1]]
+    for node in [
+        *columns[codes[columns] != entities][:1],
+        *np.flatnonzero(np.isin(codes, twice[:1])),
+    ]:
+        raise ValueError(
+            f"the cells at the node {place_of(points[node])} do not agree on which nodes lie between"
+            " which vertices"
+        )
+
+
 def converted(file: MeshFile, kind: Kind) -> MeshFile:
     """A whole file as one block of the given kind, with notes on what has changed."""
+    file = _without_copies(file)
     old, notes = file.blocks, []
     if lower := [block for block in old if block.degree < kind.degree]:
         notes.append(f"{_counted(lower)} cells are raised to degree {kind.degree}, like the others")
@@ -83,8 +128,10 @@ def converted(file: MeshFile, kind: Kind) -> MeshFile:
             f"{_counted(unlike)} cells are split into {count:,} {kind.cell_type.name} cells, since"
             " a mesh has one type of cell"
         )
-    nodes = np.concatenate([block.nodes for block in file.blocks])
-    return replace(file, blocks=[Block(*kind, nodes)], notes=file.notes + notes)
+    block = Block(*kind, np.concatenate([block.nodes for block in file.blocks]))
+    if kind.degree == 2:
+        _check_conforming(file.points, block)
+    return replace(file, blocks=[block], notes=file.notes + notes)
 
 
 def _with_cells(file: MeshFile, kept: Bools) -> MeshFile:

@@ -149,16 +149,16 @@ class _Groups:
     def add_spans(self, nodes: FileNodes, count: int) -> None:
         """The boundary facets that each set of nodes spans, or else its vertices."""
         mesh, tdim = self._mesh, self._mesh.topology.dim
-        spans, taken = cache(lambda: Spans(mesh, count)), set(map(folded, self.listed))
+        spans, taken = cache(lambda: Spans(mesh, nodes, count)), set(map(folded, self.listed))
+        given = count - sum(len(new) for new, _ in nodes.made)
         for each in nodes.sets:
-            marks = nodes.marks(each.points, closed=True)
             # Preprocessors write a set of all nodes, and one along with each element set.
-            partial = global_any(mesh.comm, ~marks)
+            partial = mesh.comm.bcast(len(each.points) < given)
             tagged = partial and folded(each.name) not in taken
             if not partial and not each.surface:
                 continue
             for dim, find in [(tdim - 1, spans().facets), (0, spans().vertices)][: 1 + tagged]:
-                if global_any(mesh.comm, len(rows := find(marks)) > 0):
+                if global_any(mesh.comm, len(rows := find(each.points)) > 0):
                     listed, (groups, sets) = None, self._layers[dim]
                     if tagged:
                         tag = max([0, *groups, *sets]) + 1

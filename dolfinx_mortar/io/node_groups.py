@@ -1,21 +1,23 @@
 """The boundary facets and the vertices that sets of nodes span."""
 
+from dataclasses import replace
+
 import numpy as np
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from dolfinx_mortar.arrays import Bools, Ints
+from dolfinx_mortar.arrays import Ints
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.io.shapes import vertex_count
 from dolfinx_mortar.io.tags import vertex_points
-from dolfinx_mortar.meshes.file_nodes import on_first_rank
+from dolfinx_mortar.meshes.file_nodes import FileNodes, on_first_rank
 from dolfinx_mortar.meshes.parent_cells import cell_entities
 from dolfinx_mortar.parallel.routing import Scatter, global_any
 
 
 class Spans:
-    """Finds entities by marks on the files' points, which rank 0 holds. Collective throughout."""
+    """Finds entities by sets of the files' points, which rank 0 holds. Collective throughout."""
 
-    def __init__(self, mesh: Mesh, count: int) -> None:
+    def __init__(self, mesh: Mesh, nodes: FileNodes, count: int) -> None:
         self._mesh, dim = mesh, mesh.topology.dim
         self._layout = on_first_rank(mesh.comm, count)
         mesh.topology.create_connectivity(dim - 1, dim)
@@ -27,22 +29,30 @@ class Spans:
         closure = np.array(basis.entity_closure_dofs[dim - 1])
         self._corners = int((closure[0] < vertex_count(basis.cell_type)).sum())
         self._shape = (len(cells), closure.shape[1])
-        nodes = geometry_dofmap(mesh)[cells[:, None], closure[local]].ravel()
+        on_facets = geometry_dofmap(mesh)[cells[:, None], closure[local]].ravel()
         self._of_facets = Scatter(
-            self._layout, np.asarray(mesh.geometry.input_global_indices)[nodes]
+            self._layout, np.asarray(mesh.geometry.input_global_indices)[on_facets]
         )
         self._of_vertices: Scatter | None = None
+        # A deck may have thousands of sets, so each should cost no more than the boundary.
+        needed, made = nodes.marks(self._of_facets.requested, closed=False), []
+        for new, supports in reversed(nodes.made):
+            made.insert(0, (new[needed[new]], supports[needed[new]]))
+            needed[made[0][1]] = True
+        self._nodes = replace(nodes, made=made)
 
-    def facets(self, marks: Bools) -> Ints:
-        """The boundary facets whose nodes are all marked, or their vertices if only such are."""
+    def facets(self, points: Ints) -> Ints:
+        """The boundary facets whose nodes are all in a set, or their vertices if it has only such."""
+        marks = self._nodes.marks(points, closed=True)
         marked = self._of_facets.read(marks).reshape(self._shape)
         if not global_any(self._mesh.comm, marked[:, self._corners :]):
             marked = marked[:, : self._corners]
         return self._facets[marked.all(axis=1)]
 
-    def vertices(self, marks: Bools) -> Ints:
-        """The marked vertices."""
+    def vertices(self, points: Ints) -> Ints:
+        """The vertices in a set."""
         if self._of_vertices is None:
             self._of_vertices = Scatter(self._layout, vertex_points(self._mesh))
             self._mesh.topology.create_connectivity(0, self._mesh.topology.dim)
+        marks = self._nodes.marks(points, closed=False)
         return np.flatnonzero(self._of_vertices.read(marks)).astype(np.int32)

@@ -266,3 +266,20 @@ def test_a_folded_cell_is_straightened_and_its_neighbour_stays_curved(folder):
     assert volume(data) == pytest.approx(1.1)
     with pytest.raises(dm.MeshFileError, match="inverted"):
         dm.read_assembly(write_text(folder / "a.inp", FOLDED.replace("1, 0, 0", "1, 0.9, 0.9")))
+
+
+@pytest.mark.parametrize("cell", ["2, 2, 4, 3, 8, 9, 10", "2, 6, 2, 4, 10, 8, 9"])
+def test_quadratic_cells_that_disagree_on_a_node_are_refused(folder, cell):
+    """The second has a node of its own on the shared edge, or a vertex at the first's."""
+    text = FOLDED.replace("-0.2, -0.2", "0.5, 0.5\n10, 0.5, 0.5").replace(
+        "2, 2, 4, 3, 8, 9, 6", cell
+    )
+    with pytest.raises(dm.MeshFileError, match=r"\(0.5, 0.5, 0\) do not agree"):
+        dm.read_assembly(write_text(folder / "a.inp", text))
+
+
+def test_a_cell_that_is_given_twice_counts_once_in_both_sets(folder):
+    text = CUBES + "*ELEMENT, TYPE=C3D8, ELSET=COPY\n3, 2, 3, 4, 1, 6, 7, 8, 5"
+    with pytest.warns(UserWarning, match="1 cells repeat others"):
+        data = dm.read_assembly(write_text(folder / "a.inp", text))
+    assert [volume(data, name) for name in (None, "LOW", "COPY")] == pytest.approx([2, 1, 1])

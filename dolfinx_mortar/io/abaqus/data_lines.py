@@ -87,7 +87,7 @@ def element_table(keyword: Keyword, nodes: int) -> tuple[Ints, Place | None]:
         continued, start = len(row), start if row else place
         row += (label(word, place) for word in words)
         if any(row[nodes + 1 :]):
-            if 0 < continued < FULL_LINE - 1:
+            if continued not in (0, FULL_LINE):
                 break
             surplus = surplus or place
         if len(row) > nodes:
