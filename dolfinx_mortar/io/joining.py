@@ -13,10 +13,9 @@ import numpy as np
 import ufl
 from dolfinx import default_real_type
 from dolfinx.io.gmsh import PhysicalGroup
-from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_mesh
+from dolfinx.mesh import Mesh, MeshTags, create_mesh
 
 from dolfinx_mortar.arrays import Floats, Ints, offsets_of
-from dolfinx_mortar.compat import graph_partitioner
 from dolfinx_mortar.io.cell_checks import check_cells
 from dolfinx_mortar.io.joints import ImportedAssembly
 from dolfinx_mortar.io.mesh_file import MeshFile, Origins
@@ -25,6 +24,7 @@ from dolfinx_mortar.io.tags import combine, group_sizes, locate_cells, locate_en
 from dolfinx_mortar.meshes.assembly import TAG_NAMES, part_tags
 from dolfinx_mortar.meshes.file_nodes import FileNodes, NodeSet, flagging_of
 from dolfinx_mortar.meshes.names import NODE_SET, NODE_SURFACE, GroupName, folded
+from dolfinx_mortar.meshes.partitioning import partitioner_for
 from dolfinx_mortar.parallel.routing import IndexMap, global_any, global_max
 from dolfinx_mortar.timing import timed
 
@@ -192,7 +192,8 @@ def joined(paths: list[Path], files: list[MeshFile], comm: MPI.Comm) -> Source:
     )
     cells = np.concatenate([file.blocks[0].nodes + first[k] for k, file in enumerate(files)])
     with timed("create mesh"):
-        partitioner = graph_partitioner(GhostMode.none) if comm.size > 1 else None
+        vertices = cells[:, : len(basix.topology(block.cell_type)[0])]
+        partitioner = partitioner_for(vertices, layout, points[:, :gdim])
         mesh = create_mesh(comm, cells, ufl.Mesh(element), points[:, :gdim], partitioner)
     origins, groups = Origins(paths, first), _Groups(mesh)
     check_cells(mesh, origins)
