@@ -72,7 +72,7 @@ def _straighten(mesh: Mesh, cells: Ints, folded: Bools) -> None:
 def _unfolded(mesh: Mesh, cells: Ints) -> tuple[Bools, Bools, Bools]:
     """Straighten folded cells until none is left. Returns those cells, and `_senses` after."""
     (positive, negative), done = _senses(mesh), np.zeros(len(cells), dtype=bool)
-    if coordinate_basis(mesh).degree > 1:
+    if coordinate_basis(mesh).degree > 1 and global_any(mesh.comm, negative | ~positive):
         sense = _straight_sense(mesh, cells)
         # Straightening a cell moves nodes of its neighbours, which may fold in turn.
         while global_any(mesh.comm, folded := ((positive != sense) | (negative == sense)) & ~done):

@@ -108,8 +108,8 @@ def _check_conforming(points: Floats, block: Block) -> None:
         *np.flatnonzero(np.isin(codes, twice[:1])),
     ]:
         raise ValueError(
-            f"the cells at the node {place_of(points[node])} do not agree on which nodes lie between"
-            " which vertices"
+            f"the cells at the node {place_of(points[node])} do not agree on which nodes lie"
+            " between which vertices"
         )
 
 

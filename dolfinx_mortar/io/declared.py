@@ -13,7 +13,7 @@ from dolfinx_mortar.io.joints import Assemblies
 from dolfinx_mortar.io.tags import group_sizes
 from dolfinx_mortar.meshes.names import GROUP
 from dolfinx_mortar.mortar.coupling import Coupling
-from dolfinx_mortar.mortar.interfaces.detection import Interface
+from dolfinx_mortar.mortar.interfaces.detection import MAX_TOLERANCE, Interface, checked_tolerance
 from dolfinx_mortar.mortar.interfaces.ties import Tie
 
 # Two measures of one curved interface differ by less than this share.
@@ -72,7 +72,7 @@ def named_sets(meshes: Assemblies) -> list[NamedSet]:
 
 
 def _touching(
-    spaces: Sequence[fem.FunctionSpace], ties: list[Tie], tolerance: float | None
+    spaces: Sequence[fem.FunctionSpace], ties: list[Tie], tolerance: float
 ) -> list[Interface]:
     with warnings.catch_warnings():
         for category in (NearMissWarning, GapWarning, HingeWarning):
@@ -96,7 +96,8 @@ class DeclaredJoints:
             found, fault = [], ""
             try:
                 ties = [replace(tie, required=False) for tie in meshes.ties_of(joint)]
-                found = _touching(spaces, ties, tolerance)
+                reach = max(checked_tolerance(tolerance), meshes.share_of(joint))
+                found = _touching(spaces, ties, min(reach, MAX_TOLERANCE))
             except CouplingError as error:
                 fault = meshes.fault_of(joint) or str(error).rstrip(".")
             kind = "cyclic tie" if joint.sectors else joint.kind
@@ -118,7 +119,7 @@ class DeclaredJoints:
 
     def differences(self, found: Sequence[Interface], label: Callable[[int], str]) -> list[str]:
         """How the joints differ from the interfaces that a coupling finds by itself."""
-        lines = []
+        lines, touching = [], {frozenset(each.parts) for each in found}
         for joint in self.joints:
             subject = f"The {joint.kind} at {joint.place}"
             if joint.fault:
@@ -127,6 +128,8 @@ class DeclaredJoints:
                 lines.append(f"{subject} has sides that do not touch.")
             elif all(first == second for first, second in joint.parts):
                 lines.append(f"{subject} joins a part to itself, which is not found by default.")
+            elif not touching.issuperset(map(frozenset, joint.parts)):
+                lines.append(f"{subject} joins parts that are not found to touch by default.")
         for each in found if self.joints else []:
             areas = {
                 k: self._areas[min(each.parts), max(each.parts), k] for k in ("tie", "contact")

@@ -115,7 +115,7 @@ class Assemblies(list[ImportedAssembly]):
         ties = []
         for joint in (joint for joint in self.joints if joint.kind == "tie"):
             ties += self.ties_of(joint)
-            if self._share(joint) > _NOTICED:
+            if self.share_of(joint) > _NOTICED:
                 warn(
                     f"The {joint} reaches across gaps of {joint.tolerance:g}, which is far more"
                     " than Coupling does by default. If there are such, give it"
@@ -145,7 +145,7 @@ class Assemblies(list[ImportedAssembly]):
     @property
     def tolerance(self) -> float:
         """As in `ImportedAssembly`."""
-        shares = [self._share(joint) for joint in self.joints if joint.kind == "tie"]
+        shares = [self.share_of(joint) for joint in self.joints if joint.kind == "tie"]
         return min(max([DEFAULT_TOLERANCE, *shares]), MAX_TOLERANCE)
 
     def ties_of(self, joint: Joint) -> list[Tie]:
@@ -165,7 +165,11 @@ class Assemblies(list[ImportedAssembly]):
             for first, second in pairs
         ]
 
-    def _share(self, joint: Joint) -> float:
+    def share_of(self, joint: Joint) -> float:
+        """A joint's position tolerance as a share of its facets' diameter.
+
+        :meta private:
+        """
         if not joint.tolerance:
             return 0.0
         sizes = (max(a.smallest_facet(), b.smallest_facet()) for a, b in self._pairs(joint))

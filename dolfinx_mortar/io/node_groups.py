@@ -42,7 +42,7 @@ class Spans:
         self._nodes = replace(nodes, made=made)
 
     def facets(self, points: Ints) -> Ints:
-        """The boundary facets whose nodes are all in a set, or their vertices if it has only such."""
+        """The boundary facets with all nodes in a set, or all vertices if it has only such."""
         marks = self._nodes.marks(points, closed=True)
         marked = self._of_facets.read(marks).reshape(self._shape)
         if not global_any(self._mesh.comm, marked[:, self._corners :]):

@@ -149,6 +149,13 @@ def test_limits_on_includes(folder, files, each, cause):
         read_abaqus(folder / "0.inp")
 
 
+@pytest.mark.serial
+def test_the_limit_on_repeated_includes(folder):
+    write_text(folder / "long.inp", "** " + "x" * 2**20)
+    with pytest.raises(ValueError, match=r"line 65 .* 64 MiB"):
+        parsed(folder, "*INCLUDE, INPUT=long.inp\n" * 100)
+
+
 CHAIN = "".join(f"*NSET, NSET=S{k}\nS{k + 1}\n" for k in range(200))
 
 

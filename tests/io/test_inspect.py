@@ -102,6 +102,14 @@ def test_sets_and_joints_are_listed_and_compared(folder, capsys, joint, differen
         assert (declared["sides"], declared["parts"]) == (["SEAT", "LID"], [[1, 0]])
 
 
+def test_a_tie_across_a_gap_is_not_found_by_default(folder, capsys):
+    lifted = CUBES.replace("., 1.\n", "., 1.3\n").replace("., 1.3\n", "., 1.\n", 4)
+    tie = "*SURFACE,NAME=A\n1,S2\n*SURFACE,NAME=B\n2,S1\n*TIE,NAME=T,POSITION TOLERANCE=0.4\nB,A"
+    report = json.loads(inspect(capsys, write_text(folder / "a.inp", lifted + tie), "--json"))
+    assert report["joints"][0]["area"] == pytest.approx(1)
+    assert "not found to touch by default" in report["differences"][0]
+
+
 def coinciding_area(path):
     """That of the first part's facets whose middles lie on the second, by DOLFINx's own search."""
     data = dm.read_assembly(path, comm=MPI.COMM_SELF)
