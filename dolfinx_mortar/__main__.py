@@ -14,7 +14,8 @@ from dolfinx_mortar import __version__
 from dolfinx_mortar.io.inspection import Inspection
 from dolfinx_mortar.io.interface_files import write_interfaces
 from dolfinx_mortar.io.pictures.interfaces import plot_interfaces
-from dolfinx_mortar.mortar.interfaces.detection import DEFAULT_TOLERANCE, MAX_TOLERANCE
+from dolfinx_mortar.mortar.interfaces.detection import DEFAULT_TOLERANCE
+from dolfinx_mortar.mortar.interfaces.pairing import MAX_TOLERANCE
 from dolfinx_mortar.timing import timed
 
 

@@ -13,7 +13,7 @@ from dolfinx_mortar.io.joints import Assemblies
 from dolfinx_mortar.io.tags import group_sizes
 from dolfinx_mortar.meshes.names import GROUP
 from dolfinx_mortar.mortar.coupling import Coupling
-from dolfinx_mortar.mortar.interfaces.detection import MAX_TOLERANCE, Interface, checked_tolerance
+from dolfinx_mortar.mortar.interfaces.detection import Interface
 from dolfinx_mortar.mortar.interfaces.ties import Tie
 
 # Two measures of one curved interface differ by less than this share.
@@ -72,7 +72,7 @@ def named_sets(meshes: Assemblies) -> list[NamedSet]:
 
 
 def _touching(
-    spaces: Sequence[fem.FunctionSpace], ties: list[Tie], tolerance: float
+    spaces: Sequence[fem.FunctionSpace], ties: list[Tie], tolerance: float | None
 ) -> list[Interface]:
     with warnings.catch_warnings():
         for category in (NearMissWarning, GapWarning, HingeWarning):
@@ -96,8 +96,7 @@ class DeclaredJoints:
             found, fault = [], ""
             try:
                 ties = [replace(tie, required=False) for tie in meshes.ties_of(joint)]
-                reach = max(checked_tolerance(tolerance), meshes.share_of(joint))
-                found = _touching(spaces, ties, min(reach, MAX_TOLERANCE))
+                found = _touching(spaces, ties, tolerance)
             except CouplingError as error:
                 fault = meshes.fault_of(joint) or str(error).rstrip(".")
             kind = "cyclic tie" if joint.sectors else joint.kind

@@ -4,11 +4,8 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
-from mpi4py import MPI
-
-import basix
 import numpy as np
-from dolfinx.mesh import compute_midpoints, entities_to_geometry
+from dolfinx.mesh import compute_midpoints
 
 from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.contact.definitions import ContactPair
@@ -16,12 +13,8 @@ from dolfinx_mortar.errors import CouplingError, warn
 from dolfinx_mortar.io.mesh_file import Joint, JointSide, Sectors, rotation_about
 from dolfinx_mortar.meshes.assembly import Assembly
 from dolfinx_mortar.meshes.names import GROUP, NODE_SURFACE, GroupName
-from dolfinx_mortar.mortar.interfaces.detection import DEFAULT_TOLERANCE, MAX_TOLERANCE
 from dolfinx_mortar.mortar.interfaces.ties import Tie
 from dolfinx_mortar.parallel.routing import global_sum
-
-# Up to this tolerance, a coupling with the default one warns by itself of the gaps that it leaves.
-_NOTICED = 5 * DEFAULT_TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -40,14 +33,6 @@ class _Patch:
         middles = compute_midpoints(mesh, self.key.dim, facets).astype(np.float64)
         sums = global_sum(mesh.comm, np.append(middles.sum(axis=0), len(facets)))
         return sums[:3] / sums[3]
-
-    def smallest_facet(self) -> float:
-        """The least diameter, which for a coupling is the length of a facet's longest edge."""
-        mesh, dim = self.data.mesh, self.key.dim
-        x = mesh.geometry.x[entities_to_geometry(mesh, dim, self.data.groups[self.key])]
-        ends = x[:, basix.topology(basix.cell.subentity_types(mesh.basix_cell())[dim][0])[1]]
-        sizes = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2).max(axis=1)
-        return float(mesh.comm.allreduce(sizes.min(initial=np.inf), MPI.MIN))
 
 
 def _refusal(joint: Joint, cause: str) -> CouplingError:
@@ -95,11 +80,6 @@ class ImportedAssembly(Assembly):
         """
         return Assemblies([self]).contacts
 
-    @property
-    def tolerance(self) -> float:
-        """The `tolerance` with which `Coupling` bridges each tie's `POSITION TOLERANCE`."""
-        return Assemblies([self]).tolerance
-
 
 class Assemblies(list[ImportedAssembly]):
     """Separate meshes from the same files, with the joints within and between them."""
@@ -112,16 +92,7 @@ class Assemblies(list[ImportedAssembly]):
     @property
     def ties(self) -> list[Tie]:
         """As in `ImportedAssembly`."""
-        ties = []
-        for joint in (joint for joint in self.joints if joint.kind == "tie"):
-            ties += self.ties_of(joint)
-            if self.share_of(joint) > _NOTICED:
-                warn(
-                    f"The {joint} reaches across gaps of {joint.tolerance:g}, which is far more"
-                    " than Coupling does by default. If there are such, give it"
-                    " `tolerance=data.tolerance`."
-                )
-        return ties
+        return [tie for joint in self.joints if joint.kind == "tie" for tie in self.ties_of(joint)]
 
     @property
     def contacts(self) -> list[ContactPair]:
@@ -142,12 +113,6 @@ class Assemblies(list[ImportedAssembly]):
             )
         return contacts
 
-    @property
-    def tolerance(self) -> float:
-        """As in `ImportedAssembly`."""
-        shares = [self.share_of(joint) for joint in self.joints if joint.kind == "tie"]
-        return min(max([DEFAULT_TOLERANCE, *shares]), MAX_TOLERANCE)
-
     def ties_of(self, joint: Joint) -> list[Tie]:
         """A joint as ties: one for each pair of meshes that its sides are on.
 
@@ -161,19 +126,10 @@ class Assemblies(list[ImportedAssembly]):
                 mapping=_turn(joint.sectors, first, second) if joint.sectors else None,
                 non_mortar=0,
                 required=len(pairs) == 1,
+                position_tolerance=joint.tolerance,
             )
             for first, second in pairs
         ]
-
-    def share_of(self, joint: Joint) -> float:
-        """A joint's position tolerance as a share of its facets' diameter.
-
-        :meta private:
-        """
-        if not joint.tolerance:
-            return 0.0
-        sizes = (max(a.smallest_facet(), b.smallest_facet()) for a, b in self._pairs(joint))
-        return joint.tolerance / min(sizes)
 
     def fault_of(self, joint: Joint) -> str:
         """Why a joint has no sides on these meshes, or nothing if it has.

@@ -27,6 +27,7 @@ from dolfinx_mortar.meshes.names import (
     NODE_SET,
     NODE_SURFACE,
     GroupName,
+    NamedSide,
     Partition,
     partition,
     spelling,
@@ -188,7 +189,7 @@ class Assembly:
         value = self.physical_groups[key.listed].tag if key.listed else 1
         tags = meshtags(self.mesh, key.dim, facets, np.full(len(facets), value, dtype=np.int32))
         tags.name = key.name
-        return tags, value
+        return NamedSide(tags, value)
 
     @property
     def groups(self) -> Mapping[GroupName, Ints]:

@@ -33,6 +33,13 @@ class GroupName(NamedTuple):
     listed: str | None = None
 
 
+class NamedSide(NamedTuple):
+    """A side of a tie or a contact, whose tags bear the name of its surface."""
+
+    tags: MeshTags
+    value: int
+
+
 def folded(name: str) -> str:
     """A name as Abaqus and CalculiX compare it: in capitals, without blanks and quotes."""
     return "".join(name.replace('"', "").split()).upper()

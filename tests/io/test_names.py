@@ -191,15 +191,17 @@ def test_ties(folder, joint):
     assert (interface.parts, interface.area, data.contacts) == ((1, 0), pytest.approx(1), [])
 
 
-@pytest.mark.filterwarnings("ignore::dolfinx_mortar.GapWarning")
 def test_the_position_tolerance_bridges_a_gap(folder):
     lifted = CUBES.replace("., 1.\n", "., 1.3\n").replace("., 1.3\n", "., 1.\n", 4)
-    data = read(folder, lifted + SIDES + "*TIE, NAME=T, POSITION TOLERANCE=0.31\nSEAT, LID")
-    with pytest.warns(UserWarning, match="tolerance=data.tolerance"):
-        ties = data.ties
-    V = fem.functionspace(data.mesh, ("P", 1))
-    (interface,) = dm.Coupling(V, interfaces=ties, tolerance=data.tolerance).interfaces
-    assert interface.gap == pytest.approx(0.3)
+    wide, narrow = (
+        read(folder, f"{lifted}{SIDES}*TIE, NAME=T, POSITION TOLERANCE={length}\nSEAT, LID")
+        for length in (0.31, 0.29)
+    )
+    with pytest.warns(dm.GapWarning):
+        coupling = dm.Coupling(fem.functionspace(wide.mesh, ("P", 1)), interfaces=wide.ties)
+    assert coupling.interfaces[0].gap == pytest.approx(0.3)
+    with pytest.raises(dm.CouplingError, match=r"'SEAT' and 'LID'\) do not touch"):
+        dm.Coupling(fem.functionspace(narrow.mesh, ("P", 1)), interfaces=narrow.ties)
 
 
 @pytest.mark.parametrize("sides", ["A, B", "B, A"])
@@ -236,6 +238,7 @@ def test_contacts(folder):
         ("*CONTACT PAIR, INTERACTION=J\nSEAT, LID", "'J' is not defined"),
         ("*CONTACT PAIR, INTERACTION=I\nSEAT", "with itself"),
         ("*CONTACT", "general contact"),
+        ("*TIE, NAME=T, FLUID PERIODIC\nSEAT, LID", "fluid"),
         ("*TIE, NAME=T\nSEAT, GONE", "'GONE' is not defined"),
         ("*TIE, NAME=T, CYCLIC SYMMETRY\nSEAT, LID", "no .CYCLIC SYMMETRY MODEL"),
         ("*SURFACE, NAME=P, TYPE=NODE\n11\n*TIE, NAME=T\nP, LID", "covers no facet"),

@@ -256,3 +256,26 @@ def test_the_flux_through_a_side_that_is_wholly_fixed(counts, non_mortar, multip
 def test_a_flux_that_only_supports_take_is_not_reported_in_silence():
     with pytest.warns(UserWarning, match="fix a component at every node of both sides"):
         assert flux_through((1, 1), outside) == 0
+
+
+@near_misses_allowed
+@pytest.mark.filterwarnings("ignore::dolfinx_mortar.GapWarning")
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("count", [2, 8])
+def test_a_position_tolerance_is_a_length_and_serves_its_own_tie(dim, count):
+    starts, rest = (0, 1.1, 2.2), dim - 1
+    parts = [
+        block([x, *[0] * rest], [x + 1, *[1] * rest], [1, *[count + k] * rest], seed=k)
+        for k, x in enumerate(starts)
+    ]
+    mesh = to_mesh(parts)
+    places = enumerate([1, 1.1, 2.1, 2.2], 1)
+    tags = facet_tags(mesh, {k: lambda x, _, at=at: np.isclose(x[0], at) for k, at in places})
+    ties = [
+        dm.Tie((tags, k), (tags, k + 1), position_tolerance=length, required=False)
+        for k, length in [(1, 0.101), (3, 0.099)]
+    ]
+    interface = found(space(mesh, "poisson", 1), interfaces=ties)
+    assert (interface.tie, interface.area) == (0, pytest.approx(1))
+    with pytest.raises(dm.CouplingError, match="not a length"):
+        dm.Coupling(space(mesh, "poisson", 1), interfaces=[dm.Tie(position_tolerance=-1)])

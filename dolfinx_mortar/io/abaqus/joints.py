@@ -9,9 +9,15 @@ from dolfinx_mortar.io.mesh_file import Joint, JointSide, Sectors
 from dolfinx_mortar.io.text import label, real
 from dolfinx_mortar.meshes.names import folded
 
+_REFUSED_TIES = {
+    "MULTISTAGE": "it joins sectors of different angles (MULTISTAGE)",
+    "TIEDNSET": "it ties only some nodes of its surface (TIED NSET)",
+    "FLUIDCYCLIC": "it is a condition on a fluid (FLUID CYCLIC)",
+    "FLUIDPERIODIC": "it is a condition on a fluid (FLUID PERIODIC)",
+}
 #: The keywords that bear on joints, with those of their parameters that are read.
 JOINT_KEYWORDS = {
-    "TIE": ["NAME", "POSITIONTOLERANCE", "CYCLICSYMMETRY", "MULTISTAGE", "TIEDNSET"],
+    "TIE": ["NAME", "POSITIONTOLERANCE", "CYCLICSYMMETRY", *_REFUSED_TIES],
     "CONTACTPAIR": ["INTERACTION", "TYPE", "TIED", "ADJUST"],
     "CONTACT": [],
     "SURFACEINTERACTION": ["NAME"],
@@ -81,11 +87,7 @@ def _tie(keyword: Keyword, keywords: Sequence[Keyword]) -> Joint:
         joint = replace(joint, tolerance=real(given["POSITIONTOLERANCE"], keyword.place))
     if "CYCLICSYMMETRY" in given:
         joint = replace(joint, sectors=_sectors(keyword, keywords))
-    if "MULTISTAGE" in given:
-        joint = replace(joint, fault="it joins sectors of different angles (MULTISTAGE)")
-    if "TIEDNSET" in given:
-        joint = replace(joint, fault="it ties only some nodes of its surface (TIED NSET)")
-    return joint
+    return replace(joint, fault=next((_REFUSED_TIES[k] for k in given if k in _REFUSED_TIES), ""))
 
 
 def _contact(keyword: Keyword, interactions: dict[str, _Interaction]) -> Joint:

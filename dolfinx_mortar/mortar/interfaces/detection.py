@@ -11,16 +11,13 @@ from dolfinx_mortar.arrays import Ints, distinct_rows, max_by, sum_by
 from dolfinx_mortar.errors import CouplingError
 from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.interfaces.faces import Neighbours
-from dolfinx_mortar.mortar.interfaces.pairing import Search, find_pairs, substantial
+from dolfinx_mortar.mortar.interfaces.pairing import MAX_TOLERANCE, Search, find_pairs, substantial
 from dolfinx_mortar.mortar.interfaces.pairs import Pairs, TouchingPairs
 from dolfinx_mortar.mortar.interfaces.tie_sides import Motion, TieSides
-from dolfinx_mortar.mortar.interfaces.ties import is_automatic
 from dolfinx_mortar.parallel.routing import global_max, global_sum, number_everywhere
 
 #: Gap that still counts as touching, as a share of the larger facet's diameter.
 DEFAULT_TOLERANCE = 0.02
-#: The search grows with the cube of the tolerance, and ties across whole cells mean nothing.
-MAX_TOLERANCE = 2.0
 
 # Bare facets miss narrowly within this multiple of the tolerance, but no more than this beyond it.
 _NEAR_MULTIPLE, _NEAR_MARGIN = 5, 0.25
@@ -239,11 +236,11 @@ class Findings:
 def find_overlap(meshes: MeshStack, sides: TieSides, tolerance: float) -> Findings:
     """Search the ties' sides as they now lie. Collective."""
     (own, motions), ties = sides.placed(), sides.ties
-    search = Search.within(tolerance, next((k for k, t in enumerate(ties) if is_automatic(t)), -1))
+    search = Search.within(tolerance, ties)
     pairs = find_pairs(meshes, own, np.ones(len(own), dtype=bool), search)
     wider = replace(search, tolerance=min(_NEAR_MULTIPLE * tolerance, tolerance + _NEAR_MARGIN))
     near = find_pairs(meshes, own, pairs.covered < _BARE, wider)
-    near, repeats = near.select(near.unexplained > tolerance), list[Repeat]()
+    near, repeats = near.select(~search.admits(near)), list[Repeat]()
     if sides.overlapping:
         pairs, repeats = without_repeats(pairs, motions, len(ties))
         pairs, near = substantial(pairs), without_repeats(near, motions, len(ties))[0]

@@ -1,5 +1,6 @@
 """Finding the pairs of boundary facets that face each other within a tolerance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -25,6 +26,7 @@ from dolfinx_mortar.mortar.interfaces.faceting import (
 from dolfinx_mortar.mortar.interfaces.intersections import PairMeasurer
 from dolfinx_mortar.mortar.interfaces.pairs import Pairs, TouchingPairs
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
+from dolfinx_mortar.mortar.interfaces.ties import Tie, is_automatic
 from dolfinx_mortar.parallel.routing import (
     IndexMap,
     Route,
@@ -35,6 +37,8 @@ from dolfinx_mortar.parallel.routing import (
     number_everywhere,
 )
 
+#: The search grows with the cube of the tolerance, and ties across whole cells mean nothing.
+MAX_TOLERANCE = 2.0
 # Facets face each other if their normals are opposite to within this angle, twice the tolerance
 # and what faceting explains; but never if their polygons are off by more than _MAX_TILT.
 _TILT, _MAX_TILT = np.radians(3), np.radians(60)
@@ -66,21 +70,37 @@ class Search:
     Attributes:
         tolerance: As in `Coupling`.
         tilt: The largest angle between flat facets that face each other.
+        distances: The `position_tolerance` of each tie, or zero.
         automatic: The number of the tie in which facets of any two parts are paired.
     """
 
     tolerance: float
     tilt: float
+    distances: Floats
     automatic: int
 
     @classmethod
-    def within(cls, tolerance: float, automatic: int) -> Self:
+    def within(cls, tolerance: float, ties: Sequence[Tie]) -> Self:
         """The search with the tilt that goes with a tolerance."""
-        return cls(tolerance, _TILT + 2 * tolerance, automatic)
+        distances = np.array([tie.position_tolerance or 0.0 for tie in ties], dtype=float)
+        automatic = next((k for k, tie in enumerate(ties) if is_automatic(tie)), -1)
+        return cls(tolerance, _TILT + 2 * tolerance, distances, automatic)
+
+    def surplus(self, surface: PlacedSurface) -> Floats:
+        """For each facet, what its tie's own distance adds to the tolerance."""
+        if not self.distances.any():
+            return np.zeros(len(surface))
+        shares = self.distances[surface.side // 2] / surface.diameter
+        return (np.minimum(shares, MAX_TOLERANCE) - self.tolerance).clip(0)
+
+    def admits(self, pairs: TouchingPairs) -> Bools:
+        """Mark the pairs whose gap, less what faceting explains, is within the tolerance."""
+        surplus = np.minimum(*self.surplus(pairs.surface).take(pairs.rows))
+        return pairs.unexplained <= self.tolerance + surplus
 
     def reach(self, surface: PlacedSurface) -> Floats:
         """For each facet, a margin. Those of two facets that touch add up to their gap or more."""
-        return surface.diameter * (self.tolerance + surface.sag)
+        return surface.diameter * (self.tolerance + self.surplus(surface) + surface.sag)
 
 
 def _with_ghosts(
@@ -129,6 +149,7 @@ def _keep_touching(
     depth: Floats,
     facets: Faceting,
     limits: tuple[float, float],
+    surplus: Floats,
     tilted: Floats,
     doubtful: Bools,
 ) -> int:
@@ -138,10 +159,12 @@ def _keep_touching(
     marks those that touch only by the tolerance or by the worse facet's faceting. The area of the
     pairs that are too much tilted is added to both facets' entries in `tilted`.
     """
-    (tolerance, tilt), count = limits, at(0)
-    flat = np.cos(min(tilt, _MAX_TILT))
+    count, usual = at(0), np.cos(min(limits[1], _MAX_TILT))
     for pair in range(pairs.shape[1]):
         i, j, overlap = np.uint32(pairs[0, pair]), np.uint32(pairs[1, pair]), measures[0, pair]
+        more = np.minimum(surplus[i], surplus[j])
+        tolerance, tilt = limits[0] + more, limits[1] + 2 * more
+        flat = np.cos(min(tilt, _MAX_TILT)) if more > 0 else usual
         least, low, high = flat, 0.0, 0.0
         if may_share_a_surface(facets.curving[i], facets.curving[j]):
             least = np.cos(min(tilt + facets.bend[i] + facets.bend[j], _MAX_TILT))
@@ -205,7 +228,8 @@ def _touching(
     outlines = group_boxes(surface.boxes, margin, face, len(faces))
     partners = _face_pairs(surface, sample, outlines, search.automatic)
     # Two unit vectors differ in no component by more than their angle.
-    turn = surface.bend + ARC_TURN * surface.warp
+    surplus = search.surplus(surface)
+    turn = surface.bend + ARC_TURN * surface.warp + surplus
     normals = group_boxes(surface.normal.reshape(-1, 1, meshes.dim), turn, face, len(faces))
     low, high = normals[partners].sum(axis=0).swapaxes(0, 1)
     partners = partners[:, ((low <= search.tilt) & (high >= -search.tilt)).all(axis=1)]
@@ -221,7 +245,7 @@ def _touching(
             facing = np.ascontiguousarray(lot[:, :count])
             measures = measure(facing)
             doubtful = np.empty(count, dtype=bool)
-            count = _keep_touching(facing, measures, *given, tilted, doubtful)
+            count = _keep_touching(facing, measures, *given, surplus, tilted, doubtful)
             doubts.append(doubtful[:count])
             found.append(facing[:, :count].copy())
             sizes.append(measures[:4, :count].copy())
@@ -235,7 +259,7 @@ def _touching(
     # A curved facet that bends away from the other side, as on a fillet, has no benefit of doubt.
     away = (own.warp > COPLANAR) & (tilted[: len(own)] > _BENDS_AWAY * own.area)
     leaving = ghosts.extend(away)[rows].any(axis=0) & np.concatenate(doubts)
-    kept = (pairs.unexplained <= search.tolerance) & ~leaving
+    kept = search.admits(pairs) & ~leaving
     # Chords lie behind a convex surface and open a gap; in front of a concave one they penetrate.
     sag = (surface.sag * surface.diameter)[rows] * (explained > 0)
     for bit, separation in ((CONVEX, largest), (CONCAVE, -least)):

@@ -9,6 +9,7 @@ from dolfinx.mesh import MeshTags
 
 from dolfinx_mortar.arrays import Floats, Ints, ranges
 from dolfinx_mortar.errors import CouplingError
+from dolfinx_mortar.meshes.names import NamedSide
 from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.interfaces.surface import Surface
 from dolfinx_mortar.parallel.routing import distinct_everywhere, global_any
@@ -33,6 +34,8 @@ class Tie:
         rotate: Whether vectors and tensors turn with the mapping, by `R`.
         non_mortar: The side that carries the multiplier: 0 for the first, 1 for the second.
         required: Whether it is an error if the sides do not touch.
+        position_tolerance: A length. Facets of this tie touch across gaps up to it, also where
+            the coupling's `tolerance` is less; but not across more than twice their diameter.
     """
 
     first: Side | None = None
@@ -43,10 +46,13 @@ class Tie:
     rotate: bool = True
     non_mortar: int | None = None
     required: bool = True
+    position_tolerance: float | None = None
 
     def __str__(self) -> str:
         if self.first is None or self.second is None:
             return "any parts" if self.mapping is None else "the boundary and its image"
+        if isinstance(self.first, NamedSide) and isinstance(self.second, NamedSide):
+            return f"{self.first.tags.name!r} and {self.second.tags.name!r}"
         return f"tags {self.first[1]} and {self.second[1]}"
 
 
@@ -76,6 +82,11 @@ def as_ties(interfaces: Sequence[Tie | tuple[Side, Side]] | None) -> list[Tie]:
         if isinstance(tie, Tie)
         and (all(map(is_side, (tie.first, tie.second))) or tie.first is tie.second is None)
     ]
+    if isinstance(interfaces, Sequence) and not interfaces:
+        raise CouplingError(
+            "`interfaces` is empty, so there is nothing to tie. It must list pairs of sides or Tie"
+            " objects; without it, the parts are tied wherever they touch."
+        )
     if not ties or len(ties) < len(given):
         raise CouplingError(
             "`interfaces` must list pairs of sides or Tie objects, each side being facet tags and a"
@@ -84,6 +95,10 @@ def as_ties(interfaces: Sequence[Tie | tuple[Side, Side]] | None) -> list[Tie]:
     for k, tie in enumerate(ties):
         if tie.non_mortar not in (None, 0, 1):
             raise CouplingError(f"`non_mortar` of interface {k} is {tie.non_mortar!r}, not 0 or 1.")
+        if not 0 <= (tie.position_tolerance or 0) < np.inf:
+            raise CouplingError(
+                f"`position_tolerance` of interface {k} is {tie.position_tolerance}, not a length."
+            )
     if sum(map(is_automatic, ties)) > 1:
         raise CouplingError("Only one tie may have neither sides nor a mapping.")
     return ties
