@@ -35,7 +35,8 @@ class Spans:
         )
         self._of_vertices: Scatter | None = None
         # A deck may have thousands of sets, so each should cost no more than the boundary.
-        needed, made = nodes.marks(self._of_facets.requested, closed=False), []
+        needed = nodes.marks(self._of_facets.requested, closed=False)
+        made: list[tuple[Ints, Ints]] = []
         for new, supports in reversed(nodes.made):
             made.insert(0, (new[needed[new]], supports[needed[new]]))
             needed[made[0][1]] = True
