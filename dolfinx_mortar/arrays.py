@@ -115,3 +115,8 @@ def distinct_rows(*columns: Ints) -> tuple[Ints, Ints]:
     sample = np.empty(count, dtype=np.int64)
     sample[place] = np.arange(len(place))
     return np.column_stack([column[sample] for column in columns]), place
+
+
+def pair_keys(pairs: Ints) -> Ints:
+    """One number for each row of two indices, whichever comes first."""
+    return pairs.min(axis=1).astype(np.int64) << 32 | pairs.max(axis=1)

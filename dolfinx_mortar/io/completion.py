@@ -14,11 +14,6 @@ from dolfinx_mortar.io.mesh_file import Block, MeshFile, entity_keys
 from dolfinx_mortar.io.shapes import quadratic_nodes
 
 
-def pair_keys(pairs: Ints) -> Ints:
-    """One number for each row of two points, whichever comes first."""
-    return pairs.min(axis=1).astype(np.int64) << 32 | pairs.max(axis=1)
-
-
 def _surroundings(block: Block, size: int) -> tuple[list[int], Ints]:
     """A cell's nodes at the centre of `size` vertices, and for each the nodes around it."""
     nodes = quadratic_nodes(block.cell_type)

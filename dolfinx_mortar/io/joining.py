@@ -97,13 +97,20 @@ def _file_nodes(mesh: Mesh, origins: Origins, files: list[MeshFile]) -> FileNode
         for each in file.node_sets:
             shifted = replace(each, points=first + each.points)
             sets.setdefault((each.name, each.surface), []).append(shifted)
+    unsplit = [
+        (cell_type, first + vertices)
+        for first, file in zip(origins.first, files, strict=False)
+        for cell_type, vertices in file.unsplit
+    ]
     merged = [
         NodeSet(
             name, np.concatenate([s.points for s in all_]), surface, sum(s.absent for s in all_)
         )
         for (name, surface), all_ in sets.items()
     ]
-    return FileNodes(labels, scopes, merged, made, flagging_of(mesh, int(origins.first[-1])))
+    return FileNodes(
+        labels, scopes, merged, made, unsplit, flagging_of(mesh, int(origins.first[-1]))
+    )
 
 
 class _Groups:

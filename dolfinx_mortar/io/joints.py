@@ -42,6 +42,12 @@ def _refusal(joint: Joint, cause: str) -> CouplingError:
     )
 
 
+def friction_fault(joint: Joint) -> str:
+    """Why a joint's friction cannot be honoured, if it has any."""
+    cause = f"it has friction ({joint.friction:g}), and contact here is frictionless"
+    return cause if joint.friction else ""
+
+
 def _turn(sectors: Sectors, first: _Patch, second: _Patch) -> Any:
     """The turn by one sector that takes the first side to the second. A deck may mean either."""
     point, angle = np.array(sectors.point), 2 * np.pi / sectors.count
@@ -97,12 +103,15 @@ class Assemblies(list[ImportedAssembly]):
     @property
     def contacts(self) -> list[ContactPair]:
         """As in `ImportedAssembly`."""
-        contacts = list[ContactPair]()
+        contacts, seen = list[ContactPair](), set()
         for joint in (joint for joint in self.joints if joint.kind == "contact"):
             pairs = self._pairs(joint)
             if joint.friction:
-                cause = f"it has friction ({joint.friction:g}), and contact here is frictionless"
-                raise _refusal(joint, cause)
+                raise _refusal(joint, friction_fault(joint))
+            # A pair that is given both ways keeps nodes of either side out, as mortar contact does.
+            if (key := (frozenset(joint.sides or ()), joint.gap)) in seen:
+                continue
+            seen.add(key)
             if joint.adjust and joint.gap is None:
                 warn(
                     f"The {joint} has ADJUST={joint.adjust}, but no node is moved: the gap is as"

@@ -116,6 +116,7 @@ class MeshFile:
         scopes: The names of the instances that number their own nodes. The file's own is empty.
         node_sets: The sets of nodes.
         made: The points that were made in reading, in order, with the points that each lies among.
+        unsplit: If the cells came from splitting, the types and vertices of the file's own.
         aliases: Further names of groups and node sets.
         joints: The ties and contact pairs.
         notes: What the user should be warned of.
@@ -128,6 +129,7 @@ class MeshFile:
     scopes: list[str] = field(default_factory=lambda: [""])
     node_sets: list[NodeSet] = field(default_factory=list)
     made: list[tuple[Ints, Ints]] = field(default_factory=list)
+    unsplit: list[tuple[basix.CellType, Ints]] = field(default_factory=list)
     aliases: dict[str, str] = field(default_factory=dict)
     joints: list[Joint] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -171,6 +173,7 @@ class MeshFile:
             groups=groups,
             labels=None if self.labels is None else self.labels[used],
             made=[(number[new[used[new]]], number[among[used[new]]]) for new, among in self.made],
+            unsplit=[(cell_type, number[vertices]) for cell_type, vertices in self.unsplit],
             node_sets=sets,
         )
 
@@ -183,6 +186,7 @@ class MeshFile:
             groups=[replace(group, members=group.members[:0]) for group in self.groups],
             labels=None if self.labels is None else self.labels[:0],
             made=[],
+            unsplit=[],
             node_sets=[replace(each, points=each.points[:0]) for each in self.node_sets],
         )
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from dolfinx_mortar.arrays import Ints
+from dolfinx_mortar.arrays import Ints, pair_keys
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.io.shapes import vertex_count
 from dolfinx_mortar.io.tags import vertex_points
@@ -30,9 +30,9 @@ class Spans:
         self._corners = int((closure[0] < vertex_count(basis.cell_type)).sum())
         self._shape = (len(cells), closure.shape[1])
         on_facets = geometry_dofmap(mesh)[cells[:, None], closure[local]].ravel()
-        self._of_facets = Scatter(
-            self._layout, np.asarray(mesh.geometry.input_global_indices)[on_facets]
-        )
+        points = np.asarray(mesh.geometry.input_global_indices)[on_facets]
+        self._of_facets = Scatter(self._layout, points)
+        self._corner_points = points.reshape(self._shape)[:, : self._corners]
         self._of_vertices: Scatter | None = None
         # A deck may have thousands of sets, so each should cost no more than the boundary.
         needed = nodes.marks(self._of_facets.requested, closed=False)
@@ -40,7 +40,8 @@ class Spans:
         for new, supports in reversed(nodes.made):
             made.insert(0, (new[needed[new]], supports[needed[new]]))
             needed[made[0][1]] = True
-        self._nodes = replace(nodes, made=made)
+        unsplit = [(kind, rows[needed[rows].any(axis=1)]) for kind, rows in nodes.unsplit]
+        self._nodes = replace(nodes, made=made, unsplit=unsplit)
 
     def facets(self, points: Ints) -> Ints:
         """The boundary facets with all nodes in a set, or all vertices if it has only such."""
@@ -48,7 +49,12 @@ class Spans:
         marked = self._of_facets.read(marks).reshape(self._shape)
         if not global_any(self._mesh.comm, marked[:, self._corners :]):
             marked = marked[:, : self._corners]
-        return self._facets[marked.all(axis=1)]
+        rows = np.flatnonzero(marked.all(axis=1))
+        if len(diagonals := self._nodes.open_diagonals(self._mesh.comm, marks)):
+            corners = self._corner_points[rows]
+            edges = np.stack([corners, np.roll(corners, 1, axis=1)], axis=2).reshape(-1, 2)
+            rows = rows[~np.isin(pair_keys(edges), diagonals).reshape(corners.shape).any(axis=1)]
+        return self._facets[rows]
 
     def vertices(self, points: Ints) -> Ints:
         """The vertices in a set."""

@@ -13,8 +13,17 @@ import basix
 import numpy as np
 from basix import CellType
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct_rows, grouped, offsets_of, ranges
-from dolfinx_mortar.io.completion import completed, pair_keys
+from dolfinx_mortar.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    distinct_rows,
+    grouped,
+    offsets_of,
+    pair_keys,
+    ranges,
+)
+from dolfinx_mortar.io.completion import completed
 from dolfinx_mortar.io.mesh_file import Block, Group, MeshFile, entity_keys
 from dolfinx_mortar.io.shapes import quadratic_nodes, vertex_count
 
@@ -231,6 +240,7 @@ def split(file: MeshFile) -> MeshFile:
         for g in file.groups
     ]
     block = Block(CellType.tetrahedron if dim == 3 else CellType.triangle, 1, cells[order])
+    file = replace(file, unsplit=[(each.cell_type, _vertices(each)) for each in old])
     if old[0].degree == 1:
         return replace(file, blocks=[block], groups=groups)
     middles = _middles(old, _edges(block)).reshape(len(cells), -1)

@@ -145,16 +145,18 @@ class Assembly:
             raise ValueError(f"The space has no dofs at {reprlib.repr(where)}.")
         return dofs
 
-    def dx(self, *names: str, **options: Any) -> ufl.Measure:
+    def dx(self, *names: str | Sequence[str], **options: Any) -> ufl.Measure:
         """The measure of the cells in some groups, each counted once. Collective.
 
         Any number of these may be in one form. The `options` are UFL's, such as `degree`.
         """
-        return self._measure("dx", self._cell_partition, list(map(self._cells, names)), options)
+        return self._measure(
+            "dx", self._cell_partition, list(map(self._cells, _flat(names))), options
+        )
 
-    def ds(self, *names: str, **options: Any) -> ufl.Measure:
+    def ds(self, *names: str | Sequence[str], **options: Any) -> ufl.Measure:
         """As `dx`, for the boundary facets of surfaces, or those that sets of nodes span."""
-        keys, topology = [self._facets(name) for name in names], self.mesh.topology
+        keys, topology = [self._facets(name) for name in _flat(names)], self.mesh.topology
         for key in keys:
             facets = self._entities[key]
             owned = facets[facets < topology.index_map(key.dim).size_local]
@@ -299,6 +301,10 @@ class Assembly:
         return measure(values[0] if len(values) == 1 else values, **options)
 
 
+def _flat(names: Iterable[Any]) -> list[str]:
+    return [name for each in names for name in (each if isinstance(each, list | tuple) else [each])]
+
+
 def _checked(name: str) -> str:
     if not isinstance(name, str):
         raise TypeError(f"Expected the name of a set or a surface, not {name!r}.")
@@ -335,4 +341,6 @@ def bare_meshes(domain: Domain) -> list[Mesh]:
 def for_each(domain: Domain, change: Callable[[int, Mesh | Assembly], Mesh | Assembly]) -> Any:
     """A domain of the same form, made from each member and its position."""
     changed = [change(k, member) for k, member in enumerate(members(domain))]
+    if isinstance(domain, list):
+        return type(domain)(changed)
     return changed if is_list(domain) else changed[0]

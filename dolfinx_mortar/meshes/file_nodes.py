@@ -7,6 +7,7 @@ flags the vertices, edges, faces and interiors of its cells: one column for each
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import combinations
 from typing import Any, Self
 
 from mpi4py import MPI
@@ -18,16 +19,16 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_mortar.arrays import Bools, Ints, offsets_of
+from dolfinx_mortar.arrays import Bools, Ints, offsets_of, pair_keys
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap, owned_cell_count
 from dolfinx_mortar.errors import shared_errors
 from dolfinx_mortar.meshes.names import folded
 from dolfinx_mortar.meshes.parts import ghost_scatter
 from dolfinx_mortar.parallel.routing import IndexMap, Scatter
 
-#: From marks on the points, and whether entities without a node count, to flags. Collective. It is
-#: given the communicator, since that of the mesh which was read ends with that mesh.
-type Flagging = Callable[[MPI.Comm, Bools, bool], Bools]
+#: From marks on the points to flags. Entities without a node count if the `open_diagonals` are
+#: given. Collective. It takes the communicator, since that of a mesh ends with that mesh.
+type Flagging = Callable[[MPI.Comm, Bools, Ints | None], Bools]
 
 
 @dataclass(frozen=True)
@@ -74,14 +75,16 @@ def flagging_of(mesh: Mesh, count: int) -> Flagging:
     entities = _entities(mesh.basix_cell())
     points = np.array(mesh.geometry.input_global_indices)
 
-    def flagged(comm: MPI.Comm, marks: Bools, closed: bool) -> Bools:
+    def flagged(comm: MPI.Comm, marks: Bools, diagonals: Ints | None) -> Bools:
         marked = Scatter(on_first_rank(comm, count), points).read(marks)[cells]
         flags = np.zeros((len(cells), len(own)), dtype=bool)
         for k, entity in enumerate(entities):
             if own[k]:
                 flags[:, k] = marked[:, own[k]].all(axis=1)
-            elif closed:
+            elif diagonals is not None:
                 flags[:, k] = flags[:, [j for j in range(k) if entities[j] < entity]].all(axis=1)
+                if len(entity) == 2 and len(diagonals):
+                    flags[:, k] &= ~np.isin(pair_keys(points[cells[:, list(entity)]]), diagonals)
         return flags
 
     return flagged
@@ -96,6 +99,7 @@ class FileNodes:
         scopes: For each file and instance, the names that may stand before a number.
         sets: The sets of nodes.
         made: The points that were made in reading, in order, with the points that each lies among.
+        unsplit: The types and vertices of the files' own cells, if those were split.
         flagging: How marks on the points reach the cells.
     """
 
@@ -103,6 +107,7 @@ class FileNodes:
     scopes: list[tuple[str, ...]]
     sets: list[NodeSet]
     made: list[tuple[Ints, Ints]]
+    unsplit: list[tuple[basix.CellType, Ints]]
     flagging: Flagging
 
     def numbered(self, comm: MPI.Comm, numbers: Sequence[tuple[str, int]]) -> Ints:
@@ -138,9 +143,26 @@ class FileNodes:
             marks[new] = marks[supports].all(axis=1)
         return marks
 
+    def open_diagonals(self, comm: MPI.Comm, marks: Bools) -> Ints:
+        """The `pair_keys` of marked points across a face or cell that is not wholly marked.
+
+        Splitting may have put an edge there, which a set of those points does not hold. Collective.
+        """
+        across: list[Ints] = [np.empty(0, dtype=np.int64)]
+        held = across.copy()
+        for cell_type, vertices in self.unsplit:
+            vertices = vertices[marks[vertices].any(axis=1)]
+            marked, smallest = marks[vertices], _smallest_entity(cell_type)
+            for a, b in combinations(range(vertices.shape[1]), 2):
+                whole = marked[:, list(_entities(cell_type)[smallest[1 << a | 1 << b]])].all(axis=1)
+                across.append(pair_keys(vertices[marked[:, a] & marked[:, b] & ~whole][:, [a, b]]))
+                held.append(pair_keys(vertices[whole][:, [a, b]]))
+        return comm.bcast(np.setdiff1d(np.concatenate(across), np.concatenate(held)))
+
     def flags(self, comm: MPI.Comm, points: Ints, *, closed: bool) -> Bools:
         """The entities at some points and, if `closed`, those that they span. Collective."""
-        return self.flagging(comm, self.marks(points, closed=closed), closed)
+        marks = self.marks(points, closed=closed)
+        return self.flagging(comm, marks, self.open_diagonals(comm, marks) if closed else None)
 
     def inherited(
         self, cell_type: basix.CellType, offsets: Ints, cells: Ints, corners: Ints
@@ -155,12 +177,12 @@ class FileNodes:
         """
         parent = self.flagging
 
-        def flagged(comm: MPI.Comm, marks: Bools, closed: bool) -> Bools:
+        def flagged(comm: MPI.Comm, marks: Bools, diagonals: Ints | None) -> Bools:
             spans = [
                 np.bitwise_or.reduce(corners[:, list(e)], axis=1) for e in _entities(cell_type)
             ]
             within = _smallest_entity(cell_type)[np.column_stack(spans)]
-            flags = Scatter(IndexMap(comm, offsets), cells).read(parent(comm, marks, closed))
+            flags = Scatter(IndexMap(comm, offsets), cells).read(parent(comm, marks, diagonals))
             return np.take_along_axis(flags, within, axis=1)
 
         return replace(self, flagging=flagged)

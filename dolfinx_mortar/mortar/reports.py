@@ -47,7 +47,7 @@ def describe_misses(near: Overlap) -> str:
     ]
     return (
         f"Some surfaces narrowly miss the tolerance and are not tied: {_listed(places)}."
-        " Raise `tolerance` to tie them."
+        " Raise `tolerance`, or a tie's own position tolerance, to tie them."
     )
 
 
@@ -90,16 +90,18 @@ def warn_of_gaps(found: Findings) -> None:
 def check_contact(found: Findings, count: int, ties: Sequence[Tie], tolerance: float) -> None:
     """Raise a `CouplingError` if a tie, or one of `count` parts, must touch and does not."""
     interfaces = found.overlap.interfaces
-    advice = f"Facets touch if they face each other within {tolerance:g} of their diameter. " + (
-        describe_misses(found.near)
-        if found.near.interfaces
-        else "Check positions and units, or raise `tolerance`."
+    remedy = "Check positions and units, or raise `tolerance`."
+    remedy = describe_misses(found.near) if found.near.interfaces else remedy
+    advice = (
+        f"Facets touch if they face each other within {tolerance:g} of their diameter. {remedy}"
     )
     touching = {interface.tie for interface in interfaces} | {
         each.dropped for each in found.repeats
     }
     for k, tie in enumerate(ties):
         if tie.required and not is_automatic(tie) and k not in touching:
+            if tie.position_tolerance:
+                advice = f"Its position tolerance is {tie.position_tolerance:g}. {remedy}"
             direction = " The mapping must take the first onto the second." * (
                 tie.mapping is not None
             )

@@ -232,6 +232,7 @@ def test_unlike_parts_of_one_deck_as_separate_meshes(folder):
     assert list(map(volume, meshes)) == pytest.approx([1, 1 / 6])
     spaces = [fem.functionspace(data.mesh, ("P", 1)) for data in meshes]
     assert dm.Coupling(spaces, interfaces=meshes.ties).interfaces[0].area == pytest.approx(0.5)
+    assert len(dm.refine(meshes).ties) == 1
     with pytest.raises(dm.CouplingError, match="'B' covers no facet of this mesh"):
         _ = meshes[0].ties
 

@@ -37,6 +37,10 @@ ENDS = "*SURFACE, NAME=T\n2, S2\n*SURFACE, NAME=B\n1, S1\n*SURFACE, NAME=TB\n1, 
         ("*NSET, NSET=X,\nGENERATE\n1, 4", BOTTOM),
         ("*NSET, NSET=X, ELSET=LOW", list(range(1, 9))),
         ("*NSET, NSET=X\nlate, 3\n*NSET, NSET=LATE\n1, 2\n*NSET, NSET=x\nX, 4, 0, 0", BOTTOM),
+        ("*NSET, NSET=A\n1\n*NSET, NSET=X\nA\n*NSET, NSET=A\n2", [1]),
+        ("*NSET, NSET=X\n1\n*NSET, NSET=Q\nX, 2\n*NSET, NSET=X\nQ", [1, 2]),
+        ("*ELSET, ELSET=A\nLOW\n*ELSET, ELSET=LOW\n2\n*NSET, NSET=X, ELSET=A", list(range(1, 9))),
+        ("*SURFACE, NAME=X\nLOW, S2\n*ELSET, ELSET=LOW\n2", [5, 6, 7, 8, *TOP]),
         ("*NSET, NS=X\n1, 2\n** a comment\n\n  3,\t4,", BOTTOM),
         ("*SURFACE, NAME=X\nMYSET, S2\n*ELSET, ELSET=My Set\n2", TOP),
         ("*SURFACE, NAME=X\nUP,", list(range(11, 19))),
@@ -72,6 +76,11 @@ def test_spellings_of_nodes_and_elements(folder, old, new):
     files = [parsed(folder, text) for text in (CUBES, CUBES.replace(old, new))]
     assert old in CUBES
     np.testing.assert_array_equal(*([f.points[b.nodes] for b in f.blocks] for f in files))
+
+
+def test_cylindrical_coordinates(folder):
+    file = parsed(folder, CUBE + "*NODE, SYSTEM=C\n9, 2., 150., 3.")
+    assert file.points[-1] == pytest.approx([-(3**0.5), 1, 3])
 
 
 def test_instances_are_placed_and_keep_their_own_names(folder):
@@ -117,6 +126,10 @@ def test_what_is_skipped_is_counted_in_one_warning(folder):
         ("*NSET, NSET=X\n1\n99", "line 25 .* node 99"),
         ("*NSET, NSET=X, GENERTE\n1, 4", "line 23 .* no parameter GENERTE"),
         ("*ELEMENT, TYPE=C3D4\n3, 1, 2, 3, 5, 6", "line 24 .* beyond those of a C3D4"),
+        ("*ELEMNT, TYPE=C3D4\n3, 1, 2, 3, 5", r"line 23 .* is it \*ELEMENT"),
+        ("*SURFACE, NAME=X\nLOW, INTERIOR", ".*skipped.* interior faces"),
+        ("*STEP\n*CONTACT PRINT\n*CONTACT INTERFERENCE", r".*skipped.* 1 \*CONTACT INTERFERENCE"),
+        ("*STEP\n*MODEL CHANGE, REMOVE\nLOW", r".*skipped.* 1 \*MODEL CHANGE"),
     ],
 )
 def test_oddities_are_noted(folder, text, note):

@@ -204,6 +204,13 @@ def test_the_position_tolerance_bridges_a_gap(folder):
         dm.Coupling(fem.functionspace(narrow.mesh, ("P", 1)), interfaces=narrow.ties)
 
 
+def test_a_position_tolerance_below_the_default_counts_too(folder):
+    lifted = CUBES.replace("., 1.\n", "., 1.01\n").replace("., 1.01\n", "., 1.\n", 4)
+    data = read(folder, f"{lifted}{SIDES}*TIE, NAME=T, POSITION TOLERANCE=0.009\nSEAT, LID")
+    with pytest.raises(dm.CouplingError, match=r"position tolerance is 0\.009.* up to 0\.01,"):
+        dm.Coupling(fem.functionspace(data.mesh, ("P", 1)), interfaces=data.ties)
+
+
 @pytest.mark.parametrize("sides", ["A, B", "B, A"])
 def test_cyclic_symmetry_in_either_sense(folder, sides):
     text = (
@@ -218,7 +225,10 @@ def test_contacts(folder):
     pair = (
         "*CONTACT PAIR, INTERACTION=I\nSEAT, LID\n*CLEARANCE, SLAVE=SEAT, MASTER=LID, VALUE=-.1\n"
     )
-    data = read(folder, f"{CUBES}{SIDES}{pair}*STEP\n*CHANGE FRICTION\n*FRICTION\n0.5\n*END STEP")
+    data = read(
+        folder,
+        f"{CUBES}{SIDES}{pair}*STEP\n*CHANGE FRICTION, INTERACTION=J\n*FRICTION\n0.5\n*END STEP",
+    )
     (contact,) = data.contacts
     assert (contact.first[0].name, contact.gap, contact.non_mortar, data.ties) == (
         "SEAT",
@@ -226,6 +236,44 @@ def test_contacts(folder):
         0,
         [],
     )
+
+
+def test_a_pair_given_both_ways_with_the_clearance_of_its_set(folder):
+    text = "*CONNECTOR BEHAVIOR\n*FRICTION\n0.3\n*CONTACT PAIR, INTERACTION=I, CPSET=C\n"
+    text += "SEAT, LID\nLID, SEAT\n*CLEARANCE, CPSET=C, VALUE=0.01"
+    (contact,) = read(folder, CUBES + SIDES + text).contacts
+    assert (contact.first[0].name, contact.gap) == ("SEAT", 0.01)
+
+
+@pytest.mark.parametrize("face", ["E1", "S3"])
+def test_the_edge_of_a_shell(folder, face):
+    shell = f"*ELEMENT, TYPE=S4\n9, 1, 2, 3, 4\n*SURFACE, NAME=X\n9, {face}"
+    data = read(folder, CUBE.partition("*ELEMENT")[0] + shell)
+    assert held(data, "X").tolist() == [[0, 0, 0], [1, 0, 0]]
+    with pytest.warns(UserWarning, match="skipped"), pytest.raises(KeyError, match="'X'"):
+        read(folder, CUBE + shell).ds("X")
+
+
+@pytest.mark.filterwarnings("ignore:In '")
+@pytest.mark.parametrize("seed", range(12))
+def test_a_node_set_holds_no_more_where_its_cells_are_split(folder, seed):
+    """The unsplit cube tells what is right. Both have a dof at each point of the same grid."""
+    random = np.random.default_rng(seed)
+    chosen = random.permutation(8)[: random.integers(2, 8)] + 1
+    nodes = f"*NSET, NSET=X\n{', '.join(map(str, chosen))}\n"
+    mixed = CUBES.replace("C3D8, ELSET=UP\n2, 11, 12, 13, 14,", "C3D4\n2, 11, 12, 13,")
+    whole, split = (
+        read(folder, CUBE + nodes),
+        read(folder, mixed.replace(", 16, 17, 18", "") + nodes),
+    )
+    assert held(split, "X", 2).tolist() == held(whole, "X", 2).tolist()
+    areas = []
+    for data in (whole, split):
+        try:
+            areas.append(integral(constant(data.mesh, 1) * data.ds(["X"])))
+        except ValueError:
+            areas.append(0)
+    assert areas[1] == pytest.approx(areas[0])
 
 
 @pytest.mark.parametrize(
@@ -237,6 +285,13 @@ def test_contacts(folder):
         ("*SURFACE BEHAVIOR, NO SEPARATION\n*CONTACT PAIR, INTERACTION=I\nSEAT, LID", "NO SEP"),
         ("*CONTACT PAIR, INTERACTION=J\nSEAT, LID", "'J' is not defined"),
         ("*CONTACT PAIR, INTERACTION=I\nSEAT", "with itself"),
+        ("*FRICTION, ANISOTROPIC\n0, .3\n*CONTACT PAIR, INTERACTION=I\nSEAT, LID", "friction"),
+        (
+            "*CONTACT PAIR, INTERACTION=I\nSEAT, LID\n*STEP\n*CHANGE FRICTION, INTERACTION=I\n"
+            "*FRICTION\n0.3",
+            "friction",
+        ),
+        ("*CONTACT PAIR\nSEAT, LID\n*CLEARANCE, SLAVE=SEAT, MASTER=LD, VALUE=1", "no pair fits"),
         ("*CONTACT", "general contact"),
         ("*TIE, NAME=T, FLUID PERIODIC\nSEAT, LID", "fluid"),
         ("*TIE, NAME=T\nSEAT, GONE", "'GONE' is not defined"),

@@ -15,19 +15,21 @@ _REFUSED_TIES = {
     "FLUIDCYCLIC": "it is a condition on a fluid (FLUID CYCLIC)",
     "FLUIDPERIODIC": "it is a condition on a fluid (FLUID PERIODIC)",
 }
+# A *FRICTION after one of these does not belong to the last *SURFACE INTERACTION.
+_OTHER_OWNERS = ("STEP", "ENDSTEP", "CONNECTORBEHAVIOR", "GAP", "INTERFACE", "ITS")
 #: The keywords that bear on joints, with those of their parameters that are read.
 JOINT_KEYWORDS = {
     "TIE": ["NAME", "POSITIONTOLERANCE", "CYCLICSYMMETRY", *_REFUSED_TIES],
-    "CONTACTPAIR": ["INTERACTION", "TYPE", "TIED", "ADJUST"],
+    "CONTACTPAIR": ["INTERACTION", "TYPE", "TIED", "ADJUST", "CPSET"],
     "CONTACT": [],
     "SURFACEINTERACTION": ["NAME"],
     "SURFACEBEHAVIOR": ["PRESSURE-OVERCLOSURE", "NOSEPARATION"],
-    "FRICTION": ["ROUGH", "USER"],
+    "FRICTION": ["ROUGH", "USER", "ANISOTROPIC"],
+    "CHANGEFRICTION": ["INTERACTION"],
     "COHESIVEBEHAVIOR": [],
-    "CLEARANCE": ["MASTER", "MAIN", "SLAVE", "SECONDARY", "VALUE"],
+    "CLEARANCE": ["MASTER", "MAIN", "SLAVE", "SECONDARY", "CPSET", "VALUE"],
     "CYCLICSYMMETRYMODEL": ["N", "NGRAPH", "TIE"],
-    "STEP": [],
-    "ENDSTEP": [],
+    **{name: [] for name in _OTHER_OWNERS},
 }
 
 #: For a scope, a surface's name and whether nodes are preferred to faces: that surface, in each
@@ -43,16 +45,22 @@ class _Interaction:
 
 
 def _interactions(keywords: Sequence[Keyword]) -> dict[str, _Interaction]:
-    """By folded name, as they are before any step changes them."""
-    found, current = {}, _Interaction()
+    """By folded name, each with the largest friction that it has in any step."""
+    found, current = dict[str, _Interaction](), _Interaction()
     for keyword in keywords:
         given = keyword.parameters
-        if keyword.name in ("SURFACEINTERACTION", "STEP", "ENDSTEP"):
+        if keyword.name == "SURFACEINTERACTION":
+            found[folded(given.get("NAME", ""))] = current = _Interaction()
+        elif keyword.name == "CHANGEFRICTION":
+            current = found.get(folded(given.get("INTERACTION", "")), _Interaction())
+        elif keyword.name in _OTHER_OWNERS:
             current = _Interaction()
-            found[folded(given.get("NAME", "")) if keyword.name != "STEP" else ""] = current
         elif keyword.name == "FRICTION":
-            values = [real(words[0], place) for place, words in keyword.rows()]
-            current.friction = float("inf") if "ROUGH" in given else max(values, default=0.0)
+            count = 1 + ("ANISOTROPIC" in given)
+            values = [real(word, at) for at, words in keyword.rows() for word in words[:count]]
+            current.friction = (
+                float("inf") if "ROUGH" in given else max([current.friction, *values])
+            )
             current.fault = "its friction is a user's routine" if "USER" in given else current.fault
         elif keyword.name == "SURFACEBEHAVIOR":
             current.tied = folded(given.get("PRESSURE-OVERCLOSURE", "")) == "TIED"
@@ -103,17 +111,24 @@ def _contact(keyword: Keyword, interactions: dict[str, _Interaction]) -> Joint:
     )
 
 
-def _with_clearance(joint: Joint, names: list[str], keywords: Sequence[Keyword]) -> Joint:
-    for keyword in keywords:
-        given = keyword.parameters
-        if keyword.name == "CLEARANCE" and list(map(folded, names)) == [
-            folded(given.get(old, given.get(new, "")))
-            for old, new in (("SLAVE", "SECONDARY"), ("MASTER", "MAIN"))
-        ]:
-            if "VALUE" not in given:
-                return replace(joint, fault="its *CLEARANCE is a table")
-            return replace(joint, gap=real(given["VALUE"], keyword.place))
-    return joint
+def _names(words: list[str]) -> list[str]:
+    return [words[0], "".join(words[1:2]) or words[0]]
+
+
+def _is_clearance_of(keyword: Keyword, pair: Keyword, names: list[str]) -> bool:
+    given = keyword.parameters
+    if keyword.name != "CLEARANCE" or pair.name != "CONTACTPAIR":
+        return False
+    if "CPSET" in given:
+        return folded(given["CPSET"]) == folded(pair.parameters.get("CPSET", ""))
+    roles = (("SLAVE", "SECONDARY"), ("MASTER", "MAIN"))
+    return [folded(given.get(a, given.get(b, ""))) for a, b in roles] == list(map(folded, names))
+
+
+def _with_clearance(joint: Joint, clearance: Keyword) -> Joint:
+    if "VALUE" not in clearance.parameters:
+        return replace(joint, fault="its *CLEARANCE is a table")
+    return replace(joint, gap=real(clearance.parameters["VALUE"], clearance.place))
 
 
 def _pairs(
@@ -124,8 +139,9 @@ def _pairs(
     if not any(keyword.rows()):
         yield replace(joint, fault="it names no surfaces")
     for place, words in keyword.rows():
-        names = [words[0], "".join(words[1:2]) or words[0]]
-        line = _with_clearance(replace(joint, place=str(place)), names, keywords)
+        names, line = _names(words), replace(joint, place=str(place))
+        for each in keywords:
+            line = _with_clearance(line, each) if _is_clearance_of(each, keyword, names) else line
         found = surfaces(scope, names[0], by_nodes), surfaces(scope, names[1], False)
         for first, second in zip(*found, strict=True):
             if first is None or second is None:
@@ -143,6 +159,9 @@ def read_joints(given: Sequence[tuple[Scope, Keyword]], surfaces: Surfaces) -> l
     for keyword in keywords:
         keyword.spell_out(JOINT_KEYWORDS[keyword.name])
     details = [k for k in keywords if k.name in ("CLEARANCE", "CYCLICSYMMETRYMODEL")]
+    pairs = [
+        (k, _names(words)) for k in keywords if k.name == "CONTACTPAIR" for _, words in k.rows()
+    ]
     try:
         interactions = _interactions(keywords)
     except ValueError as error:
@@ -152,6 +171,9 @@ def read_joints(given: Sequence[tuple[Scope, Keyword]], surfaces: Surfaces) -> l
         place, is_tie = str(keyword.place), keyword.name == "TIE"
         if keyword.name == "CONTACT":
             joints.append(Joint("contact", "", place, fault="it is general contact, without pairs"))
+        elif keyword.name == "CLEARANCE":
+            if not any(_is_clearance_of(keyword, *each) for each in pairs):
+                joints.append(Joint("contact", "", place, fault="no pair fits this *CLEARANCE"))
         elif is_tie or keyword.name == "CONTACTPAIR":
             try:
                 joint = _tie(keyword, details) if is_tie else _contact(keyword, interactions)

@@ -22,12 +22,16 @@ class Lines:
 
 @dataclass
 class Keyword:
-    """A keyword line and its data. Its name and its parameters' are `folded`."""
+    """A keyword line and its data. Its name and its parameters' are `folded`.
+
+    Its `position` counts the keywords before it, through all includes.
+    """
 
     name: str
     place: Place
     parameters: dict[str, str] = field(default_factory=dict)
     data: list[Lines] = field(default_factory=list)
+    position: int = 0
 
     @property
     def text(self) -> bytes:
@@ -130,5 +134,5 @@ def read_keywords(path: Path) -> Iterator[Keyword]:
             keyword.data.append(piece)
         else:
             yield keyword
-            keyword = piece
+            piece.position, keyword = keyword.position + 1, piece
     yield keyword

@@ -1,5 +1,6 @@
 """From a deck's keywords to its typed model."""
 
+import difflib
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -45,7 +46,12 @@ _GENERATORS |= {"IMPERFECTION", "SYMMETRICMODELGENERATION", "PARAMETERSHAPEVARIA
 _GENERATORS |= {"PERIODICMEDIA"}
 _JOINING = ["*COUPLING", "*KINEMATIC COUPLING", "*DISTRIBUTING COUPLING", "*RIGID BODY", "*MPC"]
 _JOINING += ["*SHELL TO SOLID COUPLING", "*EQUATION", "*EMBEDDED ELEMENT", "*FASTENER"]
-_COUPLINGS = {folded(name): name for name in [*_JOINING, "*PRE-TENSION SECTION"]}
+_JOINING += ["*PRE-TENSION SECTION", "*MODEL CHANGE", "*CONTACT INTERFERENCE"]
+_COUPLINGS = {folded(name): name for name in _JOINING}
+# An unknown keyword is taken for a slip if it is this like one that is read. The nearest real
+# ones, such as *CONTACT PRINT, reach 0.78.
+_ALIKE = 0.82
+_SPELLED = ["NODE", "ELEMENT", "NSET", "ELSET", "SURFACE", "INCLUDE", "CONTACTPAIR", "FRICTION"]
 _FACE_LINE = re.compile(rb"^ *(\d{1,9}) *, *[Ss](\d)[ ,]*$", re.MULTILINE)
 _NO_NUMBERS: Ints = np.empty(0, dtype=np.int64)
 
@@ -139,6 +145,8 @@ class _Parser:
             raise keyword.place.error(
                 f"*{name} places or generates nodes or elements. Export a deck that lists them all"
             )
+        elif meant := difflib.get_close_matches(name, _SPELLED, 1, _ALIKE):
+            self.deck.notes.append(f"{keyword.place}: *{name} is skipped; is it *{meant[0]}?")
 
     def finish(self) -> Deck:
         for keyword in self._open[-1:]:
@@ -151,9 +159,12 @@ class _Parser:
         self._scope.definitions.setdefault((space, folded(definition.name)), []).append(definition)
 
     def _nodes(self, keyword: Keyword) -> None:
-        if folded(keyword.parameters.get("SYSTEM", "R")) != "R":
-            raise keyword.place.error("*NODE has a SYSTEM that is not rectangular")
+        if (system := folded(keyword.parameters.get("SYSTEM", "R"))) not in ("R", "C"):
+            raise keyword.place.error("*NODE has a SYSTEM that is not rectangular or cylindrical")
         numbers, x = data_lines.node_table(keyword)
+        if system == "C":
+            angle = np.radians(x[:, 1])
+            x[:, :2] = x[:, :1] * np.column_stack([np.cos(angle), np.sin(angle)])
         self._scope.nodes.append(Nodes(keyword, numbers, x))
         if name := keyword.parameters.get("NSET"):
             self._define(NODE_SET, Definition(name, [Members(keyword, numbers)]))
@@ -206,6 +217,9 @@ class _Parser:
         elif kind == "NODE":
             entries = [(words[0], place) for place, words in keyword.rows()]
             self._define(NODE_SURFACE, Definition(name, [_listed(keyword, entries)]))
+        elif kind == "ELEMENT" and re.search(rb"(?i),\s*INTERIOR|\A\s*,\s*\Z", keyword.text):
+            self.deck.skipped["*SURFACE of interior faces or of the whole model"] += 1
+            self._define(SURFACE, Definition(name, []))
         elif kind == "ELEMENT" and "CROP" not in given:
             self._define(SURFACE, Definition(name, _faces(keyword)))
         else:

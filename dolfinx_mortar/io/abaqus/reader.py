@@ -18,7 +18,7 @@ from dolfinx_mortar.io.abaqus.deck import (
 from dolfinx_mortar.io.abaqus.joints import read_joints
 from dolfinx_mortar.io.abaqus.numbering import Numbering, Run
 from dolfinx_mortar.io.abaqus.parser import parse_deck
-from dolfinx_mortar.io.abaqus.sets import SLOTS, WHOLE, Key, Sets, face_vertices
+from dolfinx_mortar.io.abaqus.sets import RIM, SLOTS, WHOLE, Key, Sets, face_vertices
 from dolfinx_mortar.io.element_lists import ElementList
 from dolfinx_mortar.io.mesh_file import (
     Group,
@@ -66,7 +66,7 @@ class _Reader:
     def _facets(self, name: str, faces: Ints) -> list[Group]:
         (elements, slot), dim = np.divmod(faces, SLOTS), self._elements.dim
         found = [g for g in self._elements.groups(name, elements[slot == WHOLE]) if g.dim < dim]
-        for k in range(WHOLE):
+        for k in range(RIM):
             for run, rows in self._numbering.by_run(elements[slot == k]):
                 found.append(Group(dim - 1, None, name, run.nodes[rows][:, face_vertices(run)[k]]))
         return found
@@ -98,7 +98,7 @@ class _Reader:
 
     def _side(self, key: Key) -> JointSide:
         of_nodes = self._sets.holds_nodes(key)
-        on_cells = of_nodes or not (self._sets.members(key) % SLOTS == WHOLE).any()
+        on_cells = of_nodes or not (self._sets.members(key) % SLOTS >= RIM).any()
         return JointSide(self._name(key), of_nodes, on_cells)
 
     def read(self) -> MeshFile:

@@ -17,6 +17,7 @@ from dolfinx_mortar.io.abaqus.deck import (
     Members,
 )
 from dolfinx_mortar.io.abaqus.elements import FACES
+from dolfinx_mortar.io.abaqus.keywords import Keyword
 from dolfinx_mortar.io.abaqus.numbering import Numbering, Placed, Run
 from dolfinx_mortar.io.mesh_file import entity_keys
 from dolfinx_mortar.io.text import Place, is_label, label
@@ -24,8 +25,9 @@ from dolfinx_mortar.meshes.names import folded
 
 #: Far above any real deck's, and below the depth at which Python stops a recursion.
 MAX_SET_DEPTH = 100
-#: A face is `SLOTS * element + k`, with `k` from 0 for S1, or `WHOLE` for a side of a shell.
-SLOTS, WHOLE = 8, 7
+#: A face is `SLOTS * element + k`, with `k` from 0 for S1, `WHOLE` for a side of a shell, or
+#: `RIM` for an edge of a shell that is not part of the mesh.
+SLOTS, WHOLE, RIM = 8, 7, 6
 
 #: A scope, a name space and a folded name.
 type Key = tuple[Placed, str, str]
@@ -40,6 +42,22 @@ _COMBINE: dict[str, Callable[[Ints, Ints], Ints]] = {
 def _union(arrays: Iterable[Ints]) -> Ints:
     values = np.sort(np.concatenate([np.empty(0, dtype=np.int64), *arrays]), kind="stable")
     return values[np.diff(values, prepend=-1) > 0]
+
+
+def _turn(keyword: Keyword) -> float:
+    """When a keyword is read: nodes and elements first, then sets in order, then surfaces."""
+    return {"NODE": 0, "ELEMENT": 0, "SURFACE": np.inf}.get(keyword.name, keyword.position)
+
+
+def _face_number(face: str, run: Run) -> int | None:
+    """Which face or edge of the elements a label means, from 1; none for a shell's side."""
+    if not face[1:].isdigit():
+        return None
+    number, kind = int(face[1:]), run.block.type
+    if face[0] == "S" and kind and kind.dim == 2 and not kind.continuum:
+        # CalculiX numbers a shell's faces as those of the solid that it expands to.
+        return number - 2 if number > 2 else None
+    return number
 
 
 def face_vertices(run: Run) -> list[list[int]]:
@@ -60,17 +78,12 @@ class Sets:
     def __init__(self, deck: Deck, numbering: Numbering, cells: list[Run]) -> None:
         self._deck, self._numbering, self._cells = deck, numbering, cells
         self._starts = {run.start for run in cells}
-        self._found: dict[Key, Ints] = {}
-        self._chain: list[Key] = []
+        self._found: dict[tuple[Key, int], Ints] = {}
+        self._chain: list[tuple[Key, int]] = []
 
     def members(self, key: Key) -> Ints:
         """Those of a set or surface that is defined."""
-        if key not in self._found:
-            self._chain.append(key)
-            definitions = key[0].scope.definitions[key[1:]]
-            self._found[key] = _union(self._defined(key, each) for each in definitions)
-            self._chain.pop()
-        return self._found[key]
+        return self._as_of(key, np.inf, key[2], None)
 
     def lookup(self, scope: Placed, spaces: Iterable[str], name: str) -> Key | None:
         """What a name refers to within a scope, in the first of the name spaces that has it."""
@@ -101,12 +114,20 @@ class Sets:
                 found += [(only, name) for only in instances.values()]
         return found
 
-    def _followed(self, key: Key, name: str, place: Place) -> Ints:
-        if key in self._chain:
-            raise place.error(f"the {key[1]} {name!r} is defined through itself")
-        if len(self._chain) >= MAX_SET_DEPTH:
-            raise place.error(f"sets are nested more than {MAX_SET_DEPTH} deep")
-        return self.members(key)
+    def _as_of(self, key: Key, turn: float, name: str, place: Place | None) -> Ints:
+        """The members that a set has at some turn, or all if it is only defined later."""
+        every = key[0].scope.definitions[key[1:]]
+        early = [each for each in every if each.members and _turn(each.members[0].source) < turn]
+        state = (key, len(early or every))
+        if state not in self._found:
+            if place and state in self._chain:
+                raise place.error(f"the {key[1]} {name!r} is defined through itself")
+            if place and len(self._chain) >= MAX_SET_DEPTH:
+                raise place.error(f"sets are nested more than {MAX_SET_DEPTH} deep")
+            self._chain.append(state)
+            self._found[state] = _union(self._defined(key, each) for each in early or every)
+            self._chain.pop()
+        return self._found[state]
 
     def _operand(self, key: Key, name: str, place: Place) -> Key:
         if (found := self.lookup(key[0], (SURFACE, NODE_SURFACE), name)) is None:
@@ -118,7 +139,9 @@ class Sets:
         if definition.combine:
             members = definition.members[0]
             keys = [self._operand(key, *entry) for entry in members.names]
-            operands = [self._followed(k, *e) for k, e in zip(keys, members.names, strict=True)]
+            operands = [
+                self._as_of(k, np.inf, *e) for k, e in zip(keys, members.names, strict=True)
+            ]
             if len(set(map(self.holds_nodes, keys))) > 1:
                 raise members.source.place.error("it combines surfaces of nodes and of faces")
             return reduce(_COMBINE[definition.combine], operands or [members.numbers])
@@ -133,9 +156,10 @@ class Sets:
             if folded(members.instance) not in instances:
                 raise place.error(f"there is no instance {members.instance!r}")
             scope = instances[folded(members.instance)]
-        found = [self._named(scope, space, *entry) for entry in members.names]
+        turn = _turn(members.source)
+        found = [self._named(scope, space, turn, *entry) for entry in members.names]
         for name in members.of_elements:
-            runs = self._numbering.by_run(self._named(scope, ELEMENT_SET, name, place))
+            runs = self._numbering.by_run(self._named(scope, ELEMENT_SET, turn, name, place))
             found += [run.nodes[rows][run.nodes[rows] >= 0] for run, rows in runs]
         owners = [scope, *(instances.values() if len(instances) == 1 else [])]
         tables = [owner.nodes if space == NODE_SET else owner.elements for owner in owners]
@@ -151,11 +175,11 @@ class Sets:
         found += (labels.in_range(*each) for each in members.ranges)
         return _union([*found, indices[indices >= 0]])
 
-    def _named(self, scope: Placed, space: str, name: str, place: Place) -> Ints:
+    def _named(self, scope: Placed, space: str, turn: float, name: str, place: Place) -> Ints:
         """The members of a set, or a single node or element such as `Part-1.17`."""
         if key := self.lookup(scope, [space], name):
             # A set that lists itself is being extended.
-            return _union([]) if key == self._chain[-1] else self._followed(key, name, place)
+            return _union([]) if key == self._chain[-1][0] else self._as_of(key, turn, name, place)
         for owner, rest in self._readings(scope, folded(name)):
             if is_label(rest) and "." in name:
                 labels = owner.nodes if space == NODE_SET else owner.elements
@@ -167,13 +191,18 @@ class Sets:
         found, face = [], members.face
         for run, rows in self._numbering.by_run(self._listed(scope, ELEMENT_SET, members)):
             slots, count = SLOTS * (run.start + rows), len(face_vertices(run))
-            if run.start not in self._starts or (face and not face[1:].isdigit()):
-                found.append(slots + WHOLE)
+            k, kind = _face_number(face, run), run.block.type
+            if run.start not in self._starts:
+                found.append(
+                    slots + (RIM if k and kind and kind.dim == 2 and not kind.continuum else WHOLE)
+                )
             elif not face:
                 every = (slots[:, None] + np.arange(count)).ravel()
                 found.append(every[np.isin(every, self._free_faces)])
-            elif 1 <= int(face[1:]) <= count:
-                found.append(slots + int(face[1:]) - 1)
+            elif k is None:
+                found.append(slots + WHOLE)
+            elif 1 <= k <= count:
+                found.append(slots + k - 1)
             else:
                 number = run.block.numbers[rows[0]]
                 raise place_of_entry(members.source, number, first=True).error(

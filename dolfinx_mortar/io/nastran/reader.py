@@ -96,14 +96,18 @@ def _members(labels: Labels, card: Card, start: int) -> tuple[Ints, bool]:
     return np.unique(np.concatenate([single[single >= 0], *spans])), bool((single >= 0).all())
 
 
+def _support(kind: str, card: Card, components: int) -> str:
+    return f"{kind}_{card.number(0)}_{''.join(sorted(card.word(components)))}"
+
+
 def _node_sets(cards: _Cards, nodes: Labels) -> list[NodeSet]:
     found: dict[str, list[Ints]] = defaultdict(list)
     for card in cards["SPC1"]:
-        found[f"SPC_{card.number(0)}_{card.word(1)}"].append(_members(nodes, card, 2)[0])
+        found[_support("SPC", card, 1)].append(_members(nodes, card, 2)[0])
     for card in cards["SPC"] + cards["SPCD"]:
         for k in filter(card.word, (1, 4)):
             point = nodes.find(np.array([card.number(k)]))
-            found[f"{card.name}_{card.number(0)}_{card.word(k + 1)}"].append(point[point >= 0])
+            found[_support(card.name, card, k + 1)].append(point[point >= 0])
     for card in cards["SET1"]:
         found[f"SET1_{card.number(0)}"].append(
             _members(nodes, card, 1 + (card.word(1) == "SKIN"))[0]

@@ -238,7 +238,8 @@ def find_overlap(meshes: MeshStack, sides: TieSides, tolerance: float) -> Findin
     (own, motions), ties = sides.placed(), sides.ties
     search = Search.within(tolerance, ties)
     pairs = find_pairs(meshes, own, np.ones(len(own), dtype=bool), search)
-    wider = replace(search, tolerance=min(_NEAR_MULTIPLE * tolerance, tolerance + _NEAR_MARGIN))
+    reach = min(_NEAR_MULTIPLE * tolerance, tolerance + _NEAR_MARGIN)
+    wider = replace(search, tolerance=reach, least=reach)
     near = find_pairs(meshes, own, pairs.covered < _BARE, wider)
     near, repeats = near.select(~search.admits(near)), list[Repeat]()
     if sides.overlapping:

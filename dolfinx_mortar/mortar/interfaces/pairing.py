@@ -72,12 +72,14 @@ class Search:
         tilt: The largest angle between flat facets that face each other.
         distances: The `position_tolerance` of each tie, or zero.
         automatic: The number of the tie in which facets of any two parts are paired.
+        least: The share of a facet's diameter below which no distance takes the tolerance.
     """
 
     tolerance: float
     tilt: float
     distances: Floats
     automatic: int
+    least: float = ROUNDED_GAP
 
     @classmethod
     def within(cls, tolerance: float, ties: Sequence[Tie]) -> Self:
@@ -87,11 +89,12 @@ class Search:
         return cls(tolerance, _TILT + 2 * tolerance, distances, automatic)
 
     def surplus(self, surface: PlacedSurface) -> Floats:
-        """For each facet, what its tie's own distance adds to the tolerance."""
+        """For each facet, what its tie's own distance adds to the tolerance, or takes from it."""
         if not self.distances.any():
             return np.zeros(len(surface))
         shares = self.distances[surface.side // 2] / surface.diameter
-        return (np.minimum(shares, MAX_TOLERANCE) - self.tolerance).clip(0)
+        least = min(self.least, self.tolerance)
+        return (shares.clip(least, MAX_TOLERANCE) - self.tolerance) * (shares > 0)
 
     def admits(self, pairs: TouchingPairs) -> Bools:
         """Mark the pairs whose gap, less what faceting explains, is within the tolerance."""
@@ -163,7 +166,7 @@ def _keep_touching(
     for pair in range(pairs.shape[1]):
         i, j, overlap = np.uint32(pairs[0, pair]), np.uint32(pairs[1, pair]), measures[0, pair]
         more = np.minimum(surplus[i], surplus[j])
-        tolerance, tilt = limits[0] + more, limits[1] + 2 * more
+        tolerance, tilt = limits[0] + more, limits[1] + 2 * max(more, 0.0)
         flat = np.cos(min(tilt, _MAX_TILT)) if more > 0 else usual
         least, low, high = flat, 0.0, 0.0
         if may_share_a_surface(facets.curving[i], facets.curving[j]):
@@ -229,7 +232,7 @@ def _touching(
     partners = _face_pairs(surface, sample, outlines, search.automatic)
     # Two unit vectors differ in no component by more than their angle.
     surplus = search.surplus(surface)
-    turn = surface.bend + ARC_TURN * surface.warp + surplus
+    turn = surface.bend + ARC_TURN * surface.warp + surplus.clip(0)
     normals = group_boxes(surface.normal.reshape(-1, 1, meshes.dim), turn, face, len(faces))
     low, high = normals[partners].sum(axis=0).swapaxes(0, 1)
     partners = partners[:, ((low <= search.tilt) & (high >= -search.tilt)).all(axis=1)]

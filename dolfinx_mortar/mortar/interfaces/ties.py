@@ -34,8 +34,8 @@ class Tie:
         rotate: Whether vectors and tensors turn with the mapping, by `R`.
         non_mortar: The side that carries the multiplier: 0 for the first, 1 for the second.
         required: Whether it is an error if the sides do not touch.
-        position_tolerance: A length. Facets of this tie touch across gaps up to it, also where
-            the coupling's `tolerance` is less; but not across more than twice their diameter.
+        position_tolerance: A length, which for this tie takes the place of the coupling's
+            `tolerance`. It counts as at least 0.001 and at most 2 of a facet's diameters.
     """
 
     first: Side | None = None
