@@ -204,6 +204,8 @@ def joined(paths: list[Path], files: list[MeshFile], comm: MPI.Comm) -> Source:
         mesh = create_mesh(comm, cells, ufl.Mesh(element), points[:, :gdim], partitioner)
     origins, groups = Origins(paths, first), _Groups(mesh)
     check_cells(mesh, origins)
+    # `fem.locate_dofs_topological` needs this for the cells of a part.
+    mesh.topology.create_connectivity(mesh.topology.dim, mesh.topology.dim)
     groups.add_groups(files, layout, first)
     if nodes := _file_nodes(mesh, origins, files):
         groups.add_spans(nodes, layout.size)

@@ -110,6 +110,11 @@ def complete_settings(ksp: PETSc.KSP, stale: Mapping[str, Any]) -> bool:
     return automatic
 
 
+def _is_exact(A: PETSc.Mat) -> bool:
+    """Whether products are exact up to rounding. Others, such as differences, bear no test."""
+    return "aij" in A.getType() or bool(A.getAttr(EXACT))
+
+
 class _Witness:
     """Context of a Python PC that only notes which way it is applied."""
 
@@ -176,7 +181,10 @@ class Supervisor:
             return
         if self._without_cg:
             self._without_cg -= 1
-        elif (kind := "cg" if self._suits_cg(ksp.getOperators()[1]) else "gmres") != self._chosen:
+            return
+        A, P = ksp.getOperators()
+        suits = self._suits_cg(P) and (A == P or not _is_exact(A) or self._suits_cg(A))
+        if (kind := "cg" if suits else "gmres") != self._chosen:
             self._chosen = kind
             ksp.setType(kind)
             ksp.setPCSide(_SIDES.LEFT if kind == "cg" else _SIDES.RIGHT)
@@ -243,8 +251,7 @@ class Supervisor:
             x.array[:] = np.where(coupled & guess, x.array_r, start.array_r)
         first = load_at(x) if guess else size
         size = first if self._own_reference or not size else size
-        # Other products may be too inexact for the test.
-        if "aij" in A.getType() or A == P or A.getAttr(EXACT):
+        if A == P or _is_exact(A):
             self._test = ResidualTest(
                 A,
                 b,

@@ -136,6 +136,11 @@ def known_symmetric(A: PETSc.Mat) -> bool:
     return bool(known[1])
 
 
+def declare_symmetry(A: PETSc.Mat, symmetric: bool) -> None:
+    """Spare `known_symmetric` its test, until the values of `A` change."""
+    A.setAttr(_SYMMETRIC, (A.stateGet(), symmetric))
+
+
 def assembled(A: PETSc.Mat) -> PETSc.Mat:
     """`A`, or for a shell an AIJ copy, which `refill` keeps current. Collective on first use."""
     if (context := _context(A)) is None:

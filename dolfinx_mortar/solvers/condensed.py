@@ -17,7 +17,12 @@ from dolfinx_mortar.la.krylov import Supervisor
 from dolfinx_mortar.la.petsc_blocks import blocks_of
 from dolfinx_mortar.la.petsc_matrix import set_near_null_space
 from dolfinx_mortar.la.petsc_options import options_set, options_under
-from dolfinx_mortar.la.stopping import RELATIVE_TOLERANCE, SINGLE_STEP, unbind_minres
+from dolfinx_mortar.la.stopping import (
+    RELATIVE_TOLERANCE,
+    SINGLE_STEP,
+    unbind_minres,
+    use_long_gmres,
+)
 from dolfinx_mortar.multigrid.coarsening import Coarsening
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.preconditioner import Cycling, attach_multigrid
@@ -120,6 +125,10 @@ class CondensedSolver(Solver):
             everywhere = np.ones((nodes.layout.owned, nodes.block_size), dtype=bool)
             motions = Bodies(nodes, system.search.groups).motions(everywhere)
             set_near_null_space(self.condensed[1].sparse(), motions)
+        # The factors of another matrix give no solution in one step.
+        single = self.ksp.getType() in SINGLE_STEP and "ksp_type" not in options_under(self.prefix)
+        if single and other is not system:
+            use_long_gmres(self.ksp)
         unbind_minres(self.ksp)
         # Our multigrid has the Krylov method chosen, and so must a PC that has replaced it.
         supervisor = self._supervisor

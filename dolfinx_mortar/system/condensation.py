@@ -9,7 +9,14 @@ from scipy.sparse import bsr_array, csr_array
 
 from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.la.block_matrix import BlockMatrix
-from dolfinx_mortar.la.petsc_blocks import blocks_of, python_matrix, refill, shell, to_aij
+from dolfinx_mortar.la.petsc_blocks import (
+    blocks_of,
+    declare_symmetry,
+    python_matrix,
+    refill,
+    shell,
+    to_aij,
+)
 from dolfinx_mortar.la.petsc_garbage import hold_while_cleaning
 from dolfinx_mortar.la.prolongation import Prolongation
 from dolfinx_mortar.la.triple_product import TripleProduct
@@ -143,6 +150,7 @@ class CondensedMatrix:
         elif current is not system:
             A.getPythonContext().system = system
             A.assemble()
+        declare_symmetry(A, system.matrix.symmetric)
         self._forms["factors"] = system, A
         return A
 

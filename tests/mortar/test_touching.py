@@ -155,6 +155,17 @@ def less(solid, tool):
 HUB = less(cylinder(1.8, 0, 1), cylinder(1, 0, 1))
 
 
+@pytest.mark.parametrize("length", [0.2, 0.5])
+def test_a_tolerance_beyond_the_radius_still_ties_a_pin_all_round(length):
+    def rod(radius, low, high):
+        return lambda occ: occ.addCylinder(0, 0, low, 0, 0, high - low, radius)
+
+    parts = [(rod(0.15, -0.3, 1.3), 0.09), (less(rod(0.6, 0, 1), rod(0.15, 0, 1)), 0.3)]
+    spaces = [space(meshed(*each, 2), "poisson", 2) for each in parts]
+    area = found(spaces, interfaces=[dm.Tie(position_tolerance=length)]).area
+    assert area == pytest.approx(2 * np.pi * 0.15, rel=2e-3)
+
+
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize(("depth", "sizes"), [(0.1, (0.25, 0.5)), (0.05, (0.25, 0.25))])
 def test_a_milled_flat_is_not_tied_to_the_bore(depth, sizes, degree):

@@ -127,6 +127,21 @@ def test_convection(method):
     assert abs(integral(error**2 * ufl.dx)) ** 0.5 < 2e-4
 
 
+@both_methods
+@pytest.mark.parametrize("multiplier", ["dual", "standard"])
+def test_a_symmetric_preconditioner_serves_a_matrix_that_stops_being_so(method, multiplier):
+    V = space(to_mesh(two_blocks(2, (20, 27))), "poisson")
+    u, v, wind = ufl.TrialFunction(V), ufl.TestFunction(V), constant(V.mesh, 0)
+    given = (stiffness(V) + wind * ufl.inner(u.dx(0), v) * ufl.dx, body_load(V))
+    coupling = dm.Coupling(V, multiplier=multiplier)
+    options = {"bcs": [clamp(V, on_left)], "petsc_options_prefix": "windy_"}
+    problem = dm.LinearProblem(*given, coupling, P=stiffness(V), method=method, **options)
+    for wind.value in (0, 5):
+        exact = dm.LinearProblem(*given, coupling, method="direct", **options).solve().x.array
+        assert largest(problem.solve().x.array - exact) < 1e-6 * largest(exact)
+        assert problem.iterations < 60
+
+
 def test_lists_with_an_unloaded_part_and_given_functions():
     spaces = [space(to_mesh([part]), "poisson") for part in two_blocks(2)]
     a = [[stiffness(spaces[0]), None], [None, stiffness(spaces[1])]]

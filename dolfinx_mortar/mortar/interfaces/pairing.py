@@ -260,7 +260,9 @@ def _touching(
     clear = (_clearances(pairs, least, largest) - _BETWEEN_VERTICES * explained) / size
     np.maximum(pairs.unexplained, clear, out=pairs.unexplained)
     # A curved facet that bends away from the other side, as on a fillet, has no benefit of doubt.
-    away = (own.warp > COPLANAR) & (tilted[: len(own)] > _BENDS_AWAY * own.area)
+    # A wide search also finds tilted partners across a bore, for parts of it that do touch.
+    share = np.minimum(tilted[: len(own)] / own.area, 1 - pairs.covered)
+    away = (own.warp > COPLANAR) & (share > _BENDS_AWAY)
     leaving = ghosts.extend(away)[rows].any(axis=0) & np.concatenate(doubts)
     kept = search.admits(pairs) & ~leaving
     # Chords lie behind a convex surface and open a gap; in front of a concave one they penetrate.
