@@ -50,8 +50,17 @@ def named_measure(data, name):
     return measure(data, data.cell_tags if dim == data.mesh.topology.dim else data.facet_tags, tag)
 
 
+def gmsh_has_med():
+    gmsh.initialize(interruptible=False)
+    options = gmsh.option.getString("General.BuildOptions").lower().split()
+    gmsh.finalize()
+    return "med" in options
+
+
 def write_boxes(path, boxes, dim=3, order=1, version=4.1, binary=False):
     """Boxes, given as start, length, volume name and name of the left face, with tags from 1."""
+    if path.suffix == ".med" and not gmsh_has_med():
+        pytest.skip("this Gmsh was built without MED")
     if COMM.rank == 0:
         gmsh.initialize(interruptible=False)
         gmsh.option.setNumber("General.Terminal", 0)

@@ -48,8 +48,9 @@ class _Authors:
     def _note(self, key: bytes, text: bytes | None, *_: object) -> int:
         if self._writing:
             return 0
-        name, frame = key.decode(errors="replace"), inspect.currentframe()
-        caller = frame and frame.f_back
+        # A name for this frame would make a cycle that holds the stock problem. The ranks would
+        # then destroy that at different times, and wait for each other.
+        name, caller = key.decode(errors="replace"), getattr(inspect.currentframe(), "f_back", None)
         by_stock = caller is not None and caller.f_globals.get("__name__") == _STOCK_MODULE
         self.stock.discard(name)
         if text is None:

@@ -1,5 +1,7 @@
 """Whose options count, when a stock problem has used the same prefix before."""
 
+import gc
+import weakref
 from itertools import count
 
 import dolfinx.fem.petsc
@@ -106,3 +108,18 @@ def test_a_stock_problem_keeps_its_own_options(problems, tidied):
     own.solve()
     assert (own.solver.getType(), own.solver.rtol) == ("cg", 1e-5)
     assert multigrid.pc.getMGSmoother(1).max_it == 2
+
+
+def test_a_stock_problem_ends_with_its_last_reference():
+    """The garbage collector runs at different times on the ranks, and the end is collective."""
+    problems = Problems()
+    gc.disable()
+    try:
+        problem = problems.make(dolfinx.fem.petsc.LinearProblem, {"ksp_rtol": 1e-6})
+        dm.setup_multigrid(problem.solver, problems.V, bcs=problem.bcs)
+        problem.solve()
+        alive = weakref.ref(problem)
+        del problem
+        assert alive() is None
+    finally:
+        gc.enable()
