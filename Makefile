@@ -28,6 +28,7 @@ test-complex:
 # Every case on two ranks, with conda-forge's DOLFINx and Open MPI.
 test-conda: export OMPI_ALLOW_RUN_AS_ROOT = 1
 test-conda: export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
+test-conda: export OMPI_MCA_btl = self,sm
 test-conda:
 	@$(PYTHON) scripts/setup_environment.py --conda
 	.venv-conda/run mpiexec -n 2 python -m pytest -q --all-cases

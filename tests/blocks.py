@@ -59,6 +59,8 @@ def to_mesh(parts, transform=None, comm=COMM, partitioner=None, degree=1, weld=N
     points = np.concatenate([points for points, _ in parts])
     cells = np.concatenate([cells + first[k] for k, (_, cells) in enumerate(parts)])
     points = points if transform is None else transform(points)
+    if partitioner is None and len(cells) == len(parts):  # ParMETIS refuses a graph without edges.
+        partitioner = partition_by(lambda k, _: k % comm.size)
     if comm.rank > 0:
         points, cells = points[:0], cells[:0]
     element = basix.ufl.blocked_element(element.sub_elements[0], shape=(points.shape[1],))

@@ -14,6 +14,7 @@ import dolfinx.jit
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 # The same examples on every rank and in every run.
 settings.register_profile(
@@ -25,6 +26,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Hypothesis also draws the constants of the modules that are loaded, which differ between ranks.
+if hasattr(providers, "_get_local_constants"):
+    providers._get_local_constants = lambda: providers._local_constants
 
 # A first compilation would speak up in tests that expect silence.
 os.environ["DOLFINX_MORTAR_PROGRESS"] = "off"
