@@ -160,7 +160,7 @@ def test_truncated_files(folder, form, share):
         (DECK.replace("11, 1, 0", "4, 1, 0"), "node 4 2 times"),
         (DECK + "*Instance, name=a, part=b\n1, 0, 0\n*End Instance", r"'b', which is no \*PART"),
         (DECK + "*Ngen\n1, 9", r"\*NGEN"),
-        (DECK + "*Node, system=C\n20, 1, 90", "SYSTEM"),
+        (DECK + "*Node, system=S\n20, 1, 90", "SYSTEM"),
         (DECK + "*Include, input=gone.inp", "gone.inp', which is missing"),
         (DECK + "*Include, input=a.inp", "in a circle"),
     ],
