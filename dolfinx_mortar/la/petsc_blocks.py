@@ -47,17 +47,27 @@ def _unroll_square(
                 filled[j] += 1
 
 
-def scalar_rows(A: BlockMatrix) -> tuple[CSR, CSR]:
-    """The owned rows in PETSc's types: the owned columns, from zero, and the others, global."""
+def _inner_rows(A: BlockMatrix) -> CSR:
     bs, dofs, index = A.block_size, A.layout.owned * A.block_size, PETSc.IntType
     size, scalar = A.nonzeros - A.halo.blocks.size, PETSc.ScalarType
     inner = CSR(np.zeros(dofs + 1, index), np.empty(size, index), np.empty(size, scalar))
     _unroll_square(A.lower, A.upper.blocks, A.diagonal, static(bs), inner)
+    return inner
+
+
+def _outer_rows(A: BlockMatrix) -> CSR:
+    bs, dofs, index = A.block_size, A.layout.owned * A.block_size, PETSc.IntType
     rows = unroll(A.halo.rows(), bs)
     order, lengths = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=dofs) * bs
     nodes = A.ghosts.indices[A.halo.columns.astype(np.int64) - A.layout.owned].repeat(bs)[order]
     indptr, values = np.append(0, np.cumsum(lengths)), A.halo.blocks.reshape(-1, bs)[order].ravel()
-    return inner, CSR(indptr.astype(index), unroll(nodes, bs).astype(index), values.astype(scalar))
+    columns = unroll(nodes, bs).astype(index)
+    return CSR(indptr.astype(index), columns, values.astype(PETSc.ScalarType))
+
+
+def scalar_rows(A: BlockMatrix) -> tuple[CSR, CSR]:
+    """The owned rows in PETSc's types: the owned columns, from zero, and the others, global."""
+    return _inner_rows(A), _outer_rows(A)
 
 
 def to_aij(A: BlockMatrix) -> PETSc.Mat:
@@ -66,16 +76,29 @@ def to_aij(A: BlockMatrix) -> PETSc.Mat:
     return from_split_rows((dofs, dofs), *scalar_rows(A), A.block_size)
 
 
+def _frame(A: BlockMatrix) -> PETSc.Mat | None:
+    """On several ranks, an AIJ copy that lacks the entries in owned columns. Collective.
+
+    It holds all that takes communication, so that one rank alone may ask for the whole copy.
+    """
+    if A.layout.comm.size == 1:
+        return None
+    dofs, outer = A.layout.blocked(A.block_size), _outer_rows(A)
+    empty = CSR(np.zeros_like(outer.indptr), outer.indices[:0], outer.values[:0])
+    return from_split_rows((dofs, dofs), empty, outer, A.block_size)
+
+
 class _Shell:
     """Context of the Python Mat of a block matrix.
 
     Attributes:
         matrix: The block matrix.
         copy: Its AIJ copy, once something has asked for that.
+        frame: Until then, its `_frame`.
     """
 
     def __init__(self, matrix: BlockMatrix) -> None:
-        self.matrix = matrix
+        self.matrix, self.frame = matrix, _frame(matrix)
         self.copy: PETSc.Mat | None = None
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -142,11 +165,18 @@ def declare_symmetry(A: PETSc.Mat, symmetric: bool) -> None:
 
 
 def assembled(A: PETSc.Mat) -> PETSc.Mat:
-    """`A`, or for a shell an AIJ copy, which `refill` keeps current. Collective on first use."""
+    """`A`, or for a shell an AIJ copy, which `refill` keeps current. Not collective."""
     if (context := _context(A)) is None:
         return A
     if context.copy is None:
-        context.copy = to_aij(context.matrix)
+        if context.frame is None:
+            context.copy = to_aij(context.matrix)
+        else:
+            context.copy, context.frame = context.frame, None
+            block = context.copy.getDiagonalBlock()
+            block.setOption(PETSc.Mat.Option.USE_INODES, False)
+            block.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+            block.setPreallocationCSR(_inner_rows(context.matrix))
         # PETSc's SOR would invert runs of like rows together, which dependence makes singular.
         context.copy.setOption(PETSc.Mat.Option.USE_INODES, False)
     return context.copy
@@ -167,10 +197,13 @@ def refill(A: PETSc.Mat, matrix: BlockMatrix) -> None:
             new.copy(A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         new.destroy()
         return
+    if global_any(matrix.layout.comm, context.copy is not None):
+        refill(assembled(A), matrix)
+    elif context.frame is not None:
+        context.frame.destroy()
+        context.frame = _frame(matrix)
     context.matrix = matrix
     A.assemble()  # Which tells solvers of the change.
-    if context.copy is not None:
-        refill(context.copy, matrix)
 
 
 @kernel

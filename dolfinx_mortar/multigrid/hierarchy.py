@@ -69,7 +69,7 @@ class Hierarchy:
     def operators(self) -> list[PETSc.Mat]:
         """The sparse matrices `A_l`, coarsest first. The last is the one that is preconditioned.
 
-        The multigrid of a problem of this package makes them on first use, which is collective.
+        The multigrid of a problem of this package makes them on first use.
         """
         return [assembled(level.operator) for level in self.levels]
 

@@ -1,5 +1,6 @@
 """What the problem classes share: they join an assembler and a solver, and show the results."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from dolfinx_mortar.mortar.constraints.tractions import Multipliers
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.multigrid.coarsening.nested_meshes import NestedMeshes
 from dolfinx_mortar.multigrid.preconditioner import Multigrid
+from dolfinx_mortar.parallel.first_use import next_attribute, wait_for_all
 from dolfinx_mortar.solvers.base import Solver
 from dolfinx_mortar.solvers.condensed import CondensedSolver
 from dolfinx_mortar.solvers.saddle.methods import BlockSolver, SubspaceSolver
@@ -23,6 +25,11 @@ from dolfinx_mortar.system.assembler import SystemAssembler
 from dolfinx_mortar.system.forms import Forms, SortedForms
 
 _METHODS = ("multigrid", "direct", "block", "subspace_cg")
+
+# What a PETSc matrix tells without communication and without its entries.
+_LAYOUT = {"size", "sizes", "local_size", "block_size", "owner_range", "owner_ranges", "comm"}
+_LAYOUT |= {"getSize", "getSizes", "getLocalSize", "getBlockSize", "getComm"}
+_LAYOUT |= {"getOwnershipRange", "getOwnershipRanges"}
 
 
 def check_arguments(
@@ -157,8 +164,12 @@ class Problem:
 
         It is matrix-free unless the multipliers are dual and the method is one of the condensed
         system. Multigrid does without its entries, so they are computed on first use, which is
-        collective, and from then on in every solve.
+        collective, and from then on in every solve. One rank alone may ask for `problem.A.size`.
         """
+        if self.stack.comm.size > 1 and not self.method.matrix_is_shown:
+            if next_attribute(getattr(inspect.currentframe(), "f_back", None)) in _LAYOUT:
+                return self.method.layout_matrix()
+            wait_for_all(self.stack.comm, "Waiting for the other ranks to take `problem.A` too.")
         return self.method.matrix()
 
     @property

@@ -38,6 +38,7 @@ class Solver:
         takes_springs: Whether it may be given them unasked, unlike a PC of the user's choice.
         stiffness: That of the springs, as a share of the diagonal.
         shows_entries: Whether `matrix` is sparse where it can be.
+        matrix_is_shown: Whether the user has taken `matrix`.
         ksp: The solver of the condensed system.
         shown: The one that the user sees.
         multigrid: The semi-geometric multigrid in it, if there is any.
@@ -56,7 +57,7 @@ class Solver:
         self.b, self.x = stack.create_vector(), stack.create_vector()
         self.multigrid: Multigrid | None = None
         self._condensed: tuple[CondensedMatrix, CondensedMatrix] | None = None
-        self._matrix_is_shown = False
+        self.matrix_is_shown = False
         with self.options():
             self._configure(petsc)
         self.ksp.setErrorIfNotConverged(False)  # A ConvergenceError says more.
@@ -98,7 +99,7 @@ class Solver:
 
     def _exact(self, *, sparse: bool = False) -> PETSc.Mat:
         A = self.condensed[0]
-        wanted = sparse or (self._matrix_is_shown and self.shows_entries)
+        wanted = sparse or (self.matrix_is_shown and self.shows_entries)
         return A.sparse() if wanted and A.system.constraints.explicit else A.factors()
 
     def _operators(self) -> tuple[PETSc.Mat, PETSc.Mat]:
@@ -111,11 +112,15 @@ class Solver:
 
     def matrix(self) -> PETSc.Mat:
         """The exact matrix for the user, which from now on is also the KSP's."""
-        A, first = self.condensed[0], not self._matrix_is_shown
-        self._matrix_is_shown = True
+        A, first = self.condensed[0], not self.matrix_is_shown
+        self.matrix_is_shown = True
         if first and A.is_in_use():
             self.attach()
         return self._exact()
+
+    def layout_matrix(self) -> PETSc.Mat:
+        """A matrix with the sizes of `matrix`. It takes no communication after a solve."""
+        return self.ksp.getOperators()[0] if self.condensed[0].is_in_use() else self.matrix()
 
     def expose(self) -> None:
         """Give the KSP matrices that serve any preconditioner, for solves of the user's own."""

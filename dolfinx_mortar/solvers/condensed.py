@@ -105,7 +105,7 @@ class CondensedSolver(Solver):
             return self._exact(), self._exact()
         if not self._cycles():
             return self._exact(sparse=A is P), P.sparse()
-        if (thin := P.thin()) is None and A is P and explicit and not self._matrix_is_shown:
+        if (thin := P.thin()) is None and A is P and explicit and not self.matrix_is_shown:
             return A.blocks(), A.blocks()
         return self._exact(), thin or P.blocks()
 

@@ -104,7 +104,7 @@ class MonotoneSolver(Solver):
 
     def _operators(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         A = self.condensed[0].blocks()
-        return self._exact() if self._matrix_is_shown else A, A
+        return self._exact() if self.matrix_is_shown else A, A
 
     @timed("multigrid set-up")
     def _coarse_levels(

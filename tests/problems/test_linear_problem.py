@@ -142,6 +142,26 @@ def test_a_symmetric_preconditioner_serves_a_matrix_that_stops_being_so(method, 
         assert problem.iterations < 60
 
 
+@pytest.mark.parametrize("physics", ["poisson", "elasticity"])
+def test_one_rank_alone_may_look_at_the_matrices(physics):
+    V = space(to_mesh(two_blocks(2, (40, 53))), physics)
+    scale = constant(V.mesh, 1)
+    problem = cantilever(V, scale * stiffness(V))
+    for scale.value in (1, 2, 3):
+        problem.solve()
+        hierarchy = problem.multigrid.hierarchy
+        if COMM.rank == 0:
+            size = problem.A.getSize()
+            assert size == hierarchy.operators[-1].size == (problem.x.size,) * 2
+    problem.solve()
+    for level, A in zip(hierarchy.levels, hierarchy.operators, strict=True):
+        x, y = A.createVecs()
+        x.setRandom()
+        A.mult(x, y)
+        assert largest(y.array - level.matrix.multiply(x.array_r)) < 1e-12 * largest(y.array)
+    assert problem.A.getType().endswith("aij")
+
+
 def test_lists_with_an_unloaded_part_and_given_functions():
     spaces = [space(to_mesh([part]), "poisson") for part in two_blocks(2)]
     a = [[stiffness(spaces[0]), None], [None, stiffness(spaces[1])]]
