@@ -88,7 +88,6 @@ def matrices(system: systems.System) -> None:
     expanded = P.to_petsc()
     peers = {"MatPtAP": lambda: A.ptap(expanded), "two_MatMatMult": lambda: congruent(A, expanded)}
     compare("triple product", lambda: TripleProduct(blocks, P)(blocks), **peers)
-    compare("the same by two MatMatMult", peers["two_MatMatMult"], MatPtAP=peers["MatPtAP"])
 
     def lend() -> None:
         with local_rows(A):

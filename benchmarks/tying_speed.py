@@ -169,6 +169,7 @@ def main() -> None:
             tying_times(plates(n, boxes), repeats, degree, multiplier=kind) for n in (5000, 50_000)
         ]
         growth(f"5,000 and 50,000 facets, {name}", *times)
+    nitsche_time(plates(5000), 1)  # Loads the kernels.
     few, many = (nitsche_time(plates(n), repeats) for n in (5000, 50_000))
     report(
         f"5,000 and 50,000 facets, Nitsche: {few:.2f} s and {many:.2f} s, ratio {many / few:.1f}"

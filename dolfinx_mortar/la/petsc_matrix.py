@@ -199,7 +199,7 @@ def conjugated(apply: Callable[[PETSc.Vec, PETSc.Vec], None], b: PETSc.Vec, x: P
 
 
 def congruent(A: PETSc.Mat, K: PETSc.Mat) -> PETSc.Mat:
-    """`Kᴴ A K`, in two products: PETSc's triple product is slower here, and does not conjugate."""
+    """`Kᴴ A K`, in two products, since PETSc's triple product does not conjugate."""
     adjoint = K.copy()
     adjoint.hermitianTranspose()
     with options_set("", {"matmatmult_via": "rowmerge"} if A.getType() == "seqaij" else {}):
