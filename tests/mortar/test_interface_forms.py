@@ -262,7 +262,7 @@ def test_a_mixed_form_is_that_of_dolfinx_on_matching_facets(dim, boxes):
         (u, p), (v, q), (w, r) = map(ufl.split, (trial, test, known))
         n = ufl.FacetNormal(known.function_space.mesh)
         stress = ufl.avg(r * ufl.grad(u) + p * ufl.grad(w).T)
-        return ufl.inner(stress, 2 * ufl.avg(ufl.outer(v, n))) + ufl.inner(
+        return ufl.inner(stress, 2 * ufl.avg(ufl.outer(n, v))) + ufl.inner(
             ufl.jump(u, n), ufl.avg(q)
         )
 
