@@ -38,8 +38,22 @@ CONTRAST_PEERS: dict[str, dict[str, object]] = {
         "mg_levels_pc_type": "sor",
     }
 }
+_TUNED = {
+    "coarsen_type": "HMIS",
+    "interp_type": "ext+i",
+    "P_max": 4,
+    "strong_threshold": 0.5,
+    "no_CF": True,
+    "relax_type_down": "SOR/Jacobi",
+    "relax_type_up": "backward-SOR/Jacobi",
+}
+#: BoomerAMG, tuned for speed. PETSc's own defaults for it are several times slower.
+BOOMERAMG: dict[str, object] = {"pc_type": "hypre"} | {
+    f"pc_hypre_boomeramg_{name}": value for name, value in _TUNED.items()
+}
 if PETSc.Sys.hasExternalPackage("hypre"):
-    PEERS["BoomerAMG"] = {"pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.5}
+    PEERS["BoomerAMG"] = BOOMERAMG
+    PEERS["BoomerAMG, aggressive"] = BOOMERAMG | {"pc_hypre_boomeramg_agg_nl": 1}
 
 
 @dataclass(frozen=True)
@@ -68,14 +82,18 @@ def report(text: object = "") -> None:
 def attach_rigid_motions(system: System) -> None:
     """Tell the peers all that they can use: symmetry and, for elasticity, the rigid motions."""
     A, V = system.A, system.V
-    A.setOption(PETSc.Mat.Option.SPD, True)
-    A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+    if system.definite:
+        A.setOption(PETSc.Mat.Option.SPD, True)
+        A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
     if V.dofmap.bs == 1 or A.getNearNullSpace().handle:
         return
     x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
-    modes = np.zeros((6, *x.shape))
-    for k, (a, b) in enumerate(combinations(range(3), 2)):
-        modes[k, :, k], modes[3 + k, :, a], modes[3 + k, :, b] = 1, -x[:, b], x[:, a]
+    dim = V.dofmap.bs
+    modes = np.zeros((dim * (dim + 1) // 2, len(x), dim))
+    for k in range(dim):
+        modes[k, :, k] = 1
+    for k, (a, b) in enumerate(combinations(range(dim), 2), start=dim):
+        modes[k, :, a], modes[k, :, b] = -x[:, b], x[:, a]
     set_near_null_space(A, modes)
 
 
@@ -148,7 +166,10 @@ def attainable_tolerance(system: System) -> float:
 def run_peer(system: System, name: str, tolerance: float = TOLERANCE) -> Run:
     """One of the algebraic multigrid methods. Its rigid motions are made outside the clock."""
     attach_rigid_motions(system)
-    options = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
+    options = {
+        "ksp_type": "cg" if system.definite else "gmres",
+        "ksp_norm_type": "unpreconditioned",
+    }
     with options_set("timed_", options | (PEERS | CONTRAST_PEERS)[name]):
         return _timed(name, system, tolerance, lambda ksp: ksp.setFromOptions())
 

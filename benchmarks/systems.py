@@ -26,6 +26,7 @@ class System:
     V: fem.FunctionSpace
     bcs: list[fem.DirichletBC]
     owner: object = field(default=None, repr=False)
+    definite: bool = True
 
 
 def everywhere(x: np.ndarray) -> np.ndarray:

@@ -34,7 +34,8 @@ from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.interfaces.detection import Interface
 from dolfinx_mortar.mortar.interfaces.ties import Tie
 from dolfinx_mortar.multigrid.hierarchy import Hierarchy
-from dolfinx_mortar.multigrid.preconditioner import Multigrid, setup_multigrid
+from dolfinx_mortar.multigrid.preconditioner import Multigrid
+from dolfinx_mortar.multigrid.setup import setup_multigrid
 from dolfinx_mortar.nested.cascade import solve_cascade
 from dolfinx_mortar.nested.history import History, Step
 from dolfinx_mortar.nested.multigrid import setup_nested_multigrid

@@ -1,35 +1,24 @@
 """Semi-geometric multigrid as the preconditioner of any KSP."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
-from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from dolfinx_mortar.errors import check_choice
 from dolfinx_mortar.la.krylov import Supervisor, complete_settings, is_inner
 from dolfinx_mortar.la.petsc_blocks import blocks_in, from_petsc, known_symmetric
 from dolfinx_mortar.la.petsc_garbage import clean_up_after, hold_while_cleaning
 from dolfinx_mortar.la.petsc_matrix import is_symmetric
 from dolfinx_mortar.la.petsc_options import left_over, problem_options, stock_options
 from dolfinx_mortar.multigrid.coarsening import Coarsening
-from dolfinx_mortar.multigrid.coarsening.given_meshes import (
-    GivenMeshes,
-    TransferMaker,
-    box_meshes,
-    checked_meshes,
-)
 from dolfinx_mortar.multigrid.coarsening.lattice import Lattice
 from dolfinx_mortar.multigrid.cycles import Cycle, CycleSettings
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.hierarchy import GalerkinHierarchy, Hierarchy, Level
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed
-from dolfinx_mortar.transfer.operator import Transfer
-from dolfinx_mortar.transfer.pairing import METHODS
 
 _DEFAULT_CYCLE = CycleSettings()
 
@@ -184,21 +173,6 @@ def _suits_cg(settings: CycleSettings, A: PETSc.Mat) -> bool:
     return known_symmetric(A)
 
 
-def _transfer_maker(transfer: str | TransferMaker) -> TransferMaker | None:
-    if callable(transfer):
-        return transfer
-    if transfer == "l2":
-        raise ValueError(
-            "The L2 projection is not local, and cannot be a prolongation. Try 'pseudo_l2'."
-        )
-    check_choice("transfer", transfer, [method for method in METHODS if method != "l2"])
-    return (
-        None
-        if transfer == "interpolation"
-        else partial(Transfer, method=transfer, outside="extrapolate")
-    )
-
-
 def install(pc: PETSc.PC, context: Cycling) -> Multigrid:
     """Make a PC the Python PC of a context."""
     pc.setType(PETSc.PC.Type.PYTHON)
@@ -221,58 +195,3 @@ def attach_multigrid(
         automatic = not inner and complete_settings(ksp, stale)
         context.supervisor = Supervisor(ksp, partial(_suits_cg, settings) if automatic else None)
     return install(ksp.getPC(), context)
-
-
-def setup_multigrid(
-    ksp: PETSc.KSP,
-    V: fem.FunctionSpace,
-    bcs: Sequence[fem.DirichletBC] | None = None,
-    *,
-    coarse_meshes: Sequence[Mesh] | None = None,
-    transfer: str | TransferMaker = "interpolation",
-    truncation: float | None = None,
-    cycle: str = "v",
-    immediate: bool = False,
-    overrelaxation: float = 1.0,
-) -> Multigrid:
-    """Precondition a KSP with semi-geometric multigrid. Collective.
-
-    The hierarchy is built when the KSP is set up, so the matrix need not be assembled yet. When the
-    matrix changes, only the coarse operators are computed again. PCMG's options apply under the
-    KSP's prefix. Unless the user has said otherwise, the KSP becomes CG, or GMRES for a
-    nonsymmetric or indefinite matrix, and reduces the true residual of the dofs that have no
-    Dirichlet condition by 1e8, or raises.
-
-    Args:
-        ksp: The solver, such as `problem.solver` of a DOLFINx `LinearProblem`, or that of one block
-            of a fieldsplit.
-        V: The space of the matrix: continuous Lagrange, scalar or blocked, or such a subspace.
-        bcs: The Dirichlet conditions.
-        coarse_meshes: Meshes for the coarse levels, in any order; by default they are generated.
-        transfer: The operator that prolongs: a local method of `Transfer`, or a function of the
-            coarse and the fine space that returns one. Only interpolation adapts generated levels
-            to the mesh; the others get plain meshes of its bounding box.
-        truncation: Prolongation weights below this share of their row's largest are dropped, and
-            the rest rescaled. By default none are, which keeps rotations in the coarse spaces.
-        cycle: `"v"`, `"w"` or `"full"` multigrid; the `"additive"`, `"modified_additive"` or
-            `"diagonal"` scaling multilevel preconditioner; or two-level overlapping `"schwarz"`.
-        immediate: For the additive cycles, prolong from each level straight to the finest.
-        overrelaxation: Factor on each coarse correction.
-    """
-    settings = CycleSettings(cycle, immediate, overrelaxation)
-    maker = _transfer_maker(transfer)
-    if truncation is not None and not 0 <= truncation < 1:
-        raise ValueError(f"The truncation is {truncation}; it must be at least 0 and below 1.")
-    with timed("survey nodes"):
-        fine = FineSpace.from_space(V, bcs or [])
-    meshes = None if coarse_meshes is None else checked_meshes(coarse_meshes, V.mesh)
-    if cycle == "schwarz" and meshes is not None and len(meshes) > 1:
-        raise ValueError(f"Two-level Schwarz takes one coarse mesh, not {len(meshes)}.")
-    if meshes is None and maker is not None:
-        meshes = box_meshes(fine)[: 1 if cycle == "schwarz" else None]
-    if meshes is None:
-        lattice = Lattice.around(fine, truncation or 0.0, factorised=settings.factorised)
-        return attach_multigrid(ksp, fine, settings, lattice)
-    return attach_multigrid(
-        ksp, fine, settings, GivenMeshes.below(fine, meshes, maker, truncation or 0.0)
-    )
