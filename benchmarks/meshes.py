@@ -160,6 +160,13 @@ def warped_cube(nodes: int, warp: float) -> Mesh:
     return mesh
 
 
+def unit_cube(nodes: int) -> Mesh:
+    """The unit cube, unstructured, with about that many nodes."""
+    mesh = warped_cube(nodes, 0)
+    mesh.geometry.x[:] = (mesh.geometry.x + 1) / 2
+    return mesh
+
+
 def unit_square(nodes: int) -> Mesh:
     """The unit square, unstructured, with about that many nodes."""
     size = round((1.155 / nodes) ** 0.5, 6)

@@ -166,10 +166,8 @@ def attainable_tolerance(system: System) -> float:
 def run_peer(system: System, name: str, tolerance: float = TOLERANCE) -> Run:
     """One of the algebraic multigrid methods. Its rigid motions are made outside the clock."""
     attach_rigid_motions(system)
-    options = {
-        "ksp_type": "cg" if system.definite else "gmres",
-        "ksp_norm_type": "unpreconditioned",
-    }
+    method = "cg" if system.definite else "gmres"
+    options = {"ksp_type": method, "ksp_norm_type": "unpreconditioned"}
     with options_set("timed_", options | (PEERS | CONTRAST_PEERS)[name]):
         return _timed(name, system, tolerance, lambda ksp: ksp.setFromOptions())
 

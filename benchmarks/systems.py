@@ -50,6 +50,24 @@ def cellwise(mesh: Mesh, cells: np.ndarray, value: float) -> fem.Function:
     return coefficient
 
 
+def _held(V: fem.FunctionSpace, held: Marker) -> list[fem.DirichletBC]:
+    dim = V.mesh.topology.dim - 1
+    dofs = fem.locate_dofs_topological(V, dim, locate_entities_boundary(V.mesh, dim, held))
+    return [fem.dirichletbc(fem.Function(V), dofs)]
+
+
+def assembled(a: ufl.Form, L: ufl.Form, held: Marker, *, definite: bool = True) -> System:
+    """The system of two forms, as DOLFINx assembles it, with zeros on the marked boundary."""
+    V = a.arguments()[0].ufl_function_space()
+    bcs = _held(V, held)
+    A = dolfinx.fem.petsc.assemble_matrix(fem.form(a), bcs=bcs)
+    A.assemble()
+    b = dolfinx.fem.petsc.assemble_vector(fem.form(L))
+    b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    bcs[0].set(b.array_w)
+    return System(A, b, V, bcs, definite=definite)
+
+
 def build(
     mesh: Mesh,
     physics: str,
@@ -57,24 +75,21 @@ def build(
     *,
     degree: int = 1,
     coefficient: fem.Function | float = 1.0,
+    poisson: float = 0.3,
     tied: bool = False,
 ) -> System:
-    """Poisson's equation, or elasticity with ν = 0.3, under a uniform volume load."""
-    elastic = physics == "elasticity"
-    V = fem.functionspace(mesh, ("Lagrange", degree, (3,) if elastic else None))
+    """Poisson's equation, or elasticity with the given ratio, under a uniform volume load."""
+    elastic, dim = physics == "elasticity", mesh.geometry.dim
+    V = fem.functionspace(mesh, ("Lagrange", degree, (dim,) if elastic else None))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    flux = 2 * ufl.sym(ufl.grad(u)) + 1.5 * ufl.div(u) * ufl.Identity(3) if elastic else ufl.grad(u)
+    flux, lame = ufl.grad(u), fem.Constant(mesh, 2 * poisson / (1 - 2 * poisson))
+    if elastic:
+        flux = 2 * ufl.sym(flux) + lame * ufl.div(u) * ufl.Identity(dim)
     a = coefficient * ufl.inner(flux, ufl.grad(v)) * ufl.dx
     L = ufl.inner(fem.Constant(mesh, np.ones(V.value_shape)), v) * ufl.dx
-    dofs = fem.locate_dofs_topological(V, 2, locate_entities_boundary(mesh, 2, held))
-    bcs = [fem.dirichletbc(fem.Function(V), dofs)]
-    if tied:
-        problem = dm.LinearProblem(a, L, dm.Coupling(V), bcs=bcs, petsc_options_prefix="tied_")
-        problem.assemble()
-        return System(problem.A, problem.b, V, bcs, problem)
-    A = dolfinx.fem.petsc.assemble_matrix(fem.form(a), bcs=bcs)
-    A.assemble()
-    b = dolfinx.fem.petsc.assemble_vector(fem.form(L))
-    b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-    bcs[0].set(b.array_w)
-    return System(A, b, V, bcs)
+    if not tied:
+        return assembled(a, L, held)
+    bcs = _held(V, held)
+    problem = dm.LinearProblem(a, L, dm.Coupling(V), bcs=bcs, petsc_options_prefix="tied_")
+    problem.assemble()
+    return System(problem.A, problem.b, V, bcs, problem)

@@ -192,8 +192,8 @@ class BlockMatrix:
             _multiply_rows(*arrays, len(self.diagonal), ghosts, y, static(bs))
         return y
 
-    def multiply(self, x: Array, *, transposed: bool = False) -> Array:
-        """`A x` or `Aᵀ x`."""
+    def multiply_locally(self, x: Array, *, transposed: bool = False) -> Array:
+        """`(L + D + U) x`, or that with its transpose. Not collective."""
         bs, x = self.block_size, np.array(x, self.diagonal.dtype, copy=None, order="C")
         transposed, y = transposed and not self.symmetric, np.empty_like(x)
         parts = [self.lower.blocks, self.upper.blocks, self.diagonal]
@@ -203,7 +203,13 @@ class BlockMatrix:
         x.flags.writeable = False  # As PETSc's arrays are; one version of the kernel serves both.
         L, U, D = (part.ravel() for part in parts)
         _multiply(self.lower.indptr, self.lower.columns, L, U, D, x, y, static(bs))
-        if self.layout.comm.size > 1 and transposed:
+        return y
+
+    def multiply(self, x: Array, *, transposed: bool = False) -> Array:
+        """`A x` or `Aᵀ x`."""
+        bs, x = self.block_size, np.array(x, self.diagonal.dtype, copy=None, order="C")
+        y = self.multiply_locally(x, transposed=transposed)
+        if self.layout.comm.size > 1 and transposed and not self.symmetric:
             H, nodal = self.halo, x.reshape(-1, bs)
             terms = np.einsum("krc,kr->kc", H.blocks.reshape(-1, bs, bs), nodal[H.rows()])
             sums = sum_by(H.columns - len(nodal), terms, len(self.ghosts.indices))

@@ -11,7 +11,7 @@ from dolfinx_mortar.arrays import Bools, Floats, Ints
 from dolfinx_mortar.la.block_sum import Grouping
 from dolfinx_mortar.la.petsc_matrix import create_aij
 from dolfinx_mortar.la.sparse import RowMatrix
-from dolfinx_mortar.parallel.routing import IndexMap
+from dolfinx_mortar.parallel.routing import IndexMap, global_any
 
 # A rank with fewer dofs of a level than this spends longer on messages than on its share.
 _LEAST_DOFS_PER_RANK = 500
@@ -70,9 +70,17 @@ class Prolongation:
             matrix = RowMatrix(rows, columns, grouping.indptr, grouping.columns, blocks)
         return cls(matrix, *(np.ones((n.owned, block_size), dtype=bool) for n in (rows, columns)))
 
+    def _masks_weights(self) -> bool:
+        """Whether, with one dof at a node, the masks may remove any weights."""
+        fixed, indptr = np.flatnonzero(~self.fine_free), self.weights.indptr
+        return bool((indptr[fixed + 1] > indptr[fixed]).any() or not self.coarse_free.all())
+
     def to_petsc(self) -> PETSc.Mat:
         """The matrix over all dofs. Collective."""
         W, bs = self.weights, self.fine_free.shape[1]
+        shape = (W.rows.blocked(bs), W.columns.blocked(bs))
+        if bs == 1 and not global_any(W.rows.comm, self._masks_weights()):
+            return W.to_petsc()
         scatter, local = W.compressed
         indptr = np.zeros(W.rows.owned * bs + 1, dtype=PETSc.IntType)
         indices = np.empty(len(W.values) * bs + 1, dtype=PETSc.IntType)
@@ -85,7 +93,6 @@ class Prolongation:
         )
         masks = (self.fine_free, scatter.read(self.coarse_free))
         _expand(*scalar, *masks, static(bs), (indptr, indices), values)
-        shape = (W.rows.blocked(bs), W.columns.blocked(bs))
         return create_aij(shape, indptr, indices[: indptr[-1]], values[: indptr[-1]], bs)
 
 

@@ -265,10 +265,9 @@ class RowMatrix:
 
     def to_petsc(self, block_size: int = 1) -> PETSc.Mat:
         """Copy as an AIJ matrix, which is declared to have the given block size."""
+        indptr, indices = (each.astype(PETSc.IntType) for each in (self.indptr, self.indices))
         shape = (self.rows, self.columns)
-        return create_aij(
-            shape, self.indptr.copy(), self.indices.copy(), self.values.copy(), block_size
-        )
+        return create_aij(shape, indptr, indices, self.values.copy(), block_size)
 
     def _local(self) -> csr_array:
         scatter, local = self.compressed

@@ -23,6 +23,7 @@ from dolfinx_mortar.parallel.routing import Scatter
 _AHEAD = 4
 # A first guess at the blocks in a row. Room that stays untouched costs nothing.
 _ROOM = 64
+_ONE = at(1)
 
 
 @algebra_kernel
@@ -118,6 +119,69 @@ def _multiply(
     return coarse
 
 
+@algebra_kernel
+def _multiply_scalars(
+    R: BlockRows,
+    parts: tuple[BlockRows, BlockRows, BlockRows],
+    factors: tuple[float, float, float],
+    P: BlockRows,
+    start: int,
+    result: BlockRows,
+) -> int:
+    """As `_multiply`, for all rows, one unknown at a node and no mask.
+
+    A sum that is zero marks a node as not met. One that is listed twice adds nothing more.
+    """
+    (L, D, H), (indptr, columns, blocks), coarse = parts, result, len(R.indptr) - 1
+    lower, diagonal, halo = L.blocks.reshape(-1), D.blocks.reshape(-1), H.blocks.reshape(-1)
+    left, right, values = R.blocks.reshape(-1), P.blocks.reshape(-1), blocks.reshape(-1)
+    row, sums = np.zeros(len(P.indptr), blocks.dtype), np.zeros(coarse, blocks.dtype)
+    fine_list = np.empty(len(lower) + len(diagonal) + len(halo) + 1, np.uint32)
+    seen, coarse_list = np.zeros(coarse, np.uint32), np.empty(coarse + 1, np.uint32)
+    for J in range(start, coarse):
+        stamp, fine_count, coarse_count = np.uint32(J + 1), at(0), at(0)
+        for entry in range(at(R.indptr[J]), at(R.indptr[J + 1])):
+            i, weight = at(R.columns[entry]), left[entry]
+            later = L.indptr[R.columns[min(entry + at(_AHEAD), at(len(left) - 1))]]
+            prefetch(L.columns, later)
+            prefetch(lower, later)
+            prefetch(lower, later + 7)
+            fine_list[fine_count] = i
+            fine_count += at(row[i] == 0)
+            row[i] += factors[1] * weight * diagonal[i]
+            for k in range(at(L.indptr[i]), at(L.indptr[i + _ONE])):
+                j = fine_list[fine_count] = L.columns[k]
+                fine_count += at(row[j] == 0)
+                row[j] += weight * lower[k]
+            if len(H.columns) == 0:
+                continue
+            for k in range(at(H.indptr[i]), at(H.indptr[i + _ONE])):
+                j = fine_list[fine_count] = H.columns[k]
+                fine_count += at(row[j] == 0)
+                row[j] += factors[2] * weight * halo[k]
+        for n in range(fine_count):
+            j = at(fine_list[n])
+            later = P.indptr[fine_list[min(n + at(2 * _AHEAD), fine_count - _ONE)]]
+            prefetch(P.columns, later)
+            prefetch(right, later)
+            prefetch(right, later + 3)
+            held, row[j] = row[j], 0.0
+            for k in range(at(P.indptr[j]), at(P.indptr[j + _ONE])):
+                K = P.columns[k]
+                if seen[K] != stamp:
+                    seen[K], coarse_list[coarse_count] = stamp, K
+                    coarse_count += _ONE
+                sums[K] += held * right[k]
+        first = at(indptr[J])
+        if first + coarse_count > len(columns):
+            return J
+        for n in range(coarse_count):
+            K = columns[first + n] = coarse_list[n]
+            values[first + n], sums[K] = sums[K], 0.0
+        indptr[J + 1] = first + coarse_count
+    return coarse
+
+
 @lean_kernel
 def _mark_rows(indptr: Ints, columns: Ints, marked: Bools, rows: Bools) -> None:
     """Mark the rows that have an entry in a marked column."""
@@ -147,6 +211,9 @@ class TripleProduct:
         self._P = BlockRows(offsets, columns, weights if weights.ndim == 2 else weights[:, None])
         self._fine_free = A.ghosts.extend(P.fine_free)
         self._coarse_free = self._coarse.read(P.coarse_free)
+        self._plain = A.block_size == 1 and bool(
+            self._coarse_free.all() and (self._fine_free.ravel() | (np.diff(offsets) == 0)).all()
+        )
         self._sum: tuple[list[int], BlockSum] | None = None
 
     def __call__(self, A: BlockMatrix) -> BlockMatrix:
@@ -204,9 +271,8 @@ class TripleProduct:
             for given, term in zip(operands, earlier[0], strict=True):
                 _multiply(*given, *rest, 0, term)
             return earlier[0]
-        return [
-            _growing(partial(_multiply, *given, *rest), count, A.diagonal) for given in operands
-        ]
+        kernel, rest = (_multiply_scalars, ()) if self._plain and kept is None else (_multiply, rest)
+        return [_growing(partial(kernel, *given, *rest), count, A.diagonal) for given in operands]
 
     def _rows(self, A: BlockMatrix, R: BlockRows, changed: Bools) -> Bools:
         """The rows of the terms that depend on some fine nodes."""

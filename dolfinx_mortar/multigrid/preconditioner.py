@@ -13,7 +13,7 @@ from dolfinx_mortar.la.petsc_garbage import clean_up_after, hold_while_cleaning
 from dolfinx_mortar.la.petsc_matrix import is_symmetric
 from dolfinx_mortar.la.petsc_options import left_over, problem_options, stock_options
 from dolfinx_mortar.multigrid.coarsening import Coarsening
-from dolfinx_mortar.multigrid.coarsening.lattice import Lattice
+from dolfinx_mortar.multigrid.coarsening.generated import Generated
 from dolfinx_mortar.multigrid.cycles import Cycle, CycleSettings
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.hierarchy import GalerkinHierarchy, Hierarchy, Level
@@ -145,7 +145,7 @@ class GalerkinCycling(Cycling):
         hierarchy = GalerkinHierarchy(
             fine,
             fine.matrix.coupled & ~space.dirichlet,
-            self._coarsening or Lattice.around(space, 0.0, factorised=settings.factorised),
+            self._coarsening or Generated.around(space, 0.0, factorised=settings.factorised),
             immediate=settings.immediate,
             two_level=settings.cycle == "schwarz",
         )

@@ -14,7 +14,7 @@ from dolfinx_mortar.multigrid.coarsening.given_meshes import (
     box_meshes,
     checked_meshes,
 )
-from dolfinx_mortar.multigrid.coarsening.lattice import Lattice
+from dolfinx_mortar.multigrid.coarsening.generated import Generated
 from dolfinx_mortar.multigrid.cycles import CycleSettings
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.preconditioner import Multigrid, attach_multigrid
@@ -86,7 +86,7 @@ def setup_multigrid(
     if meshes is None and maker is not None:
         meshes = box_meshes(fine)[: 1 if cycle == "schwarz" else None]
     if meshes is None:
-        lattice = Lattice.around(fine, truncation or 0.0, factorised=settings.factorised)
+        lattice = Generated.around(fine, truncation or 0.0, factorised=settings.factorised)
         return attach_multigrid(ksp, fine, settings, lattice)
     return attach_multigrid(
         ksp, fine, settings, GivenMeshes.below(fine, meshes, maker, truncation or 0.0)

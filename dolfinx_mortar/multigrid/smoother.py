@@ -1,11 +1,12 @@
 """Symmetric block Gauss-Seidel as a KSP, with the residual as a by-product.
 
-Each half sweep reads only the lower triangle: it gathers along a row and scatters the same blocks,
-transposed, to the rows before. What the forward half scatters completes `A x`, so PCMG's residual
-costs no further pass over the matrix.
+PCMG's residual costs no further pass over the matrix, since the forward half sweep leaves `A x`.
 
 Across ranks the method is block Jacobi. A node that is coupled strongly to other ranks is damped
 just enough to keep the smoother convergent, and so the cycle positive definite.
+
+Convection makes a row's couplings larger than its diagonal, and a sweep would then grow from node
+to node without bound. Such a row is damped by the size of its skew part.
 
 In a cycle that starts from zero, large blocks are read in single precision. That changes the cycle
 by `ε √κ`, for the condition number `κ`. From any other start the change would be `ε κ`, so there
@@ -20,32 +21,17 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_mortar._jit import (
-    Static,
-    algebra_kernel,
-    at,
-    inline_algebra_kernel,
-    lean_algebra_kernel,
-    prefetch,
-    registers,
-    static,
-)
-from dolfinx_mortar._jit.blocks import gather, row_sums, scatter, sum_of_row
-from dolfinx_mortar.arrays import (
-    Array,
-    Bools,
-    Floats,
-    Ints,
-    sum_by,
-    unroll,
-)
-from dolfinx_mortar.la.block_matrix import AHEAD, BlockMatrix
+from dolfinx_mortar._jit import algebra_kernel, at, lean_kernel, static
+from dolfinx_mortar.arrays import Array, Bools, Floats, sum_by, unroll
+from dolfinx_mortar.la.block_matrix import BlockMatrix, BlockRows
+from dolfinx_mortar.multigrid import sweeps
 
 # The sweep converges if twice the damped diagonal exceeds the diagonal plus the couplings to other
 # ranks. Damping starts where those reach this share of the diagonal.
 _UNDAMPED_COUPLING = 0.8
-# A node with several bounds takes them in turn, at most this often.
-_PASSES = 100
+# Under convection the diagonal is raised to these shares of the row's skew part or of all its
+# couplings, whichever is less.
+_OF_SKEW, _OF_ALL = 0.9, 0.7
 _NO_BOUNDS = np.zeros(0)
 # Blocks of fewer bytes stay in the processor's cache from one sweep to the next.
 _CACHED = 2**22
@@ -53,151 +39,6 @@ _CACHED = 2**22
 _SINGLE_RANGE = 1e-15, 1e30
 # Beyond this contrast, rounding a stiff part can show against the bending of a soft, slender one.
 _SINGLE_CONTRAST = 1e3
-
-# The pattern of L; then L, Uᵀ, D, the damped inverse of D and the pairs of bounds, each flat.
-type _Arrays = tuple[Ints, Ints, Array, Array, Array, Array, Floats]
-
-
-@inline_algebra_kernel
-def _project(
-    node: np.uint32, bounds: Floats, inverse: Array, new: Array, force: Array, block: Static
-) -> None:
-    """Move `new` to the nearest point within the node's bounds, in the norm of its block."""
-    bs, outside = len(block), False
-    for c in range(bs):
-        dof, force[c] = node * bs + c, 0.0
-        outside |= (new[c].real < bounds[at(2 * dof)]) | (new[c].real > bounds[at(2 * dof + 1)])
-    if not outside:
-        return
-    for _ in range(_PASSES):
-        moved = 0
-        for c in range(bs):
-            dof = node * bs + c
-            compliance = inverse[at(dof * bs + c)].real
-            free = new[c].real - compliance * force[c].real
-            short = min(max(free, bounds[at(2 * dof)]), bounds[at(2 * dof + 1)]) - free
-            needed = short / compliance if short != 0 else 0.0
-            change, force[c] = needed - force[c].real, needed
-            moved += abs(change) * compliance > 1e-14 * (abs(free) + abs(short))
-            for r in range(bs):
-                new[r] += inverse[at((node * bs + r) * bs + c)] * change
-        if bs == 1 or moved == 0:
-            break
-    for c in range(bs):
-        low, high = bounds[at(2 * (node * bs + c))], bounds[at(2 * (node * bs + c) + 1)]
-        within = min(max(new[c].real, low), high)
-        new[c] = low if force[c].real > 0 else high if force[c].real < 0 else within
-
-
-@inline_algebra_kernel
-def _relax(
-    node: np.uint32,
-    forward: bool,
-    gathers: bool,
-    scatters: bool,
-    indptr: Ints,
-    columns: Ints,
-    lower: Array,
-    upper: Array,
-    diagonal: Array,
-    inverse: Array,
-    bounds: Floats,
-    b: Array,
-    x: Array,
-    product: Array,
-    block: Static,
-) -> None:
-    """Solve one node's equations; `product` holds its row of `U x`. All arrays are flat."""
-    bs = len(block)
-    total, work, new = registers(x, block), registers(x, block), registers(x, block)
-    first, last = indptr[node], indptr[node + 1]
-    count = np.int64(last) - np.int64(first)
-    if not forward:  # Processors foresee reads poorly when these run backward.
-        prefetch(columns, first - AHEAD)
-        prefetch(lower, first * bs * bs - AHEAD - 8)
-        prefetch(lower, first * bs * bs - AHEAD)
-    sums = row_sums(x, block)
-    for step in range(count if gathers else 0):
-        k = np.uint32(first + step if forward else last - 1 - step)
-        if bs > 1:
-            prefetch(lower, k * bs * bs + (AHEAD if forward else -AHEAD))
-        gather(sums, lower, k, x, columns[k], block)
-    for r in range(bs):
-        total[r] = sum_of_row(sums, r, block)
-    for r in range(bs):
-        work[r] = b[at(node * bs + r)] - product[at(node * bs + r)]
-        for c in range(bs):
-            work[r] -= diagonal[at((node * bs + r) * bs + c)] * x[at(node * bs + c)]
-        work[r] -= total[r]
-    for r in range(bs):
-        new[r] = x[at(node * bs + r)]
-        for c in range(bs):
-            new[r] += inverse[at((node * bs + r) * bs + c)] * work[c]
-    if len(bounds) > 0:
-        _project(node, bounds, inverse, new, work, block)
-    for r in range(bs):
-        x[at(node * bs + r)] = new[r]
-        if forward:
-            for c in range(bs):
-                total[r] += diagonal[at((node * bs + r) * bs + c)] * new[c]
-            product[at(node * bs + r)] = total[r]
-    for step in range(count if scatters else 0):
-        k = np.uint32(first + step if gathers else last - 1 - step)
-        if bs > 1 and not gathers:
-            prefetch(upper, k * bs * bs - AHEAD)
-        scatter(product, columns[k], upper, k, new, block)
-
-
-@lean_algebra_kernel
-def _backward(A: _Arrays, b: Array, x: Array, product: Array, block: Static) -> None:
-    """Relax the nodes from last to first; leave `U x` in `product`."""
-    indptr, columns, L, U, D, inverse, bounds = A
-    started = False
-    for i in range(len(x)):
-        product[i] = 0.0
-        started |= x[i] != 0
-    for i in range(len(indptr) - 2, -1, -1):
-        _relax(
-            np.uint32(i),
-            False,
-            started,
-            True,
-            indptr,
-            columns,
-            L,
-            U,
-            D,
-            inverse,
-            bounds,
-            b,
-            x,
-            product,
-            block,
-        )
-
-
-@lean_algebra_kernel
-def _forward(A: _Arrays, b: Array, x: Array, product: Array, block: Static, keep: bool) -> None:
-    """Relax the nodes from first to last; if `keep`, turn `product` into `(L + D + U) x`."""
-    indptr, columns, L, U, D, inverse, bounds = A
-    for i in range(len(indptr) - 1):
-        _relax(
-            np.uint32(i),
-            True,
-            True,
-            keep,
-            indptr,
-            columns,
-            L,
-            U,
-            D,
-            inverse,
-            bounds,
-            b,
-            x,
-            product,
-            block,
-        )
 
 
 @algebra_kernel
@@ -218,9 +59,47 @@ def _invert_blocks(blocks: Array, bs: int) -> None:
                         blocks[node, r * bs + c] -= factor * blocks[node, p * bs + c]
 
 
+@lean_kernel
+def _add_sizes(lower: BlockRows, upper: Array, bs: int, sizes: Floats) -> None:
+    """Add up for each node the sizes of its couplings, and of their skew-Hermitian parts."""
+    for i in range(len(lower.indptr) - 1):
+        for k in range(at(lower.indptr[i]), at(lower.indptr[i + 1])):
+            j, own, mirrored, skew = lower.columns[k], 0.0, 0.0, 0.0
+            for e in range(at(bs * bs)):
+                a, b = lower.blocks[k, e], upper[k, e]
+                own, mirrored = own + a.real**2 + a.imag**2, mirrored + b.real**2 + b.imag**2
+                skew += (a.real - b.real) ** 2 + (a.imag + b.imag) ** 2
+            skew = np.sqrt(skew) / 2
+            sizes[i, 0], sizes[i, 1] = sizes[i, 0] + np.sqrt(own), sizes[i, 1] + skew
+            sizes[j, 0], sizes[j, 1] = sizes[j, 0] + np.sqrt(mirrored), sizes[j, 1] + skew
+
+
+def _damping(A: BlockMatrix) -> Floats:
+    """The factor on each owned node's diagonal block. Collective."""
+    norms, rows, count = A.node_norms, A.halo.rows(), A.layout.owned
+    outer, scale = np.linalg.norm(A.halo.blocks, axis=1), norms[rows] * norms[A.halo.columns]
+    coupling = sum_by(rows, outer / np.sqrt(np.where(scale > 0, scale, np.inf)), count)
+    damping: Floats = 1 + np.maximum(coupling - _UNDAMPED_COUPLING, 0) / 2
+    if A.symmetric:
+        return damping
+    sizes = np.zeros((count, 2))
+    _add_sizes(A.lower, A.upper.blocks, A.block_size, sizes)
+    # The couplings to other ranks are taken to be as skew as the others.
+    skewness = np.divide(sizes[:, 1], sizes[:, 0], np.ones(count), where=sizes[:, 0] > 0)
+    needed = (sizes[:, 0] + sum_by(rows, outer, count)) * np.minimum(_OF_SKEW * skewness, _OF_ALL)
+    return np.maximum(damping, needed / np.where(norms[:count] > 0, norms[:count], np.inf))
+
+
+def _inverse_blocks(diagonal: Array, bs: int) -> Array:
+    if bs == 1:
+        return np.divide(1, diagonal, np.zeros_like(diagonal), where=diagonal != 0)
+    _invert_blocks(inverse := diagonal.copy(), bs)
+    return inverse
+
+
 def _gains_from_rounding(A: BlockMatrix) -> bool:
     """Whether a matrix is bound by memory traffic, and loses nothing in single precision."""
-    if A.lower.blocks.dtype != np.float64 or A.lower.blocks.nbytes < _CACHED:
+    if A.block_size == 1 or A.lower.blocks.dtype != np.float64 or A.lower.blocks.nbytes < _CACHED:
         return False
     sizes = np.abs(A.diagonal_entries())[A.coupled.ravel()]
     low, high = sizes.min(initial=np.inf), sizes.max(initial=0)
@@ -241,17 +120,11 @@ class GaussSeidel:
     ) -> None:
         self._A, self._bounds, bs = A, bounds.ravel(), A.block_size
         self._before_correction, self._current = True, False
-        rows, border = A.halo.rows(), A.border
-        self._border = unroll(border, bs)
-        scale = A.node_norms[rows] * A.node_norms[A.halo.columns]
-        coupling: Floats = np.linalg.norm(A.halo.blocks, axis=1) / np.sqrt(
-            np.where(scale > 0, scale, np.inf)
-        )
-        excess = np.maximum(sum_by(rows, coupling, A.layout.owned)[border] - _UNDAMPED_COUPLING, 0)
+        self._border = unroll(A.border, bs)
         self._exact = self._triangles = A.lower.blocks.ravel(), A.upper.blocks.ravel()
-        self._inverse = A.diagonal.copy()
-        _invert_blocks(self._inverse, bs)
-        self._inverse[border] /= 1 + excess[:, None] / 2
+        self._inverse = _inverse_blocks(A.diagonal, bs)
+        if A.layout.comm.size > 1 or not A.symmetric:
+            self._inverse /= _damping(A)[:, None]
         if smoothed is not None:
             self._inverse[~smoothed] = 0
         # `_product` is this rank's diagonal block times `_factor`, if `_current`.
@@ -276,47 +149,44 @@ class GaussSeidel:
         self._load[self._border] = b[self._border] - self._from_other_ranks(x)
         return self._load
 
-    def _arrays(self, inverse: Array, bounds: Floats) -> _Arrays:
-        A = self._A
-        values = (*self._triangles, A.diagonal.ravel())
-        return (A.lower.indptr, A.lower.columns, *values, inverse.ravel(), bounds)
-
-    def sweep(self, b: Array, x: Array, sweeps: int, *, keep: bool = True) -> None:
+    def sweep(self, b: Array, x: Array, count: int, *, keep: bool = True) -> None:
         """Smooth the owned values `x` in place; if `keep`, have `A x` ready for `multiply`."""
-        matrix, block = self._arrays(self._inverse, self._bounds), static(self._A.block_size)
-        if self._A.layout.comm.size > 1:
+        A, product, block = self._A, self._product, static(self._A.block_size)
+        values = (*self._triangles, A.diagonal.ravel(), self._inverse.ravel())
+        matrix = (A.lower.indptr, A.lower.columns, *values, self._bounds)
+        if A.layout.comm.size > 1:
             self._load[:] = b
-        for left in reversed(range(sweeps)):
-            _backward(matrix, self._local_load(b, x), x, self._product, block)
-            _forward(matrix, self._local_load(b, x), x, self._product, block, keep and not left)
-        self._current = keep and sweeps > 0
+        for left in reversed(range(count)):
+            kept = keep and not left
+            if len(block) == 1 and not len(self._bounds):
+                sweeps.backward_on_scalars(matrix, self._local_load(b, x), x, product)
+                sweeps.forward_on_scalars(matrix, self._local_load(b, x), x, product, kept)
+            else:
+                sweeps.backward_on_blocks(matrix, self._local_load(b, x), x, product, block)
+                sweeps.forward_on_blocks(matrix, self._local_load(b, x), x, product, block, kept)
+        self._current = keep and count > 0
         if self._current:
             self._factor[:] = x
 
     def multiply(self, x: Array, product: Array) -> Array:
         """Set `product` to `A x`, which is at hand if `x` is what was smoothed last; return it."""
-        if not (self._current and np.array_equal(x, self._factor)):
-            self._factor[:], self._product[:], self._current = x, 0, True
-            still = self._arrays(np.zeros_like(self._inverse), _NO_BOUNDS)
-            _forward(
-                still, self._load, self._factor, self._product, static(self._A.block_size), True
-            )
-        product[:] = self._product
+        at_hand = self._current and np.array_equal(x, self._factor)
+        product[:] = self._product if at_hand else self._A.multiply_locally(x)
         if self._A.layout.comm.size > 1:
             product[self._border] += self._from_other_ranks(x)
         return product
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Smooth `x`."""
-        sweeps = ksp.getTolerances()[3]
+        count = ksp.getTolerances()[3]
         # No residual follows the smoothing that comes after a residual.
         keep, self._before_correction = self._before_correction, True
         with x as values:
-            if keep:
+            if keep and self._rounded is not self._exact:
                 self._triangles = self._exact if values.any() else self._rounded
-            self.sweep(b.array_r, values, sweeps, keep=keep)
+            self.sweep(b.array_r, values, count, keep=keep)
         self._triangles = self._triangles if keep else self._exact
-        ksp.setIterationNumber(sweeps)
+        ksp.setIterationNumber(count)
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -3,9 +3,13 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from dolfinx_mortar.arrays import Bools
 from dolfinx_mortar.la.block_matrix import BlockMatrix
-from dolfinx_mortar.la.prolongation import Prolongation
+from dolfinx_mortar.la.prolongation import Prolongation, reached
+from dolfinx_mortar.la.sparse import RowMatrix
+from dolfinx_mortar.parallel.routing import global_any
 
 
 @dataclass(frozen=True)
@@ -14,6 +18,14 @@ class CoarseLevel:
 
     prolongation: Prolongation
     below: "Coarsening | None"
+
+
+def prolongation_of(weights: RowMatrix, free: Bools) -> Prolongation:
+    """That of weights which have no empty column, and no row at a wholly fixed node. Collective."""
+    partly = free.shape[1] > 1 and (free != free[:, :1]).any()
+    if global_any(weights.rows.comm, bool(partly)):
+        return Prolongation(weights, free, reached(weights, free))
+    return Prolongation(weights, free, np.ones((weights.columns.owned, free.shape[1]), dtype=bool))
 
 
 class Coarsening(Protocol):

@@ -31,12 +31,14 @@ class Aggregates:
 
     Attributes:
         layout: Their distribution.
-        of_slot: Global coarse node of each slot that is not empty, by owned fine node.
+        pieces: The piece that each slot of the owned fine nodes is in, or -1 if it is empty.
+        numbers: The global coarse node of each piece. Pieces that other ranks join share one.
         first_slot: For each owned coarse node, the flat index of its first slot.
     """
 
     layout: IndexMap
-    of_slot: Ints
+    pieces: Ints
+    numbers: Ints
     first_slot: Ints
 
 
@@ -45,34 +47,40 @@ def _join_neighbours(
     rows: BlockRows,
     norms: Floats,
     stiffness: Floats,
+    spacing: Floats,
     keys: Ints,
     slots: Static,
     parent: Ints,
 ) -> None:
     """Join the slots that hold the same lattice node at strongly connected nodes."""
     width, (indptr, columns, blocks) = len(slots), rows
-    own, reached = registers(keys, slots), registers(parent, slots)
+    own, reached, met = registers(keys, slots), registers(parent, slots), registers(parent, slots)
     for signed in range(len(indptr) - 1):
         i = np.uint32(signed)
         for a in range(width):
             own[a], reached[a] = keys[i, a], -1
-        for k in range(indptr[i], indptr[i + 1]):
-            j = columns[at(k)]
+        for k in range(at(indptr[i]), at(indptr[i + 1])):
+            j, square = columns[k], 0.0
             least = _WEAKEST if abs(stiffness[i] - stiffness[j]) < _SAME_MATERIAL else _STRONG
-            square = 0.0
-            for e in range(blocks.shape[1]):
-                square += blocks[at(k), e].real ** 2 + blocks[at(k), e].imag ** 2
+            for e in range(at(blocks.shape[1])):
+                square += blocks[k, e].real ** 2 + blocks[k, e].imag ** 2
             if not square > least * least * norms[i] * norms[j]:
                 continue
+            # An empty slot has the parent -1. On one lattice, a node has the same slot everywhere.
             for a in range(width):
-                # An empty slot has the parent -1. Most others lead to a set that was met before.
-                other = -1
-                for b in range(width):
-                    above = parent[at(j * width + b)]
-                    other = above if keys[j, b] == own[a] else other
-                if (other >= 0) & (reached[a] >= 0) & (other != reached[a]):
-                    join(parent, reached[a], other)
-                reached[a] = other if other >= 0 else reached[a]
+                met[a] = parent[at(j * width + a)] | -np.int32(keys[j, a] != own[a])
+            if spacing[i] != spacing[j]:
+                for a in range(width):
+                    for b in range(width):
+                        met[a] = parent[at(j * width + b)] if keys[j, b] == own[a] else met[a]
+            new = False  # Most slots lead to a set that was met before.
+            for a in range(width):
+                new |= ((met[a] | reached[a]) >= 0) & (met[a] != reached[a])
+            for a in range(width if new else 0):
+                if (met[a] | reached[a]) >= 0:
+                    join(parent, reached[a], met[a])
+            for a in range(width):
+                reached[a] = max(reached[a], met[a])
         for a in range(width):
             if reached[a] >= 0:
                 join(parent, i * width + a, reached[a])
@@ -85,20 +93,22 @@ def _first_items(component: Ints, first: Ints) -> None:
             first[component[item]] = item
 
 
-def split_supports(A: BlockMatrix, keys: Ints, stiffness: Floats) -> Aggregates:
+def split_supports(A: BlockMatrix, keys: Ints, stiffness: Floats, spacing: Floats) -> Aggregates:
     """Find the pieces, given the lattice nodes that each owned node interpolates from. Collective.
 
     Args:
         A: The fine matrix.
         keys: A row of slots for each owned node, each with a lattice node's key or `EMPTY`.
         stiffness: Binary logarithm of the material's stiffness at each owned node.
+        spacing: That of each one's lattice.
     """
     width, owned = keys.shape[1], keys.size
-    keys, stiffness = A.ghosts.extend(keys), A.ghosts.extend(stiffness)
+    keys, stiffness, spacing = map(A.ghosts.extend, (keys, stiffness, spacing))
     component = np.arange(keys.size, dtype=np.int32)
     component[keys.ravel() == EMPTY] = -1
-    for rows in (A.lower, A.halo):
-        _join_neighbours(rows, A.node_norms, stiffness, keys, static(width), component)
+    norms = A.node_norms
+    for rows in (A.lower, A.halo)[: 1 + (len(A.halo.columns) > 0)]:
+        _join_neighbours(rows, norms, stiffness, spacing, keys, static(width), component)
     first = np.empty(number_sets(component), dtype=np.int64)
     _first_items(component, first)
 
@@ -115,4 +125,4 @@ def split_supports(A: BlockMatrix, keys: Ints, stiffness: Floats) -> Aggregates:
     layout = IndexMap.from_count(slots.comm, len(first_slot))
     to_owner = Scatter(slots, names)
     numbers = to_owner.route.reverse(np.searchsorted(first_slot, to_owner.requested) + layout.start)
-    return Aggregates(layout, numbers[component[:owned][component[:owned] >= 0]], first_slot)
+    return Aggregates(layout, component[:owned].reshape(-1, width), numbers, first_slot)

@@ -14,12 +14,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_mortar._jit import Static, at, kernel, registers, static
-from dolfinx_mortar.arrays import Bools, Floats, Ints, max_by, offsets_of
+from dolfinx_mortar._jit import Static, at, kernel, lean_kernel, registers, static
+from dolfinx_mortar.arrays import Bools, Floats, Ints
 from dolfinx_mortar.la.block_matrix import BlockMatrix, BlockRows
-from dolfinx_mortar.la.prolongation import NEGLIGIBLE, Prolongation, on_fewer_ranks, reached
+from dolfinx_mortar.la.petsc_matrix import CSR
+from dolfinx_mortar.la.prolongation import NEGLIGIBLE, on_fewer_ranks
 from dolfinx_mortar.la.sparse import RowMatrix
-from dolfinx_mortar.multigrid.coarsening import CoarseLevel
+from dolfinx_mortar.multigrid.coarsening import CoarseLevel, prolongation_of
 from dolfinx_mortar.multigrid.coarsening.aggregates import EMPTY, split_supports
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.parallel.routing import Scatter, global_bounds, global_max, global_sum
@@ -37,6 +38,7 @@ _THIN, _SOLID_MULTIPLE, _THIN_MULTIPLE, _MOST_COARSEST_DOFS = 5.5, 5, 16, 12_000
 # A lattice that keeps more than this share of the nodes is passed over for the next coarser.
 _MOST_KEPT = 0.5
 _ATTEMPTS = 3
+_LAST = np.iinfo(np.int64).max
 _HASH = (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D, 0x14057B7EF767814F)
 
 
@@ -61,6 +63,9 @@ def _evened(A: BlockMatrix, levels: Floats) -> Floats:
     A lone node on a lattice of its own would share no corner with its neighbours, and stay apart
     from them on every coarser level.
     """
+    low, high = global_bounds(A.layout.comm, levels[:, None])
+    if low == high:
+        return levels
     values, sums = A.ghosts.extend(levels), np.column_stack([levels, np.ones(len(levels))])
     _add_neighbours(A.lower, True, values, sums)
     _add_neighbours(A.halo, False, values, sums)
@@ -80,42 +85,78 @@ def _interpolate(
 ) -> None:
     """Barycentric weights in the lattice simplex around each point.
 
-    Slot `v` is the corner reached from the cube's lowest by a step along each of the `v` axes with
-    the largest fractional coordinates; `corners` has those axes as bits. Keys are hashes of the
-    position, compared only between neighbouring nodes.
+    Corner `v` is reached from the cube's lowest by a step along each of the `v` axes with the
+    largest fractional coordinates; `corners` has those axes as bits. Its slot is the sum of its
+    lattice coordinates, modulo the number of slots. Keys are hashes of the position, compared only
+    between neighbouring nodes.
     """
     dim = len(slots) - 1
-    fraction, ranked = registers(points, slots), registers(points, slots)
+    fraction, ranks = registers(points, slots), registers(keys, slots)
+    shares = registers(points, slots)
     for i in range(len(points)):
         if not active[i]:
             continue
-        key = np.int64(1)
+        key, colour, scale, step = np.int64(1), np.int64(0), 1 / spacing[i], np.int64(spacing[i])
         for k in range(dim):
-            cube = np.floor(points[i, k] / spacing[i])
-            fraction[k] = points[i, k] / spacing[i] - cube
-            key += np.int64(cube * spacing[i]) * _HASH[k]
-        for v in range(dim + 1):
-            keys[i, v], ranked[v] = key, 0.0
+            cube = np.floor(points[i, k] * scale)
+            fraction[k] = points[i, k] * scale - cube
+            key, colour = key + np.int64(cube) * step * _HASH[k], colour + np.int64(cube)
         for k in range(dim):
-            rank = 0
+            ranks[k] = 0
             for other in range(dim):
-                rank += (
+                ranks[k] += (
                     fraction[other] >= fraction[k] if other < k else fraction[other] > fraction[k]
                 )
-            ranked[rank] = fraction[k]
-            for v in range(1, dim + 1):
-                keys[i, v] += (v > rank) * np.int64(spacing[i]) * _HASH[k]
-                corners[i, v] |= (v > rank) << k
-        largest, total = 0.0, 0.0
+        above, largest, total = 1.0, 0.0, 0.0
         for v in range(dim + 1):
-            weights[i, v] = (ranked[v - 1] if v else 1.0) - ranked[v]
-            largest = max(largest, weights[i, v])
+            below = 0.0
+            for k in range(dim):
+                below += fraction[k] * (ranks[k] == v)
+            shares[v], above = above - below, below
+            largest = max(largest, shares[v])
         for v in range(dim + 1):
-            kept = weights[i, v] >= threshold * largest
-            keys[i, v] = keys[i, v] if kept else EMPTY
-            total += weights[i, v] * kept
+            shares[v] *= shares[v] >= threshold * largest
+            total += shares[v]
         for v in range(dim + 1):
-            weights[i, v] /= total
+            slot, own, corner = at(colour + v) % at(dim + 1), key, 0
+            for k in range(dim):
+                own += (v > ranks[k]) * step * _HASH[k]
+                corner |= (v > ranks[k]) << k
+            keys[i, slot] = own if shares[v] > 0 else EMPTY
+            weights[i, slot], corners[i, slot] = shares[v] / total, corner
+
+
+@lean_kernel
+def _compress(
+    pieces: Ints,
+    numbers: Ints,
+    weights: Floats,
+    spacing: Floats,
+    stiffness: Floats,
+    slots: Static,
+    rows: CSR,
+    totals: Floats,
+) -> None:
+    """List the weights by ascending column; for each piece, sum `w` and `w · stiffness`.
+
+    The last column of `totals` gets the widest spacing.
+    """
+    columns, last = registers(numbers, slots), 0
+    for i in range(len(pieces)):
+        first = last
+        for a in range(len(slots)):
+            columns[a] = numbers[at(pieces[i, a])] if pieces[i, a] >= 0 else _LAST
+        for a in range(len(slots)):
+            if pieces[i, a] < 0:
+                continue
+            place, last, piece = first, last + 1, at(pieces[i, a])
+            for b in range(len(slots)):
+                place += columns[b] < columns[a]
+            rows.indices[at(place)], rows.values[at(place)] = columns[a], weights[i, a]
+            totals[piece, 0] += weights[i, a]
+            totals[piece, 1] += weights[i, a] * stiffness[i]
+            totals[piece, 2] = max(totals[piece, 2], spacing[i])
+        rows.indptr[i + 1] = last
 
 
 @dataclass(frozen=True)
@@ -124,6 +165,7 @@ class Lattice:
 
     Attributes:
         points: Positions, from the lattices' origin, in units of the finest spacing.
+        unit: That spacing.
         spacing: For each node, the power of two that is the spacing of its lattice.
         truncation: Weights below this share of their row's largest are dropped.
         fine_nodes: Number of nodes of the finest level.
@@ -133,6 +175,7 @@ class Lattice:
     """
 
     points: Floats
+    unit: float
     spacing: Floats
     truncation: float
     fine_nodes: int
@@ -151,8 +194,9 @@ class Lattice:
         phase = np.round(np.arctan2(*global_sum(comm, np.array(sums))) / (2 * np.pi), 3)
         level = np.rint(octave - phase)
         finest, origin = (global_bounds(comm, rows)[0] for rows in (level[:, None], nodes.points))
-        points = (nodes.points - origin) / 2 ** (finest + phase)
-        return cls(points, np.exp2(level - finest), truncation, fine.layout.size, factorised)
+        unit = float(2 ** (finest[0] + phase))
+        points = (nodes.points - origin) / unit
+        return cls(points, unit, np.exp2(level - finest), truncation, fine.layout.size, factorised)
 
     def skipping(self) -> Self:
         """The same nodes on lattices that are twice as coarse."""
@@ -184,7 +228,7 @@ class Lattice:
             stiffness = np.log2(diagonal) - (self.points.shape[1] - 2) * levels
         lattice = replace(self, spacing=np.exp2(levels))
         for _ in range(_ATTEMPTS):
-            weights, coarse = lattice.interpolation(A, active, stiffness)
+            weights, coarse, around = lattice.interpolation(A, active, stiffness)
             if weights.columns.size <= _MOST_KEPT * before:
                 break
             lattice = lattice.skipping()
@@ -195,38 +239,39 @@ class Lattice:
         layout = on_fewer_ranks(weights.columns, A.block_size, coarsest=small)
         move = Scatter(weights.columns, layout.indices())
         weights = replace(weights, columns=layout)
-        sums = weights.apply_transpose(np.column_stack([stiffness, np.ones(len(stiffness))]))
         below = replace(
             coarse,
             points=move.read(coarse.points),
             spacing=move.read(coarse.spacing),
-            stiffness=sums[:, 0] / sums[:, 1],
+            stiffness=move.read(around),
         )
-        prolongation = Prolongation(weights, free, reached(weights, free))
-        return CoarseLevel(prolongation, None if coarsest else below)
+        return CoarseLevel(prolongation_of(weights, free), None if coarsest else below)
 
     def interpolation(
         self, A: BlockMatrix, active: Bools, stiffness: Floats
-    ) -> tuple[RowMatrix, Self]:
-        """The weights from the aggregates of these lattices, and their nodes. Collective."""
-        count, dim = self.points.shape
-        keys = np.full((count, dim + 1), EMPTY, dtype=np.int64)
-        weights, corners = np.zeros(keys.shape), np.zeros(keys.shape, dtype=np.uint8)
-        threshold = max(self.truncation, NEGLIGIBLE)
-        _interpolate(
-            self.points, self.spacing, active, threshold, static(dim + 1), keys, weights, corners
-        )
-        pieces = split_supports(A, keys, stiffness)
-        filled = keys != EMPTY
-        del keys
-        weights, counts = weights[filled], np.einsum("ij->i", filled, dtype=np.int8)
-        matrix = RowMatrix(A.layout, pieces.layout, offsets_of(counts), pieces.of_slot, weights)
+    ) -> tuple[RowMatrix, Self, Floats]:
+        """The weights from the aggregates of these lattices, their nodes and the stiffness there.
 
-        node = pieces.first_slot // (dim + 1)
-        steps = corners.take(pieces.first_slot)[:, None] >> np.arange(dim) & 1
-        spacing = self.spacing[node, None]
+        Collective.
+        """
+        count, dim = self.points.shape
+        keys, slots = np.full((count, dim + 1), EMPTY, dtype=np.int64), static(dim + 1)
+        weights, corners = np.empty(keys.shape), np.empty(keys.shape, dtype=np.uint8)
+        threshold = max(self.truncation, NEGLIGIBLE)
+        _interpolate(self.points, self.spacing, active, threshold, slots, keys, weights, corners)
+        found = split_supports(A, keys, stiffness, self.spacing)
+        rows = CSR(np.zeros(count + 1, dtype=np.int64), keys.ravel(), np.empty(keys.size))
+        totals, size = np.zeros((len(found.numbers), 3)), found.layout.owned
+        _compress(found.pieces, found.numbers, weights, self.spacing, stiffness, slots, rows, totals)
+        end = rows.indptr[-1]
+        matrix = RowMatrix(
+            A.layout, found.layout, rows.indptr, rows.indices[:end], rows.values[:end]
+        )
+
+        node = found.first_slot // (dim + 1)
+        steps = corners.take(found.first_slot)[:, None] >> np.arange(dim) & 1
+        spacing, to_owner = self.spacing[node, None], Scatter(found.layout, found.numbers)
         points = (np.floor(self.points[node] / spacing) + steps) * spacing
-        scatter, local = matrix.compressed
-        widest = max_by(local, np.repeat(self.spacing, counts), len(scatter.indices))
-        widest = scatter.update(np.zeros(len(node)), widest, np.maximum)
-        return matrix, replace(self, points=points, spacing=2 * widest)
+        total, weighted = to_owner.update(np.zeros((size, 2)), totals[:, :2]).T
+        widest = to_owner.update(np.zeros(size), totals[:, 2], np.maximum)
+        return matrix, replace(self, points=points, spacing=2 * widest), weighted / total

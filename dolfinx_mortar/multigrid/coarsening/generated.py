@@ -1,0 +1,60 @@
+"""The default source of coarse levels: lattices where they suit the matrix, else its own graph."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from dolfinx_mortar.arrays import Bools, Floats
+from dolfinx_mortar.la.block_matrix import BlockMatrix
+from dolfinx_mortar.multigrid.coarsening import Coarsening, CoarseLevel
+from dolfinx_mortar.multigrid.coarsening.classical import Classical
+from dolfinx_mortar.multigrid.coarsening.isotropy import Misfit, misfit
+from dolfinx_mortar.multigrid.coarsening.lattice import Lattice
+from dolfinx_mortar.multigrid.fine_space import FineSpace
+
+# Lattices give way if a scalar operator exceeds one of these shares.
+_SCALAR = Misfit(anisotropic=0.03, convective=0.03, rough=0.1)
+
+
+@dataclass(frozen=True)
+class Generated:
+    """The nodes of the finest generated level.
+
+    Attributes:
+        lattice: The nodes, placed in their lattices.
+        spacing: The spacing of the nodes themselves, in the lattices' unit.
+        dimension: That of the cells.
+    """
+
+    lattice: Lattice
+    spacing: Floats
+    dimension: int
+
+    @classmethod
+    def around(cls, fine: FineSpace, truncation: float, *, factorised: bool) -> Self:
+        """Those of a finite element space. Collective."""
+        lattice = Lattice.around(fine, truncation, factorised=factorised)
+        dimension = fine.origin[0].mesh.topology.dim if fine.origin else lattice.points.shape[1]
+        return cls(lattice, fine.nodes.spacing / lattice.unit, dimension)
+
+    def skipping(self) -> Coarsening:
+        """Only lattices can pass over a level."""
+        return self.lattice.skipping()
+
+    def suits_lattices(self, A: BlockMatrix, free: Bools) -> bool:
+        """Whether the matrix is like the Laplacian's nearly everywhere. Collective."""
+        lattice = self.lattice
+        found = misfit(A, free, lattice.points, self.spacing, lattice.spacing, self.dimension)
+        import os
+        if os.environ.get("SHOW"): print(found)
+        if FORCE: return FORCE == "l"
+        return not (
+            found.anisotropic > _SCALAR.anisotropic
+            or found.convective > _SCALAR.convective
+            or (found.rough > _SCALAR.rough and A.block_size == 1)
+        )
+
+    def coarsen(self, A: BlockMatrix, free: Bools) -> CoarseLevel | None:
+        """The next level, unless no dof is free. Collective."""
+        source = self.lattice if self.suits_lattices(A, free) else Classical()
+        return source.coarsen(A, free)
+FORCE = ""
