@@ -146,9 +146,10 @@ def _multiply_scalars(
             prefetch(L.columns, later)
             prefetch(lower, later)
             prefetch(lower, later + 7)
-            fine_list[fine_count] = i
-            fine_count += at(row[i] == 0)
-            row[i] += factors[1] * weight * diagonal[i]
+            if len(D.columns) > 0:
+                fine_list[fine_count] = i
+                fine_count += at(row[i] == 0)
+                row[i] += factors[1] * weight * diagonal[i]
             for k in range(at(L.indptr[i]), at(L.indptr[i + _ONE])):
                 j = fine_list[fine_count] = L.columns[k]
                 fine_count += at(row[j] == 0)

@@ -30,8 +30,8 @@ from dolfinx_mortar.multigrid import sweeps
 # ranks. Damping starts where those reach this share of the diagonal.
 _UNDAMPED_COUPLING = 0.8
 # Under convection the diagonal is raised to these shares of the row's skew part or of all its
-# couplings, whichever is less.
-_OF_SKEW, _OF_ALL = 0.9, 0.7
+# couplings, whichever is less. At 0.7 of the latter, coarse levels of a vortex can diverge.
+_OF_SKEW, _OF_ALL = 1.3, 0.85
 _NO_BOUNDS = np.zeros(0)
 # Blocks of fewer bytes stay in the processor's cache from one sweep to the next.
 _CACHED = 2**22

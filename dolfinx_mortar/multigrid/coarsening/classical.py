@@ -6,26 +6,26 @@ Ruge and Stüben's method, with an interpolation that reaches past the nearest n
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from dolfinx_mortar._jit import at, inline_kernel, kernel, lean_kernel
-from dolfinx_mortar.arrays import Bools, Floats, Ints
+from dolfinx_mortar._jit import at, inline_kernel, lean_kernel
+from dolfinx_mortar.arrays import Bools, Ints
 from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.la.prolongation import on_fewer_ranks
-from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.multigrid.coarsening import CoarseLevel, prolongation_of
+from dolfinx_mortar.multigrid.coarsening.operator_weights import operator_weights
 from dolfinx_mortar.multigrid.coarsening.strength import Strength, strong_couplings
-from dolfinx_mortar.parallel.routing import IndexMap, global_any
+from dolfinx_mortar.parallel.routing import global_any
 
-_WIDTH = 4
-_SMALL = 0.1
-_COARSEST_DOFS = 600
-_MOST_KEPT = 0.8
+# A level with this many nodes is factorised. It is much fuller than a lattice's.
+_COARSEST_NODES = 600
+# After a level that keeps more than this share of the nodes, as one that follows lines does, the
+# next reaches two steps again.
+_MOST_KEPT = 0.28
+_MOST_LEVELS = 25
 _UNDECIDED, _FINE, _COARSE = 0, 1, 2
-_AGGRESSIVE = 9
-_IMPROVE = 1
 
 
 @inline_kernel
@@ -59,115 +59,41 @@ def _choose(S: Strength, reach: int, state: Ints) -> None:
                     state[dependents[n]] = max(state[dependents[n]], _FINE)
 
 
-class _Rows(NamedTuple):
-    """Rows of the prolongation, of a fixed width.
-
-    Attributes:
-        columns: The global coarse nodes; -1 after the last.
-        weights: Their weights.
-        resistance: One over the couplings that each row was made from; zero at coarse nodes, and
-            infinite where there is no row yet.
-    """
-
-    columns: Ints
-    weights: Floats
-    resistance: Floats
-
-
-@kernel
-def _interpolate(S: Strength, nodes: Ints, old: _Rows, small: float, new: _Rows) -> None:
-    """Solve the equation of each of the nodes, with the old rows for its strong neighbours."""
-    starts, ends, sources, couplings, _, _, excess = S
-    width, longest = old.columns.shape[1], 0
-    for i in nodes:
-        longest = max(longest, np.int64(ends[i]) - np.int64(starts[i]))
-    size = 64
-    while size < 4 * width * longest:
-        size *= 2
-    keys, sums = np.full(size, -1, dtype=np.int64), np.zeros(size)
-    used, found = np.empty(size, dtype=np.uint32), np.empty(size)
-    for i in nodes:
-        count, total = 0, 0.0
-        for k in range(at(starts[i]), at(ends[i])):
-            j = sources[k]
-            coupling = couplings[k] / (1 + couplings[k] * old.resistance[j])
-            total += coupling
-            for n in range(width):
-                column = old.columns[j, n]
-                if column < 0:
-                    break
-                slot = at(column & (size - 1))
-                while (keys[slot] != column) & (keys[slot] >= 0):
-                    slot = at((np.int64(slot) + 1) & (size - 1))
-                used[at(count)] = slot
-                count += keys[slot] < 0
-                keys[slot] = column
-                sums[slot] += coupling * old.weights[j, n]
-        if count == 0:
-            continue
-        whole, kept, largest = 0.0, 0.0, 0.0
-        for n in range(count):
-            found[n], sums[used[n]] = sums[used[n]], 0.0
-            whole, largest = whole + found[n], max(largest, found[n])
-        for place in range(width):
-            best, most = 0, 0.0
-            for n in range(count):
-                best, most = (n, found[n]) if found[n] > most else (best, most)
-            good = most > small * largest
-            new.columns[i, place] = keys[used[best]] if good else -1
-            new.weights[i, place], found[best] = most * good, 0.0
-            kept += most * good
-        for n in range(count):
-            keys[used[n]] = -1
-        for place in range(width):
-            new.weights[i, place] *= whole / (kept * (total + excess[i]))
-        new.resistance[i] = 1 / (total + excess[i])
-
-
-def _weights(A: BlockMatrix, S: Strength, coarse: Bools, fine: Bools) -> RowMatrix:
-    """The interpolation from the coarse nodes to them and to the fine ones. Collective."""
-    layout, count = IndexMap.from_count(A.layout.comm, int(coarse.sum())), len(coarse)
-    rows = _Rows(np.full((count, _WIDTH), -1), np.zeros((count, _WIDTH)), np.full(count, np.inf))
-    rows.columns[coarse, 0], rows.weights[coarse, 0] = layout.indices(), 1
-    rows.resistance[coarse] = 0
-
-    def renew(nodes: Bools) -> None:
-        old = _Rows(*(np.concatenate([each, A.ghosts.read(each)]) for each in rows))
-        _interpolate(S, np.flatnonzero(nodes), old, _SMALL, rows)
-
-    for _ in range(3):
-        if global_any(layout.comm, missing := fine & (rows.resistance == np.inf)):
-            renew(missing)
-    for _ in range(_IMPROVE):
-        renew(fine)
-    filled = rows.columns >= 0
-    indptr = np.append(0, np.cumsum(filled.ravel())[_WIDTH - 1 :: _WIDTH])
-    return RowMatrix(A.layout, layout, indptr, rows.columns[filled], rows.weights[filled])
-
-
 @dataclass(frozen=True)
 class Classical:
-    """The source of algebraic coarse levels."""
+    """The nodes of a level, of which only the matrix is known.
 
+    Attributes:
+        truncation: Weights below this share of their row's largest are dropped.
+        reach: The strong steps from a fine node to a coarse one, at most. Two, on the first level,
+            give the same factor of three as a lattice.
+        depth: The levels above this one.
+    """
+
+    truncation: float
+    reach: int = 2
     depth: int = 0
 
     def skipping(self) -> Self:
-        """Not possible."""
-        raise NotImplementedError
+        """The same nodes, coarsened as fast as the weights allow."""
+        return replace(self, reach=2)
 
     def coarsen(self, A: BlockMatrix, free: Bools) -> CoarseLevel | None:
-        """The next level, unless no node depends on another. Collective."""
-        active = free.any(axis=1)
-        S = strong_couplings(A, active)
-        dependent = (S.ends > S.starts[:-1])[: len(active)]
-        state = np.where(dependent, _UNDECIDED, _FINE).astype(np.int8)
-        _choose(S, 1 + (self.depth < _AGGRESSIVE), state)
-        weights = _weights(A, S, state == _COARSE, dependent & (state != _COARSE))
-        size = weights.columns.size
-        if size == 0:
+        """The next level, unless no dof is free. Collective."""
+        active, comm = free.any(axis=1), A.layout.comm
+        before = comm.allreduce(int(active.sum()))
+        if before == 0:
             return None
-        small = size * A.block_size <= _COARSEST_DOFS
-        layout = on_fewer_ranks(weights.columns, A.block_size, coarsest=small)
-        weights = replace(weights, columns=layout)
-        last = small or size > _MOST_KEPT * A.layout.size
-        return CoarseLevel(prolongation_of(weights, free), None if last else Classical(self.depth + 1))
+        S = strong_couplings(A, active)
+        state = (S.ends == S.starts[:-1])[: len(active)].astype(np.int8) * np.int8(_FINE)
+        _choose(S, self.reach, state)
+        if not global_any(comm, coarse := state == _COARSE):
+            # The smoother does it all. Without a level below, this one would be factorised.
+            coarse[np.flatnonzero(active)[:1]] = True
+        weights = operator_weights(A, S, coarse, self.reach, self.truncation)
+        size = weights.columns.size
+        last = size <= _COARSEST_NODES or self.depth == _MOST_LEVELS
+        layout = on_fewer_ranks(weights.columns, A.block_size, coarsest=last)
+        below = replace(self, reach=1 + (size > _MOST_KEPT * before), depth=self.depth + 1)
+        prolongation = prolongation_of(replace(weights, columns=layout), free)
+        return CoarseLevel(prolongation, None if last else below)

@@ -11,8 +11,8 @@ from dolfinx_mortar.multigrid.coarsening.isotropy import Misfit, misfit
 from dolfinx_mortar.multigrid.coarsening.lattice import Lattice
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 
-# Lattices give way if a scalar operator exceeds one of these shares.
-_SCALAR = Misfit(anisotropic=0.03, convective=0.03, rough=0.1)
+# Lattices give way if an operator exceeds one of these shares.
+_MOST = Misfit(anisotropic=0.03, convective=0.03, rough=0.1)
 
 
 @dataclass(frozen=True)
@@ -47,14 +47,15 @@ class Generated:
         import os
         if os.environ.get("SHOW"): print(found)
         if FORCE: return FORCE == "l"
-        return not (
-            found.anisotropic > _SCALAR.anisotropic
-            or found.convective > _SCALAR.convective
-            or (found.rough > _SCALAR.rough and A.block_size == 1)
+        if found.convective > _MOST.convective:
+            return False
+        # Weights from the matrix do not hold rotations, which a vector field needs more.
+        return A.block_size > 1 or (
+            found.anisotropic <= _MOST.anisotropic and found.rough <= _MOST.rough
         )
 
     def coarsen(self, A: BlockMatrix, free: Bools) -> CoarseLevel | None:
         """The next level, unless no dof is free. Collective."""
-        source = self.lattice if self.suits_lattices(A, free) else Classical()
+        source = self.lattice if self.suits_lattices(A, free) else Classical(self.lattice.truncation)
         return source.coarsen(A, free)
 FORCE = ""

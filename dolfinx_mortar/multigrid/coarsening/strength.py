@@ -10,7 +10,7 @@ from dolfinx_mortar.la.block_matrix import BlockMatrix
 
 # A coupling is strong from this share of its row's largest on. Stretched bilinear cells couple
 # their diagonals by a quarter, which must not count.
-_STRONG = 0.45
+_STRONG = 0.35
 
 
 class Strength(NamedTuple):
