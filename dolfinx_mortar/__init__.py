@@ -11,6 +11,7 @@ from dolfinx_mortar.contact.definitions import ContactPair, RigidObstacle
 from dolfinx_mortar.errors import (
     ConvergenceError,
     CouplingError,
+    FactorisationWarning,
     FloatingPartError,
     GapWarning,
     HingeWarning,
@@ -57,6 +58,7 @@ __all__ = [
     "Coupling",
     "CouplingError",
     "ErrorEstimate",
+    "FactorisationWarning",
     "FloatingPartError",
     "GapWarning",
     "Hierarchy",

@@ -44,6 +44,10 @@ class HingeWarning(UserWarning):
     """The multipliers of an interface are too few to keep its sides from moving apart."""
 
 
+class FactorisationWarning(UserWarning):
+    """A mixed problem is factorised: the block preconditioner does not apply, or has failed."""
+
+
 class ConvergenceError(RuntimeError):
     """A solver stopped short of its tolerance."""
 

@@ -12,11 +12,25 @@ from dolfinx_mortar.arrays import Bools, Ints
 from dolfinx_mortar.compat import collapse, constrains, shares_numbering
 from dolfinx_mortar.parallel.routing import IndexMap, global_any
 from dolfinx_mortar.spaces.nodes import Nodes, StackNodes, survey_nodes
+from dolfinx_mortar.spaces.stack import blocks_of
+
+
+def check_family(V: fem.FunctionSpace) -> None:
+    """Refuse by name a space that holds an element of H(curl), H(div) or the like."""
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"Expected a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
+    for block in blocks_of(V):
+        element = block.space.ufl_element()
+        if not element.is_quadrature and element.map_type != basix.MapType.identity:
+            names = {"covariantPiola": "H(curl)", "contravariantPiola": "H(div)"}
+            kind = names.get(element.map_type.name, str(element.sobolev_space))
+            raise ValueError(
+                f"Semi-geometric multigrid needs Lagrange elements, but this is {kind}: {element}."
+            )
 
 
 def _check_suitable(V: fem.FunctionSpace) -> None:
-    if not isinstance(V, fem.FunctionSpace):
-        raise TypeError(f"Expected a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
+    check_family(V)
     element = V.ufl_element()
     if element.is_mixed:
         raise ValueError(

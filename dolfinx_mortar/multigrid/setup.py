@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from functools import partial
 
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from dolfinx_mortar.errors import check_choice
+from dolfinx_mortar.multigrid.coarsening import Coarsening
 from dolfinx_mortar.multigrid.coarsening.given_meshes import (
     GivenMeshes,
     TransferMaker,
@@ -16,11 +18,15 @@ from dolfinx_mortar.multigrid.coarsening.given_meshes import (
 )
 from dolfinx_mortar.multigrid.coarsening.lattice import Lattice
 from dolfinx_mortar.multigrid.cycles import CycleSettings
-from dolfinx_mortar.multigrid.fine_space import FineSpace
-from dolfinx_mortar.multigrid.preconditioner import Multigrid, attach_multigrid
+from dolfinx_mortar.multigrid.fields.preconditioner import MixedInverse, attach_mixed
+from dolfinx_mortar.multigrid.fine_space import FineSpace, check_family
+from dolfinx_mortar.multigrid.preconditioner import GalerkinCycling, Multigrid, attach_multigrid
+from dolfinx_mortar.spaces.stack import SpaceStack
 from dolfinx_mortar.timing import timed
 from dolfinx_mortar.transfer.operator import Transfer
 from dolfinx_mortar.transfer.pairing import METHODS
+
+type Spaces = fem.FunctionSpace | Sequence[fem.FunctionSpace] | ufl.MixedFunctionSpace
 
 
 def _transfer_maker(transfer: str | TransferMaker) -> TransferMaker | None:
@@ -38,9 +44,38 @@ def _transfer_maker(transfer: str | TransferMaker) -> TransferMaker | None:
     )
 
 
+def _spaces(V: Spaces) -> list[fem.FunctionSpace]:
+    if isinstance(V, ufl.MixedFunctionSpace):
+        V = V.ufl_sub_spaces()
+    spaces = list(V) if isinstance(V, list | tuple) and V else [V]
+    for space in spaces:
+        check_family(space)
+    return spaces
+
+
+def _generated(fine: FineSpace, truncation: float, settings: CycleSettings) -> Coarsening:
+    return Lattice.around(fine, truncation, factorised=settings.factorised)
+
+
+def _setup_fields(
+    ksp: PETSc.KSP, spaces: list[fem.FunctionSpace], truncation: float, settings: CycleSettings
+) -> Multigrid:
+    """For a mixed space, or for those of a block matrix."""
+    if any(V.component() for V in spaces):
+        raise ValueError(
+            "Give a mixed space as a whole, or the whole space of each block of the matrix, and not"
+            " subspaces."
+        )
+
+    def cycling(fine: FineSpace) -> GalerkinCycling:
+        return GalerkinCycling(fine, _generated(fine, truncation, settings), settings)
+
+    return attach_mixed(ksp, MixedInverse(SpaceStack(spaces), cycling))
+
+
 def setup_multigrid(
     ksp: PETSc.KSP,
-    V: fem.FunctionSpace,
+    V: Spaces,
     bcs: Sequence[fem.DirichletBC] | None = None,
     *,
     coarse_meshes: Sequence[Mesh] | None = None,
@@ -78,6 +113,11 @@ def setup_multigrid(
     maker = _transfer_maker(transfer)
     if truncation is not None and not 0 <= truncation < 1:
         raise ValueError(f"The truncation is {truncation}; it must be at least 0 and below 1.")
+    V, *others = spaces = _spaces(V)
+    if others or V.ufl_element().is_mixed:
+        if coarse_meshes is not None or maker is not None:
+            raise ValueError("`coarse_meshes` and `transfer` serve a single space with one field.")
+        return _setup_fields(ksp, spaces, truncation or 0.0, settings)
     with timed("survey nodes"):
         fine = FineSpace.from_space(V, bcs or [])
     meshes = None if coarse_meshes is None else checked_meshes(coarse_meshes, V.mesh)
@@ -86,8 +126,7 @@ def setup_multigrid(
     if meshes is None and maker is not None:
         meshes = box_meshes(fine)[: 1 if cycle == "schwarz" else None]
     if meshes is None:
-        lattice = Lattice.around(fine, truncation or 0.0, factorised=settings.factorised)
-        return attach_multigrid(ksp, fine, settings, lattice)
+        return attach_multigrid(ksp, fine, settings, _generated(fine, truncation or 0.0, settings))
     return attach_multigrid(
         ksp, fine, settings, GivenMeshes.below(fine, meshes, maker, truncation or 0.0)
     )

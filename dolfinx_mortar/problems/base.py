@@ -18,6 +18,7 @@ from dolfinx_mortar.multigrid.preconditioner import Multigrid
 from dolfinx_mortar.parallel.first_use import next_attribute, wait_for_all
 from dolfinx_mortar.solvers.base import Solver
 from dolfinx_mortar.solvers.condensed import CondensedSolver
+from dolfinx_mortar.solvers.mixed import MixedSolver
 from dolfinx_mortar.solvers.saddle.methods import BlockSolver, SubspaceSolver
 from dolfinx_mortar.spaces.stack import SpaceStack
 from dolfinx_mortar.system.assembled import Solution
@@ -66,6 +67,8 @@ def linear_solver(
             '`coarse_meshes` serves the methods "multigrid" and "block", for one field.'
         )
     levels = None if coarse_meshes is None else NestedMeshes.below(stack.spaces, coarse_meshes)
+    if method == "multigrid" and nodes is None:
+        return MixedSolver(petsc, stack, options)
     if method in ("multigrid", "direct"):
         return CondensedSolver(
             petsc, stack, options, nodes if method == "multigrid" else None, levels
