@@ -32,19 +32,10 @@ def check_family(V: fem.FunctionSpace) -> None:
 def _check_suitable(V: fem.FunctionSpace) -> None:
     check_family(V)
     element = V.ufl_element()
-    if element.is_mixed:
-        raise ValueError(
-            "Semi-geometric multigrid does not apply to a mixed space as a whole. Use a fieldsplit,"
-            " and call setup_multigrid for the KSP of each elliptic block with its subspace."
-        )
-    if element.is_quadrature or element.basix_element.sobolev_space != basix.SobolevSpace.H1:
-        names = {"HCurl": "H(curl)", "HDiv": "H(div)", "L2": "discontinuous"}
-        kind = names.get(str(element.sobolev_space), str(element.sobolev_space))
-        raise ValueError(
-            f"Semi-geometric multigrid needs a continuous Lagrange space, but this one is {kind}:"
-            f" {element}."
-        )
-    if not V.element.interpolation_ident:
+    if element.is_quadrature or element.is_real:
+        raise ValueError(f"Semi-geometric multigrid needs Lagrange elements, unlike {element}.")
+    jumps = element.basix_element.sobolev_space == basix.SobolevSpace.L2
+    if not (jumps or V.element.interpolation_ident):
         raise ValueError(
             f"Semi-geometric multigrid needs dofs that are point values, unlike those of {element}."
         )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
+import basix
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -10,6 +11,7 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.errors import check_choice
 from dolfinx_mortar.multigrid.coarsening import Coarsening
+from dolfinx_mortar.multigrid.coarsening.continuous import ContinuousLevel, has_continuous_level
 from dolfinx_mortar.multigrid.coarsening.given_meshes import (
     GivenMeshes,
     TransferMaker,
@@ -53,8 +55,30 @@ def _spaces(V: Spaces) -> list[fem.FunctionSpace]:
     return spaces
 
 
-def _generated(fine: FineSpace, truncation: float, settings: CycleSettings) -> Coarsening:
-    return Lattice.around(fine, truncation, factorised=settings.factorised)
+def _levels(
+    settings: CycleSettings,
+    truncation: float,
+    meshes: list[Mesh] | None,
+    maker: TransferMaker | None,
+    fine: FineSpace,
+) -> Coarsening:
+    """The source of the levels below some nodes."""
+    if meshes is None and maker is not None:
+        meshes = box_meshes(fine)[: 1 if settings.cycle == "schwarz" else None]
+    if meshes is None:
+        return Lattice.around(fine, truncation, factorised=settings.factorised)
+    return GivenMeshes.below(fine, meshes, maker, truncation)
+
+
+def levels_below_jumps(V: fem.FunctionSpace) -> Coarsening | None:
+    """The default levels of a discontinuous Lagrange space; none for another. Collective."""
+    element = V.ufl_element()
+    if element.is_quadrature or not element.discontinuous:
+        return None
+    if element.map_type != basix.MapType.identity or not has_continuous_level(V):
+        return None
+    levels = partial(_levels, CycleSettings(), 0.0, None, None)
+    return ContinuousLevel.under(FineSpace.from_space(V, []), levels)
 
 
 def _setup_fields(
@@ -68,7 +92,7 @@ def _setup_fields(
         )
 
     def cycling(fine: FineSpace) -> GalerkinCycling:
-        return GalerkinCycling(fine, _generated(fine, truncation, settings), settings)
+        return GalerkinCycling(fine, _levels(settings, truncation, None, None, fine), settings)
 
     return attach_mixed(ksp, MixedInverse(SpaceStack(spaces), cycling))
 
@@ -93,12 +117,19 @@ def setup_multigrid(
     nonsymmetric or indefinite matrix, and reduces the true residual of the dofs that have no
     Dirichlet condition by 1e8, or raises.
 
+    Stokes flow, mixed elasticity and Biot's equations get a block preconditioner with multigrid on
+    the blocks. Any other problem with several fields is factorised, and a large one then gives a
+    `FactorisationWarning`.
+
     Args:
         ksp: The solver, such as `problem.solver` of a DOLFINx `LinearProblem`, or that of one block
             of a fieldsplit.
-        V: The space of the matrix: continuous Lagrange, scalar or blocked, or such a subspace.
+        V: The space of the matrix: Lagrange, continuous or not, or Crouzeix-Raviart; scalar or
+            blocked, or such a subspace. Or a mixed space of such elements, or for a block or nest
+            matrix a list of spaces or their `ufl.MixedFunctionSpace`.
         bcs: The Dirichlet conditions.
-        coarse_meshes: Meshes for the coarse levels, in any order; by default they are generated.
+        coarse_meshes: Meshes for the coarse levels of one field, in any order; by default they are
+            generated.
         transfer: The operator that prolongs: a local method of `Transfer`, or a function of the
             coarse and the fine space that returns one. Only interpolation adapts generated levels
             to the mesh; the others get plain meshes of its bounding box.
@@ -123,10 +154,6 @@ def setup_multigrid(
     meshes = None if coarse_meshes is None else checked_meshes(coarse_meshes, V.mesh)
     if cycle == "schwarz" and meshes is not None and len(meshes) > 1:
         raise ValueError(f"Two-level Schwarz takes one coarse mesh, not {len(meshes)}.")
-    if meshes is None and maker is not None:
-        meshes = box_meshes(fine)[: 1 if cycle == "schwarz" else None]
-    if meshes is None:
-        return attach_multigrid(ksp, fine, settings, _generated(fine, truncation or 0.0, settings))
-    return attach_multigrid(
-        ksp, fine, settings, GivenMeshes.below(fine, meshes, maker, truncation or 0.0)
-    )
+    levels = partial(_levels, settings, truncation or 0.0, meshes, maker)
+    coarsening = ContinuousLevel.under(fine, levels) if has_continuous_level(V) else levels(fine)
+    return attach_multigrid(ksp, fine, settings, coarsening)

@@ -13,8 +13,10 @@ from dolfinx_mortar.la.petsc_garbage import clean_up_after
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.constraints.tractions import Multipliers
 from dolfinx_mortar.mortar.coupling import Coupling
+from dolfinx_mortar.multigrid.coarsening import Coarsening
 from dolfinx_mortar.multigrid.coarsening.nested_meshes import NestedMeshes
 from dolfinx_mortar.multigrid.preconditioner import Multigrid
+from dolfinx_mortar.multigrid.setup import levels_below_jumps
 from dolfinx_mortar.parallel.first_use import next_attribute, wait_for_all
 from dolfinx_mortar.solvers.base import Solver
 from dolfinx_mortar.solvers.condensed import CondensedSolver
@@ -66,9 +68,12 @@ def linear_solver(
         raise ValueError(
             '`coarse_meshes` serves the methods "multigrid" and "block", for one field.'
         )
+    levels: Coarsening | None
     levels = None if coarse_meshes is None else NestedMeshes.below(stack.spaces, coarse_meshes)
     if method == "multigrid" and nodes is None:
         return MixedSolver(petsc, stack, options)
+    if method == "multigrid" and levels is None and assembler.coupling is None:
+        levels = levels_below_jumps(stack.spaces[0]) if len(stack.spaces) == 1 else None
     if method in ("multigrid", "direct"):
         return CondensedSolver(
             petsc, stack, options, nodes if method == "multigrid" else None, levels

@@ -69,12 +69,14 @@ def _add_jacobians(x: Floats, cells: Ints, dofs: Ints, axes: Static, totals: Flo
 
 
 def survey_nodes(V: fem.FunctionSpace) -> Nodes:
-    """The nodes of a space whose dofs are point values. Collective."""
+    """The nodes of a space; those of a modal basis lie at their cell's centre. Collective."""
     mesh, element, index_map = V.mesh, V.element.basix_element, V.dofmap.index_map
     tdim, owned = mesh.topology.dim, index_map.size_local
     geometry = coordinate_basis(mesh)
-    shape = np.asarray(geometry.tabulate(0, element.points), dtype=np.float64)[0, :, :, 0]
-    corners = np.asarray(basix.geometry(geometry.cell_type))
+    corners, places = np.asarray(basix.geometry(geometry.cell_type)), element.points
+    if element.discontinuous and not element.interpolation_is_identity:
+        places = np.tile(corners.mean(axis=0), (element.dim, 1)).astype(places.dtype)
+    shape = np.asarray(geometry.tabulate(0, places), dtype=np.float64)[0, :, :, 0]
     x = np.asarray(mesh.geometry.x, dtype=np.float64)
     cells, dofs = geometry_dofmap(mesh).view(np.uint32), V.dofmap.list.view(np.uint32)
     points = np.empty((owned + index_map.num_ghosts, mesh.geometry.dim))

@@ -315,8 +315,7 @@ def test_velocity_block_of_a_stokes_fieldsplit(mixed):
     [
         ("N1curl", r"H\(curl\)"),
         ("RT", r"H\(div\)"),
-        ("DG", "discontinuous"),
-        ("CR", "discontinuous"),
+        ("Regge", "HEin"),
     ],
 )
 def test_unsuitable_spaces_are_refused_by_name(family, name):

@@ -20,7 +20,7 @@ from dolfinx_mortar.spaces.stack import Block, SpaceStack, blocks_of
 
 def _reference_integrals(V: fem.FunctionSpace) -> tuple[Floats, Floats]:
     """The integrals of the shape functions on the reference cell, and of their products."""
-    element = V.element.basix_element
+    element = V.ufl_element().basix_element
     points, weights = basix.make_quadrature(element.cell_type, 2 * element.embedded_superdegree)
     shapes = np.asarray(element.tabulate(0, points))[0, :, :, 0]
     return weights @ shapes, shapes.T * weights @ shapes
