@@ -16,11 +16,17 @@ from petsc4py import PETSc
 from dolfinx_mortar.arrays import Array, Floats
 from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.la.petsc_options import options_under
-from dolfinx_mortar.la.stopping import ResidualTest, settle, use_long_gmres
+from dolfinx_mortar.la.stopping import (
+    MAX_ITERATIONS,
+    WORST_ROUNDING,
+    ResidualTest,
+    settle,
+    use_long_gmres,
+)
 
 _REASONS = PETSc.KSP.ConvergedReason
-# The rate of convergence is judged over so many steps, which is longer than most plateaus.
-_WINDOW = 60
+# The rate of convergence is judged over this share of the budget, which outlasts most plateaus.
+_WINDOW = 0.2
 
 
 @dataclass(frozen=True)
@@ -83,7 +89,8 @@ class ScaledSolve:
         A: Its matrix, for plain vectors.
         scaling: That of `A`.
         transposed: Whether the system is that of `Aᵀ`.
-        budget: The steps that are worth taking. It gives up once it foresees more.
+        budget: The steps that are worth taking. It gives up once it foresees more. With
+            none, the PC is a factorisation of `A`, which is applied once, and then to correct.
     """
 
     def __init__(
@@ -92,8 +99,8 @@ class ScaledSolve:
         self._ksp, self._A, self._fixed, self._transposed = ksp, A, scaling.fixed, transposed
         self._rows, self._columns = (scaling.rows, scaling.columns)[:: -1 if transposed else 1]
         self._multiply = A.multTranspose if transposed else A.mult
-        self._budget, self._before = max(min(budget, ksp.max_it), 1), ksp.its
-        self._norms: list[float] = []
+        self._budget, self._before = min(budget, max(ksp.max_it, 1)), ksp.its
+        self._window, self._norms = int(_WINDOW * min(budget, MAX_ITERATIONS)), list[float]()
 
     def _residual(self, b: Array, x: Array) -> Array:
         self._work[0].array[:] = x
@@ -112,14 +119,14 @@ class ScaledSolve:
             return _REASONS.CONVERGED_RTOL
         if not isfinite(norm):
             return _REASONS.DIVERGED_BREAKDOWN
-        if its < _WINDOW or not tolerance:
+        if its < self._window or not tolerance:
             return _REASONS.ITERATING
-        rate = log(self._norms[its - _WINDOW] / norm) / _WINDOW
+        rate = log(self._norms[its - self._window] / norm) / self._window
         hopeless = log(norm / tolerance) > 2 * rate * (self._budget - its)
         return _REASONS.DIVERGED_BREAKDOWN if hopeless else _REASONS.ITERATING
 
-    def _inner(self, owned: ExitStack) -> PETSc.KSP:
-        """The solver of the scaled system."""
+    def _inner(self, owned: ExitStack) -> tuple[PETSc.Mat, PETSc.KSP]:
+        """The scaled matrix, and its solver."""
         outer, comm = self._ksp.getPC(), self._A.comm
         apply = outer.applyTranspose if self._transposed else outer.apply
         product = _Scaled(self._multiply, self._rows, self._columns, self._work)
@@ -131,36 +138,55 @@ class ScaledSolve:
         A.assemble()
         ksp.setPC(pc)
         ksp.setOperators(A)
+        if not self._budget:
+            ksp.setType(PETSc.KSP.Type.PREONLY)
+            return A, ksp
         use_long_gmres(ksp, "fgmres")
         if restart := options_under(self._ksp.getOptionsPrefix()).get("ksp_gmres_restart"):
             ksp.setGMRESRestart(int(restart))
         ksp.setTolerances(max_it=self._budget)
-        return ksp
+        return A, ksp
+
+    def _load(self, b: Array, load: PETSc.Vec) -> float:
+        """Solve the fixed rows and scale the others; return the absolute tolerance for those."""
+        self._lifting = self._fixed * b * (not self._transposed)
+        load.array[:] = (self._rows > 0) * self._residual(b, self._lifting)
+        plain = load.norm()
+        load.array[:] *= self._rows
+        return float(self._ksp.atol * (load.norm() / plain if 0 < plain < np.inf else 1))
+
+    def iterate(self) -> Array:
+        """The present one, for a monitor."""
+        y = self._solver.buildSolution(self._work[0])
+        return self._lifting + self._columns * y.array_r
+
+    def _run(self, test: ResidualTest, load: PETSc.Vec, y: PETSc.Vec) -> bool:
+        ksp = self._solver
+        ksp.setConvergenceTest(lambda _, *step: self._judge(test.tolerance, *step))
+        ksp.solve(load, y)
+        met = ksp.getConvergedReason() > 0 and settle(ksp, test, y)
+        self._ksp.its = self._before + ksp.its
+        self._ksp.norm = np.fmin(test.norm if met or not self._budget else ksp.norm, np.inf)
+        # An iteration on a singular matrix may grow until rounding hides the load.
+        return met and (
+            not self._budget or test.norm <= max(test.tolerance, WORST_ROUNDING * test.size)
+        )
 
     def __call__(self, b: Array, guess: Array | None) -> tuple[Array, bool]:
         """The last iterate, and whether it meets the stopping rule."""
         with ExitStack() as owned, np.errstate(invalid="ignore", over="ignore"):
             sizes, comm = self._A.getSizes()[0], self._A.comm
             load, y, *work = vectors = [PETSc.Vec().createMPI(sizes, comm=comm) for _ in range(4)]
-            for each in vectors:
-                owned.callback(each.destroy)
             self._work = work[0], work[1]
-            ksp = self._inner(owned)
-            lifting = self._fixed * b * (not self._transposed)
-            load.array[:] = (self._rows > 0) * self._residual(b, lifting)
-            plain = load.norm()
-            load.array[:] *= self._rows
-            atol = self._ksp.atol * (load.norm() / plain if 0 < plain < np.inf else 1)
-            test = ResidualTest(ksp.getOperators()[0], load, self._ksp.rtol, atol)
-            if guess is not None and test.size:
+            A, self._solver = self._inner(owned)
+            test = ResidualTest(A, load, self._ksp.rtol, self._load(b, load))
+            for each in (*vectors, test.residual, test.diagonal):
+                owned.callback(each.destroy)
+            if guess is not None and test.size and self._budget:
                 y.array[:] = guess * _inverted(self._columns)
-                ksp.setInitialGuessNonzero(True)
-            ksp.setConvergenceTest(lambda _, *step: self._judge(test.tolerance, *step))
-            ksp.solve(load, y)
-            met = ksp.getConvergedReason() > 0 and settle(ksp, test, y)
-            self._ksp.its = self._before + ksp.its
-            self._ksp.norm = test.norm if met else np.fmin(ksp.norm, np.inf)
-            x = lifting + self._columns * y.array_r
+                self._solver.setInitialGuessNonzero(True)
+            met = self._run(test, load, y)
+            x = self._lifting + self._columns * y.array_r
             if self._transposed:  # A fixed row is a column now, and its dof affects no other.
                 x += self._fixed * self._residual(b, x)
             return x, met

@@ -61,7 +61,9 @@ class MixedSolver(CondensedSolver):
         except UnrecognisedError as error:
             warn_if_large(self.stack, error, ' Give method="direct" to choose that yourself.')
         else:
-            install_mixed(self.ksp, MixedInverse(self.stack), own_method=True)
+            inverse = MixedInverse(self.stack)
+            inverse.options = self.given
+            install_mixed(self.ksp, inverse, own_method=True)
 
     def _has_own_method(self) -> bool:
         python = self.ksp.getType() == PETSc.KSP.Type.PYTHON
@@ -69,7 +71,8 @@ class MixedSolver(CondensedSolver):
 
     def _operators(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         if self._undecided:
-            self._decide()
+            with self.options():
+                self._decide()
         if mixed_inverse_in(self.ksp) is None:
             return super()._operators()
         A, P = self.condensed  # A `P` without the couplings leaves the blocks to be taken from `A`.
@@ -84,6 +87,7 @@ class MixedSolver(CondensedSolver):
         if system.search.basis is not self._basis:
             self._basis = system.search.basis
             inverse.forget_nodes()
+        inverse.same_matrices = system.approximation is None
         if not system.constraints.explicit:
             inverse.exact = partial(_exact_inverse, system.preconditioning(), self.prefix)
         self.ksp.getPC().setUp()

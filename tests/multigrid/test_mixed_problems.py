@@ -307,6 +307,25 @@ def test_the_factorisation_takes_over(given, message):
         _ = mg.hierarchy
 
 
+def test_a_source_in_a_closed_box_has_no_solution():
+    problem, _ = stock_flow(square(20), where=everywhere)
+    problem.solve()
+    problem.b.set(1)
+    with pytest.warns(dm.FactorisationWarning), pytest.raises(PETSc.Error):
+        problem.solver.solve(problem.b, problem.x)
+
+
+def test_monitors_see_the_iterates():
+    (problem, _), errors = stock_flow(square(20)), []
+    problem.solve()
+    exact, iterate = problem.x.copy(), problem.x.duplicate()
+    problem.solver.setMonitor(
+        lambda ksp, *_: errors.append((ksp.buildSolution(iterate) - exact).norm())
+    )
+    problem.solve()
+    assert errors[-1] < 1e-10 * errors[0] < errors[len(errors) // 2] < 1e-2 * errors[0]
+
+
 def test_two_scalar_fields_are_factorised():
     mesh = square(20)
     W = fem.functionspace(mesh, basix.ufl.mixed_element([element("P", 1)] * 2))
@@ -390,7 +409,7 @@ def test_tied_flow(given):
 def test_newton_steps_of_navier_stokes():
     problem = tied_flow([to_mesh(two_blocks(2, (14, 19)))], where=everywhere, inertia=1.5e4)
     assert 3 < problem.iterations < 10
-    assert 5 < problem.solver.getKSP().its < 150
+    assert 5 < problem.solver.getKSP().its < 50
 
 
 @pytest.mark.parametrize("multiplier", ["dual", "standard"])

@@ -29,11 +29,11 @@ _ADJOINT = 0.5
 _WRONG_SIGN = 0.02
 
 
-def times(A: PETSc.Mat, values: Array, *, adjoint: bool = False) -> Array:
-    """The owned values of `A x` or `Aᴴ x`, for a matrix of any shape. Collective."""
-    x, y = A.createVecs()[:: -1 if adjoint else 1]
+def times(A: PETSc.Mat, values: Array, *, transposed: bool = False) -> Array:
+    """The owned values of `A x` or `Aᵀ x`, for a matrix of any shape. Collective."""
+    x, y = A.createVecs()[:: -1 if transposed else 1]
     x.array[:] = values
-    (A.multHermitian if adjoint else A.mult)(x, y)
+    (A.multTranspose if transposed else A.mult)(x, y)
     result = y.array_r.copy()
     x.destroy()
     y.destroy()
@@ -122,7 +122,7 @@ class FieldBlocks:
         probe = np.random.default_rng(self.comm.rank).normal(size=len(self.coupled[other]))
         probe *= self.coupled[other]
         x = times(self.couplings[known, other], probe) * self.coupled[known]
-        y = times(self.couplings[other, known], probe, adjoint=True) * self.coupled[known]
+        y = times(self.couplings[other, known], probe, transposed=True).conj() * self.coupled[known]
         xx, yy, yx = global_sum(self.comm, np.array([np.vdot(x, x), np.vdot(y, y), np.vdot(y, x)]))
         if not abs(yx) > _ADJOINT * np.sqrt(abs(xx)) * np.sqrt(abs(yy)):
             return None

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.errors import FactorisationWarning, warn
 from dolfinx_mortar.la.factorisations import ScaledFactors
 from dolfinx_mortar.la.krylov import complete_settings, is_inner
@@ -19,7 +20,6 @@ from dolfinx_mortar.multigrid.fields.blocks import FieldBlocks, node_blocks
 from dolfinx_mortar.multigrid.fields.field import Field, field_blocks
 from dolfinx_mortar.multigrid.fields.triangle import BlockTriangle
 from dolfinx_mortar.multigrid.fine_space import FineSpace
-from dolfinx_mortar.multigrid.hierarchy import Hierarchy
 from dolfinx_mortar.multigrid.preconditioner import Cycling, GalerkinCycling, Multigrid
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.spaces.stack import SpaceStack
@@ -55,6 +55,10 @@ def _is_sparse(A: PETSc.Mat) -> bool:
     return "aij" in A.getType() or A.getType() == PETSc.Mat.Type.NEST
 
 
+class _Lifetime:
+    """Lasts from one set-up to the next, which then frees the PETSc objects that were dropped."""
+
+
 class MixedInverse:
     """Context of the Python PC of a mixed problem. Collective throughout.
 
@@ -64,8 +68,8 @@ class MixedInverse:
 
     Attributes:
         options: The `petsc_options` of the stock problem that it serves.
-        definite: Whether the preconditioner must be that.
         exact: Makes the context of a PC that inverts the matrix, if that cannot be factorised.
+        same_matrices: Whether the KSP's two matrices are forms of the same.
         reason: Why the matrix is factorised, if it is. Later matrices then are too.
         triangle: The block preconditioner, if it is not.
         operator: The KSP's matrix, for plain vectors.
@@ -75,18 +79,37 @@ class MixedInverse:
     def __init__(
         self, stack: SpaceStack, cycling: Callable[[FineSpace], Cycling] = GalerkinCycling
     ) -> None:
-        self.stack, self._cycling, self.definite = stack, cycling, False
+        self.stack, self._cycling, self._definite = stack, cycling, False
         self.options: Mapping[str, Any] = {}
         self.exact: Callable[[], Any] | None = None
+        self.same_matrices = False
         self._factors: Any = None
         self._fields: list[Field] = []
         self.reason: str | None = None
         self.triangle: BlockTriangle | None = None
         clean_up_after(self, stack.comm)
 
+    @property
+    def budget(self) -> int:
+        """The Krylov steps that are worth taking; none if the PC is the inverse itself."""
+        if self.triangle is None and self._inverts:
+            return 0
+        steps = self.stack.layout.size // _UNKNOWNS_PER_STEP
+        return max(_LEAST_BUDGET, steps * (dimension_of(self.stack) > 2))
+
     def forget_nodes(self) -> None:
         """Have the next set-up look at the meshes again."""
         self._fields, self.triangle = [], None
+
+    def suit(self, ksp: PETSc.KSP) -> bool:
+        """Note whether a KSP's method needs a definite preconditioner; return if that is news."""
+        before, self._definite = self._definite, ksp.getType() in _SYMMETRIC_METHODS
+        return before != self._definite
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, *_: PETSc.Vec) -> None:
+        """Follow a change of the method."""
+        if self.suit(ksp) and self.triangle is not None:
+            self.setUp(pc)
 
     @timed("multigrid set-up")
     def setUp(self, pc: PETSc.PC) -> None:
@@ -100,8 +123,11 @@ class MixedInverse:
         self._prefix, self._nulls = pc.getOptionsPrefix() or "", bool(A.getNullSpace().handle)
         self._P = P.convert("aij", PETSc.Mat()) if P.getType() == PETSc.Mat.Type.NEST else P
         self.operator = self._P if A == P else A
+        self._inverts = A == P or self.same_matrices
         if A != P and A.getType() == PETSc.Mat.Type.NEST:
             self.operator = A.convert("aij", PETSc.Mat())
+        self._lifetime = _Lifetime()
+        clean_up_after(self._lifetime, layout.comm, P.comm.tompi4py())
         if self.reason is None:
             try:
                 with problem_options(self._prefix, self.options):
@@ -125,7 +151,7 @@ class MixedInverse:
         with timed("split fields"):
             blocks, source = self._blocks()
         self.triangle = self.triangle or BlockTriangle(self._prefix, self._cycling)
-        self.triangle.update(blocks, definite=self.definite)
+        self.triangle.update(blocks, definite=self._definite)
         rows, columns = np.zeros((2, self.stack.layout.owned))
         for k, field in enumerate(blocks.fields):
             columns[field.rows] = blocks.coupled[k] / np.sqrt(blocks.sizes[k])
@@ -205,18 +231,25 @@ def mixed_inverse_in(ksp: PETSc.KSP) -> MixedInverse | None:
 class ScaledGMRES:
     """Context of the Python KSP around a `MixedInverse`, which meets the stopping rule or fails."""
 
+    _running: ScaledSolve | None = None
+
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
-        load, inverse = b.copy(), mixed_inverse_in(ksp)
+        if (inverse := mixed_inverse_in(ksp)) is None:
+            raise RuntimeError(
+                "The preconditioner of this mixed problem has been replaced. Choose a Krylov method"
+                " for it too, with the KSP's setType."
+            )
+        load = b.copy()
         guess = x.array_r.copy() if ksp.getInitialGuessNonzero() else None
         if (nulls := ksp.getOperators()[0].getNullSpace()).handle:
             nulls.remove(load)
         forces = load.array_r.copy()
         load.destroy()
-        values, met = self._attempt(ksp, transposed)(forces, guess)
+        values, met = self._attempt(ksp, inverse, forces, guess, transposed)
         finite = not global_any(ksp.comm.tompi4py(), ~np.isfinite(forces))
-        if not met and finite and inverse is not None and inverse.triangle is not None:
+        if not met and finite and inverse.triangle is not None:
             inverse.give_up(ksp.its)
-            values, met = self._attempt(ksp, transposed)(forces, None)
+            values, met = self._attempt(ksp, inverse, forces, None, transposed)
         with x as solution:
             solution[:] = values
         if nulls.handle:
@@ -224,20 +257,22 @@ class ScaledGMRES:
         reasons = PETSc.KSP.ConvergedReason
         ksp.setConvergedReason(reasons.CONVERGED_RTOL if met else reasons.DIVERGED_BREAKDOWN)
 
-    @staticmethod
-    def _attempt(ksp: PETSc.KSP, transposed: bool) -> ScaledSolve:
-        if (inverse := mixed_inverse_in(ksp)) is None:
-            raise RuntimeError(
-                "The preconditioner of this mixed problem has been replaced. Choose a Krylov method"
-                " for it too, with the KSP's setType."
-            )
-        stack = inverse.stack
-        budget = max(
-            _LEAST_BUDGET, stack.layout.size // _UNKNOWNS_PER_STEP * (dimension_of(stack) > 2)
+    def _attempt(
+        self, ksp: PETSc.KSP, inverse: MixedInverse, b: Array, guess: Array | None, transposed: bool
+    ) -> tuple[Array, bool]:
+        self._running = ScaledSolve(
+            ksp, inverse.operator, inverse.scaling, transposed=transposed, budget=inverse.budget
         )
-        return ScaledSolve(
-            ksp, inverse.operator, inverse.scaling, transposed=transposed, budget=budget
-        )
+        try:
+            return self._running(b, guess)
+        finally:
+            self._running = None
+
+    def buildSolution(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
+        """Give a monitor the present iterate."""
+        values = ksp.getSolution().array_r if self._running is None else self._running.iterate()
+        with x as solution:
+            solution[:] = values
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve."""
@@ -276,11 +311,11 @@ class MixedMultigrid(Multigrid):
         return self._triangle().pc
 
     @property
-    def hierarchy(self) -> Hierarchy:
-        """After set-up, the levels of the first vector field."""
+    def context(self) -> Cycling:  # type: ignore[override]
+        """After set-up, the multigrid of the first vector field, whose `hierarchy` this has."""
         if (pc := self._triangle().leading).getType() != PETSc.PC.Type.PYTHON:
             raise RuntimeError(f"There are no levels: the options choose {pc.getType()} instead.")
-        return Multigrid(pc.getPythonContext()).hierarchy
+        return pc.getPythonContext()
 
 
 def install_mixed(ksp: PETSc.KSP, inverse: MixedInverse, *, own_method: bool) -> None:
@@ -290,7 +325,7 @@ def install_mixed(ksp: PETSc.KSP, inverse: MixedInverse, *, own_method: bool) ->
         ksp.setPythonContext(ScaledGMRES())
         ksp.setPCSide(PETSc.PC.Side.LEFT)
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-    inverse.definite = ksp.getType() in _SYMMETRIC_METHODS
+    inverse.suit(ksp)
     ksp.getPC().setType(PETSc.PC.Type.PYTHON)
     ksp.getPC().setPythonContext(inverse)
 

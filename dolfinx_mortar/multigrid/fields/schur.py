@@ -1,11 +1,12 @@
 """An approximate inverse of a pressure's Schur complement `S = C + Gᴴ A⁻¹ G`.
 
-    S⁻¹ ≈ (C + W)⁻¹ + (C + Gᴴ Q⁻¹ G)⁻¹ + z zᵀ / (zᵀ S z)
+    S⁻¹ ≈ (C + W)⁻¹ + L⁻¹ + L⁻¹ Gᴴ Q⁻¹ N Q⁻¹ G L⁻¹ + z zᵀ / (zᵀ S z),    L = C + Gᴴ Q⁻¹ G
 
 `W` is the mass matrix over the viscosity, which `S` resembles for rough pressures. The diagonal `Q`
 is the drag that a smooth flow meets, from inertia, a porous medium or the walls of a channel; for
-inertia this is the method of Cahouet and Chabard. The constant `z` is nearly free in enclosed flow.
-All coefficients are read from the matrix.
+inertia this is the method of Cahouet and Chabard. `N` is the skew part of `A`, from convection,
+whose term is a least-squares commutator. The constant `z` is nearly free in enclosed flow. All
+coefficients are read from the matrix.
 """
 
 from collections.abc import Callable
@@ -35,6 +36,17 @@ _SUPERFLUOUS = 0.3
 _NEARLY_FREE = 0.05
 # The share by which the diagonal of a matrix that may be singular is raised.
 _SHIFT = 1e-10
+
+
+def applied(pc: PETSc.PC, values: Array, *, transposed: bool = False) -> Array:
+    """What a PC makes of a vector, both given by their owned values. Collective."""
+    x, b = pc.getOperators()[0].createVecs()
+    b.array[:] = values
+    (pc.applyTranspose if transposed else pc.apply)(b, x)
+    result = x.array_r.copy()
+    x.destroy()
+    b.destroy()
+    return result
 
 
 @dataclass(frozen=True)
@@ -81,12 +93,14 @@ class SchurComplement:
         mobilities: Those of the vector fields, by number.
 
     Attributes:
-        matrices: `C + W`, and `C + Gᴴ Q⁻¹ G` if that is needed.
+        matrices: `C + W`, and `L` if that is needed; or `L` alone.
+        z: The owned values of the constant.
+        convected: The vector fields that have a term of convection.
         constant: `zᵀ S z`, if the constant needs a term; zero if it is in the null space.
     """
 
     def __init__(self, blocks: FieldBlocks, k: int, mobilities: dict[int, Mobility]) -> None:
-        self._blocks, self._k, self._z = blocks, k, blocks.coupled[k]
+        self._blocks, self._k, self.z = blocks, k, blocks.coupled[k]
         self._beside = {j: mobilities[j] for j in blocks.vectors_beside(k)}
         own = blocks.own[k]
         C = to_aij(own.plus_diagonal(2 * np.maximum(-own.diagonal_entries().real, 0)))
@@ -101,13 +115,27 @@ class SchurComplement:
                 smooth = _added(smooth, self._drag_term(j))
         self.matrices = [self._finished(A) for A in [rough, smooth][: 1 + (smooth is not C)]]
         self.constant = self._constant(self._sum(rough))
+        dragged = [j for j in self._beside if smooth is not C or j not in viscous]
+        self.convected = [j for j in dragged if not blocks.own[j].symmetric]
+
+    def convection(self, p: Array, *, transposed: bool) -> Array:
+        """The product with `Gᴴ Q⁻¹ N Q⁻¹ G`, or with its transpose."""
+        total, couplings, k = np.zeros_like(p), self._blocks.couplings, self._k
+        for j in self.convected:
+            first, last = (couplings[j, k], couplings[k, j])[:: -1 if transposed else 1]
+            A, to_drag = self._blocks.own[j], self._beside[j].to_drag
+            u = to_drag * times(first, p, transposed=transposed)
+            forces = A.multiply(u, transposed=transposed)
+            forces -= A.multiply(u.conj(), transposed=not transposed).conj()
+            total -= times(last, to_drag * forces / 2, transposed=transposed)
+        return total
 
     def _dot(self, x: Array, y: Array) -> complex:
         return self._blocks.comm.allreduce(np.vdot(x, y))
 
     def _sum(self, A: PETSc.Mat) -> float:
         """`|zᵀ A z|`."""
-        return abs(self._dot(self._z, times(A, self._z)))
+        return abs(self._dot(self.z, times(A, self.z)))
 
     def _energy(self, j: int, p: Array, inverse: Inverse) -> complex:
         """`pᴴ Gᴴ A⁻¹ G p`, with the given inverse of vector field `j`."""
@@ -144,7 +172,7 @@ class SchurComplement:
         return matrix.plus_diagonal(wanted - diagonal).halved_if_symmetric()
 
     def _constant(self, approximated: float) -> complex | None:
-        blocks, z, own = self._blocks, self._z, self._blocks.own[self._k]
+        blocks, z, own = self._blocks, self.z, self._blocks.own[self._k]
         if not self._beside:
             return None
         energy = self._dot(z, own.multiply(z))
@@ -159,43 +187,43 @@ class SchurInverse:
     """Context of the Python PC that sums the terms. Collective throughout.
 
     Args:
-        terms: The PCs of the matrices of a `SchurComplement`.
-        z: The owned values of the constant.
-        constant: As in `SchurComplement`.
+        S: The Schur complement.
+        cycles: The PC of each of its matrices.
     """
 
-    def __init__(self, terms: list[PETSc.PC], z: Array, constant: complex | None) -> None:
-        self._terms, self._constant = terms, constant
-        self._z, self._work = terms[0].getOperators()[0].createVecs()
-        self._load = self._z.duplicate()
-        self._z.array[:] = z
-        self._count = self._z.dot(self._z)
+    def __init__(self, S: SchurComplement, cycles: list[PETSc.PC]) -> None:
+        self._S, self._cycles, self._comm = S, cycles, cycles[0].comm.tompi4py()
+        self._count = self._comm.allreduce(int(S.z.sum()))
 
-    def _apply(self, name: str, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        z, load = self._z, b
-        if self._constant == 0:
-            load = self._load
-            load.waxpy(-b.dot(z) / self._count, z, b)
-        getattr(self._terms[0], name)(load, x)
-        for term in self._terms[1:]:
-            getattr(term, name)(load, self._work)
-            x.axpy(1, self._work)
-        if self._constant is not None:
-            x.axpy(b.dot(z) / self._constant if self._constant else -x.dot(z) / self._count, z)
+    def _in_range(self, p: Array) -> Array:
+        """Less the constant, if that is in the null space."""
+        if self._S.constant != 0:
+            return p
+        return p - self._S.z * (self._comm.allreduce(self._S.z @ p) / self._count)
+
+    def _apply(self, b: Array, transposed: bool) -> Array:
+        S, load = self._S, self._in_range(b)
+        terms = [applied(pc, load, transposed=transposed) for pc in self._cycles]
+        if S.convected:
+            load = self._in_range(S.convection(terms[-1], transposed=transposed))
+            terms.append(applied(self._cycles[-1], load, transposed=transposed))
+        if S.constant:
+            terms.append(S.z * (self._comm.allreduce(S.z @ b) / S.constant))
+        return self._in_range(np.sum(terms, axis=0))
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Apply the approximate inverse."""
-        self._apply("apply", b, x)
+        x.array[:] = self._apply(b.array_r, False)
 
     def applyTranspose(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Apply its transpose."""
-        self._apply("applyTranspose", b, x)
+        x.array[:] = self._apply(b.array_r, True)
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        """Describe the terms."""
-        for term in self._terms:
-            term.view(viewer)
+        """Describe the cycles."""
+        for pc in self._cycles:
+            pc.view(viewer)
 
     def destroy(self, _: PETSc.PC) -> None:
-        """Let go of the terms at a safe moment."""
+        """Let go of the matrices at a safe moment."""
         hold_while_cleaning(self)

@@ -8,22 +8,12 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.la.block_matrix import BlockMatrix
-from dolfinx_mortar.la.petsc_blocks import assembled, shell
+from dolfinx_mortar.la.petsc_blocks import refill, shell, to_aij
 from dolfinx_mortar.la.petsc_options import options_set, options_under
 from dolfinx_mortar.multigrid.fields.blocks import FieldBlocks
-from dolfinx_mortar.multigrid.fields.schur import Mobility, SchurComplement, SchurInverse
+from dolfinx_mortar.multigrid.fields.schur import Mobility, SchurComplement, SchurInverse, applied
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.preconditioner import Cycling, install
-
-
-def _applied(pc: PETSc.PC, values: Array) -> Array:
-    x, b = pc.getOperators()[0].createVecs()
-    b.array[:] = values
-    pc.apply(b, x)
-    result = x.array_r.copy()
-    x.destroy()
-    b.destroy()
-    return result
 
 
 class BlockTriangle:
@@ -43,54 +33,60 @@ class BlockTriangle:
     def __init__(self, prefix: str, cycling: Callable[[FineSpace], Cycling]) -> None:
         self._prefix, self._cycling = prefix, cycling
         self._cycles: dict[tuple[int, int], PETSc.PC] = {}
+        self._passing: list[PETSc.PC] = []
 
     def _cycle(self, blocks: FieldBlocks, k: int, term: int, matrix: BlockMatrix) -> PETSc.PC:
         """The PC of one of a field's matrices, which keeps its levels between updates."""
-        prefix, A = f"{self._prefix}fieldsplit_{k}_", shell(matrix)
-        chosen = options_under(prefix).get("pc_type", "mg") != "mg"
-        if (pc := self._cycles.get((k, term))) is None or chosen:
-            pc = self._cycles[k, term] = PETSc.PC().create(A.comm)
+        if (pc := self._cycles.get((k, term))) is not None:
+            refill(pc.getOperators()[0], matrix)
+        else:
+            prefix = f"{self._prefix}fieldsplit_{k}_"
+            pc = self._cycles[k, term] = PETSc.PC().create(blocks.comm)
             pc.setOptionsPrefix(prefix)
-            if not chosen:
+            if options_under(prefix).get("pc_type", "mg") == "mg":
+                pc.setOperators(shell(matrix))
                 install(pc, self._cycling(blocks.fields[k].fine))
-        pc.setOperators(assembled(A) if chosen else A)
-        if chosen:
-            pc.setFromOptions()
+            else:
+                pc.setOperators(to_aij(matrix))
+                pc.setFromOptions()
         pc.setUp()
         return pc
 
     def _schur(self, blocks: FieldBlocks, k: int, mobilities: dict[int, Mobility]) -> PETSc.PC:
         S = SchurComplement(blocks, k, mobilities)
         terms = [self._cycle(blocks, k, *each) for each in enumerate(S.matrices)]
-        context = SchurInverse(terms, blocks.coupled[k], S.constant)
-        pc = PETSc.PC().createPython(context, terms[0].comm)
+        pc = PETSc.PC().createPython(SchurInverse(S, terms), blocks.comm)
+        self._passing.append(pc)
         pc.setOptionsPrefix(terms[0].getOptionsPrefix())
         pc.setOperators(*terms[0].getOperators())
         return pc
 
     def update(self, blocks: FieldBlocks, *, definite: bool) -> None:
         """Take up a matrix. A `definite` preconditioner, as MINRES needs, is block diagonal."""
+        while self._passing:  # On several ranks, only destroying them frees the last blocks.
+            self._passing.pop().destroy()
         pcs, mobilities = dict[int, PETSc.PC](), dict[int, Mobility]()
         for k in blocks.order:
             if blocks.fields[k].is_vector:
                 pcs[k] = self._cycle(blocks, k, 0, blocks.own[k])
-                mobilities[k] = Mobility.of(blocks, k, partial(_applied, pcs[k]))
+                mobilities[k] = Mobility.of(blocks, k, partial(applied, pcs[k]))
             else:
                 pcs[k] = self._schur(blocks, k, mobilities)
-        self.leading = pcs[blocks.order[0]]
-        self.pc = self._split(blocks, pcs, "additive" if definite else "multiplicative")
+        self.leading = self._cycles[blocks.order[0], 0]
+        kind = "additive" if definite else "multiplicative"
+        self.pc = self._split(blocks, pcs, kind) if len(pcs) > 1 else self.leading
         self._rows = np.concatenate([blocks.fields[k].rows for k in pcs])
         factors = np.concatenate([blocks.factors[k] for k in pcs])
         self._factors = np.abs(factors) if definite else factors
-        self._b, self._x = (
-            PETSc.Vec().createMPI((len(factors), None), comm=self.pc.comm) for _ in range(2)
-        )
+        self._b = PETSc.Vec().createMPI((len(factors), None), comm=blocks.comm)
+        self._x = self._b.duplicate()
 
     def _split(self, blocks: FieldBlocks, pcs: dict[int, PETSc.PC], kind: str) -> PETSc.PC:
         diagonal = {(k, k): pc.getOperators()[0] for k, pc in pcs.items()}
         rows = [[(blocks.couplings | diagonal).get((k, j)) for j in pcs] for k in pcs]
         nest = PETSc.Mat().createNest(rows, comm=self.leading.comm)
         split = PETSc.PC().create(nest.comm)
+        self._passing.append(split)
         split.setOptionsPrefix(self._prefix or None)
         split.setOperators(nest)
         split.setType(PETSc.PC.Type.FIELDSPLIT)
