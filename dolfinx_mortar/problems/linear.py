@@ -29,10 +29,11 @@ class LinearProblem(Problem):
         u: The function, or list of functions, to hold the solution; created if not given.
         P: A form like `a` to build the preconditioner from, in place of `a`.
         method: `"multigrid"` for CG with semi-geometric multigrid, or GMRES if `a` is not
-            symmetric and definite; `"direct"` for a factorisation. A problem with several fields,
-            to which multigrid does not apply as a whole, is factorised in either case. `"block"` is
-            MINRES with a block preconditioner, and `"subspace_cg"` CG with a constraint
-            preconditioner; both keep the multipliers, and need a symmetric, definite problem.
+            symmetric and definite; `"direct"` for a factorisation. With several fields,
+            `"multigrid"` preconditions Stokes flow, mixed elasticity and Biot's equations block by
+            block, and factorises what is small or of another kind. `"block"` is MINRES with a block
+            preconditioner, and `"subspace_cg"` CG with a constraint preconditioner; both keep the
+            multipliers, and need a symmetric, definite problem.
         coarse_meshes: The meshes that `refine` made these from, coarsest first, to be the levels of
             `"multigrid"` or `"block"`. By default levels are generated.
         allow_floating: Whether a whole assembly may be left free to move, as a periodic cell is.

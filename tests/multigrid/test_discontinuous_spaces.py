@@ -34,7 +34,7 @@ def interior_penalty(V, penalty):
     """The forms of Laplace's equation, with the values of `linear` on the boundary."""
     u, v, n, g = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(V.mesh), linear(V)
     sigma = constant(V.mesh, penalty)
-    ju, jv = (ufl.outer(ufl.jump(w), n("+")) for w in (u, v))
+    ju, jv = (ufl.outer(ufl.conj(ufl.jump(w)), n("+")) for w in (u, v))
     a = inner(grad(u), grad(v)) * dx - inner(dot(grad(u), n), v) * ds
     a += (inner(sigma * ju - avg(grad(u)), jv) - inner(ju, avg(grad(v)))) * dS
     weak = sigma * v - dot(grad(v), n)

@@ -11,7 +11,7 @@ import ufl
 from blocks import COMM, block, partition_by, to_mesh, two_blocks
 from dolfinx import fem
 from petsc4py import PETSc
-from physics import constant, interpolated, largest, piecewise
+from physics import IS_COMPLEX, body_load, constant, interpolated, largest, piecewise, stiffness
 from scipy.sparse import diags_array
 from scipy.sparse.linalg import splu
 from solving import gathered, on_left
@@ -181,6 +181,17 @@ def test_flow_elasticity_and_consolidation(given):
     assert_solved(problem, floating=floating)
 
 
+@pytest.mark.skipif(not IS_COMPLEX, reason="needs a complex build")
+@pytest.mark.parametrize(
+    "given", [{"drag": 1e3j}, {"drag": 1e7j}, {"signs": (1j, 1)}, {"mu": 1 + 0.3j}], ids=str
+)
+def test_complex_coefficients(given):
+    problem, _ = stock_flow(square(20), **given)
+    problem.solve()
+    assert 5 < problem.solver.its < 65
+    assert_solved(problem)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("drag", [0, 1e4])
 def test_iterations_stay_level(drag):
@@ -218,6 +229,8 @@ def test_a_changed_matrix_and_its_transpose():
     [
         ({"ksp_type": "preonly", "pc_type": "lu"}, range(15, 45)),
         ({"ksp_type": "minres", "ksp_rtol": 1e-10}, range(45, 140)),
+        ({"pc_fieldsplit_type": "symmetric_multiplicative"}, range(10, 45)),
+        ({"fieldsplit_0_ksp_type": "cg", "fieldsplit_1_mg_levels_ksp_max_it": 2}, range(25)),
         ({"ksp_type": "gmres", "pc_fieldsplit_type": "additive"}, range(40, 120)),
         (
             {"fieldsplit_0_pc_type": "lu", "fieldsplit_0_pc_factor_mat_solver_type": "mumps"},
@@ -417,6 +430,19 @@ def test_a_tied_problem_that_stalls(multiplier):
     with pytest.warns(dm.FactorisationWarning, match="given up"):
         problem = tied_flow([to_mesh(two_blocks(2, (14, 19)))], multiplier=multiplier, drag=-3000)
     assert problem.multigrid is None
+
+
+def test_one_field_in_a_list_of_spaces():
+    spaces = [fem.functionspace(to_mesh([part]), ("P", 1)) for part in two_blocks(2, (14, 19))]
+    a = [[stiffness(V) if V is U else None for U in spaces] for V in spaces]
+    bcs = [fixed(V, walls) for V in spaces]
+    problem = dolfinx.fem.petsc.LinearProblem(
+        a, list(map(body_load, spaces)), bcs=bcs, kind="nest", petsc_options_prefix="apart_"
+    )
+    dm.setup_multigrid(problem.solver, spaces, bcs=bcs)
+    problem.solve()
+    assert 2 < problem.solver.its < 15
+    assert_solved(problem)
 
 
 def test_the_users_solver_wins():
