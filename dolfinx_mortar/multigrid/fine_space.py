@@ -12,25 +12,30 @@ from dolfinx_mortar.arrays import Bools, Ints
 from dolfinx_mortar.compat import collapse, constrains, shares_numbering
 from dolfinx_mortar.parallel.routing import IndexMap, global_any
 from dolfinx_mortar.spaces.nodes import Nodes, StackNodes, survey_nodes
+from dolfinx_mortar.spaces.stack import blocks_of
+
+
+def check_family(V: fem.FunctionSpace) -> None:
+    """Refuse by name a space that holds an element of H(curl), H(div) or the like."""
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"Expected a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
+    for block in blocks_of(V):
+        element = block.space.ufl_element()
+        if not element.is_quadrature and element.map_type != basix.MapType.identity:
+            names = {"covariantPiola": "H(curl)", "contravariantPiola": "H(div)"}
+            kind = names.get(element.map_type.name, str(element.sobolev_space))
+            raise ValueError(
+                f"Semi-geometric multigrid needs Lagrange elements, but this is {kind}: {element}."
+            )
 
 
 def _check_suitable(V: fem.FunctionSpace) -> None:
-    if not isinstance(V, fem.FunctionSpace):
-        raise TypeError(f"Expected a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
+    check_family(V)
     element = V.ufl_element()
-    if element.is_mixed:
-        raise ValueError(
-            "Semi-geometric multigrid does not apply to a mixed space as a whole. Use a fieldsplit,"
-            " and call setup_multigrid for the KSP of each elliptic block with its subspace."
-        )
-    if element.is_quadrature or element.basix_element.sobolev_space != basix.SobolevSpace.H1:
-        names = {"HCurl": "H(curl)", "HDiv": "H(div)", "L2": "discontinuous"}
-        kind = names.get(str(element.sobolev_space), str(element.sobolev_space))
-        raise ValueError(
-            f"Semi-geometric multigrid needs a continuous Lagrange space, but this one is {kind}:"
-            f" {element}."
-        )
-    if not V.element.interpolation_ident:
+    if element.is_quadrature or element.is_real:
+        raise ValueError(f"Semi-geometric multigrid needs Lagrange elements, unlike {element}.")
+    jumps = element.basix_element.sobolev_space == basix.SobolevSpace.L2
+    if not (jumps or V.element.interpolation_ident):
         raise ValueError(
             f"Semi-geometric multigrid needs dofs that are point values, unlike those of {element}."
         )

@@ -5,7 +5,7 @@ from typing import Self
 
 from dolfinx_mortar.arrays import Bools, Floats
 from dolfinx_mortar.la.block_matrix import BlockMatrix
-from dolfinx_mortar.multigrid.coarsening import Coarsening, CoarseLevel
+from dolfinx_mortar.multigrid.coarsening import CoarseLevel, Coarsening
 from dolfinx_mortar.multigrid.coarsening.classical import Classical
 from dolfinx_mortar.multigrid.coarsening.isotropy import Misfit, misfit
 from dolfinx_mortar.multigrid.coarsening.lattice import Lattice
