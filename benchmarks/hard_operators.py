@@ -65,7 +65,10 @@ def _layer(mesh: Mesh, degree: int) -> System:
 
 def _random(mesh: Mesh, degree: int) -> System:
     """A coefficient whose logarithm is uniform over five decades, cell by cell."""
-    factor, cells = fem.Function(fem.functionspace(mesh, ("DG", 0))), mesh.topology.original_cell_index
+    factor, cells = (
+        fem.Function(fem.functionspace(mesh, ("DG", 0))),
+        mesh.topology.original_cell_index,
+    )
     count = mesh.topology.index_map(mesh.topology.dim).size_global
     factor.x.array[:] = 10 ** (5 * np.random.default_rng(1).random(count)[cells])
     return _diffusion(mesh, degree, np.eye(mesh.geometry.dim), factor)

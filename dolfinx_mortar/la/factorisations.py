@@ -11,8 +11,8 @@ from dolfinx_mortar.parallel.routing import IndexMap
 
 #: PETSc's names of exact factorisations.
 FACTORISATIONS = ("lu", "cholesky")
-# Pivoting in an indefinite matrix needs more room, in per cent, than MUMPS foresees.
-_MUMPS_DEFAULTS = {"mat_mumps_icntl_14": 100}
+#: Pivoting in an indefinite matrix needs more room, in per cent, than MUMPS foresees.
+MUMPS_DEFAULTS = {"mat_mumps_icntl_14": 100}
 
 
 def set_factorisation(pc: PETSc.PC, kind: str) -> None:
@@ -28,7 +28,7 @@ def set_factorisation(pc: PETSc.PC, kind: str) -> None:
 def factorise(pc: PETSc.PC, kind: str | None) -> None:
     """Set up a PC as the given factorisation, or as the one that suits its matrix. Collective."""
     set_factorisation(pc, kind or FACTORISATIONS[is_symmetric(pc.getOperators()[1])])
-    with options_set(pc.getOptionsPrefix(), _MUMPS_DEFAULTS, overwrite=False):
+    with options_set(pc.getOptionsPrefix(), MUMPS_DEFAULTS, overwrite=False):
         pc.setUp()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Bools
+from dolfinx_mortar.la.pace import Pace
 from dolfinx_mortar.la.petsc_calls import call_petsc
 from dolfinx_mortar.la.petsc_matrix import EXACT
 from dolfinx_mortar.la.petsc_options import options_under
@@ -17,6 +18,7 @@ from dolfinx_mortar.la.stopping import (
     RESTARTS,
     SINGLE_STEP,
     ResidualTest,
+    has_broken_down,
     settle,
     stopped_early,
     unbind_minres,
@@ -154,6 +156,7 @@ class Supervisor:
     Args:
         ksp: The solver, with its options in the database.
         suits_cg: Whether CG suits a matrix that is definite; none if the method is the user's.
+        pace: What changes the PC when a solve is slow or fails, if anything.
 
     Attributes:
         checked: Whether the last solve has been put to the test of the true residual.
@@ -163,7 +166,12 @@ class Supervisor:
     # steps in silence. Any other reason still raises.
     _has_raised = False
 
-    def __init__(self, ksp: PETSc.KSP, suits_cg: Callable[[PETSc.Mat], bool] | None) -> None:
+    def __init__(
+        self, ksp: PETSc.KSP, suits_cg: Callable[[PETSc.Mat], bool] | None, pace: Pace | None = None
+    ) -> None:
+        self._pace = pace
+        if pace is not None:
+            ksp.setMonitor(pace.note)
         self._id, self._suits_cg, self.checked = ksp.id, suits_cg, False
         self._chosen, self._without_cg = None if suits_cg is None else ksp.getType(), 0
         options = options_under(ksp.getOptionsPrefix())
@@ -223,6 +231,8 @@ class Supervisor:
         if ksp.id != self._id:  # Another solver shares the PC.
             return
         self._restore(ksp)  # The last solve may have been interrupted.
+        if self._pace is not None:
+            self._pace.stop(ksp)
         self._choose(ksp)
         unbind_minres(ksp)
         self._test, self.checked = None, False
@@ -261,10 +271,25 @@ class Supervisor:
                 size=size,
                 transposed=transposed,
             )
+        if self._pace is not None and self._test is not None and self._is_paced(ksp):
+            self._pace.start(self._test.tolerance)
         if lifted or guess:
             self._start_from(ksp, size / first if first else 1.0)
         start.destroy()
         work.destroy()
+
+    def _is_paced(self, ksp: PETSc.KSP) -> bool:
+        """Whether the monitor sees the true residual of a regular system, with our PC in place."""
+        ours = ksp.getPC().getType() == PETSc.PC.Type.PYTHON
+        return bool(ours and ksp.getNormType() == _NORMS.UNPRECONDITIONED and _is_regular(ksp))
+
+    def _remedied(self, ksp: PETSc.KSP, test: ResidualTest, x: PETSc.Vec, *, failed: bool) -> bool:
+        """Whether the PC has been changed, so that the solve is to go on from `x`."""
+        if self._pace is None or not self._pace.conclude(ksp, failed=failed and test.size < np.inf):
+            return False
+        if failed:
+            test.discard(x)
+        return True
 
     def _start_from(self, ksp: PETSc.KSP, head_start: float) -> None:
         """Use `x` as the guess, whose residual is smaller than the load by the given factor."""
@@ -284,15 +309,19 @@ class Supervisor:
         unfinished = stopped_early(ksp)
         self._restore(ksp)
         test, self._test, reason = self._test, None, ksp.getConvergedReason()
+        pace = self._pace if self._is_paced(ksp) else None
         if reason in _BREAKDOWNS and self.chooses(ksp) and self._chosen == "cg":
             self._chosen, self._without_cg, unfinished = "gmres", _SOLVES_WITHOUT_CG, True
             use_long_gmres(ksp)
+        if test is not None:
+            failed = has_broken_down(ksp) and not unfinished and self.chooses(ksp)
+            unfinished |= self._remedied(ksp, test, x, failed=failed)
         if unfinished and test is None:
             A, transposed = ksp.getOperators()[0], _is_transposed(ksp, b)
             test = ResidualTest(A, b, ksp.rtol, ksp.atol, transposed=transposed)
         if test is not None and (unfinished or _claims(ksp, test)):
             self.checked = True
-            if settle(ksp, test, x, RESTARTS + unfinished):
+            if settle(ksp, test, x, RESTARTS + unfinished, pace):
                 ksp.setConvergedReason(_REASONS.CONVERGED_RTOL if unfinished else reason)
             elif ksp.its >= ksp.max_it:
                 ksp.setConvergedReason(_REASONS.DIVERGED_MAX_IT)
@@ -305,8 +334,12 @@ class Supervisor:
             Supervisor._has_raised = True
 
 
+def _is_regular(ksp: PETSc.KSP) -> bool:
+    A = ksp.getOperators()[0]
+    return not (A.getNullSpace().handle or A.getTransposeNullSpace().handle)
+
+
 def _claims(ksp: PETSc.KSP, test: ResidualTest) -> bool:
     """Whether a KSP says that it has passed a test: for the whole load, with no null space."""
-    A, plain = ksp.getOperators()[0], ksp.getNormType() == _NORMS.UNPRECONDITIONED
-    regular = not (A.getNullSpace().handle or A.getTransposeNullSpace().handle)
-    return bool(plain and regular and ksp.getConvergedReason() > 0 and ksp.norm <= test.tolerance)
+    plain = ksp.getNormType() == _NORMS.UNPRECONDITIONED and _is_regular(ksp)
+    return bool(plain and ksp.getConvergedReason() > 0 and ksp.norm <= test.tolerance)

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Floats
 from dolfinx_mortar.la.block_matrix import BlockMatrix
+from dolfinx_mortar.la.pace import Pace
 from dolfinx_mortar.la.petsc_calls import call_petsc, petsc_int, petsc_real
 from dolfinx_mortar.la.petsc_options import options_under
 from dolfinx_mortar.parallel.routing import global_sum
@@ -107,6 +108,10 @@ class ResidualTest:
                 terms = self._entries.absolute_product(x.array_r)
             return self.norm <= ROUNDING * self.measure(terms)
 
+    def discard(self, x: PETSc.Vec) -> None:
+        """Set `x` to zero in the rows that count."""
+        x.array[:] = np.where(self._weights, 0, x.array_r)
+
     def is_doubtful(self, x: PETSc.Vec) -> bool:
         """Whether rounding makes up much of the last residual, or of the energy of `x`."""
         values = x.array_r * (self._weights > 0)
@@ -151,7 +156,7 @@ def use_long_gmres(ksp: PETSc.KSP, kind: str = "gmres") -> None:
 
 @contextmanager
 def _correction(
-    ksp: PETSc.KSP, test: ResidualTest, rtol: float, steps: int
+    ksp: PETSc.KSP, test: ResidualTest, rtol: float, steps: int, pace: Pace | None = None
 ) -> Iterator[tuple[PETSc.Vec, PETSc.KSP]]:
     """The solution for the last residual, and its solver, which is like `ksp` and has its PC."""
     kind, other, e = ksp.getType(), PETSc.KSP().create(ksp.comm), test.residual.duplicate()
@@ -166,6 +171,9 @@ def _correction(
             use_long_gmres(other, "fgmres" if kind in _FLEXIBLE else "gmres")
         other.setTolerances(rtol, 0, PETSc.INFINITY, steps)
         other.setConvergenceHistory(steps + 1)
+        if pace is not None:
+            other.setMonitor(pace.note)
+            pace.start(rtol * test.norm)
         (other.solveTranspose if test.transposed else other.solve)(test.residual, e)
         yield e, other
     finally:
@@ -184,24 +192,37 @@ def _is_determined(ksp: PETSc.KSP, test: ResidualTest, x: PETSc.Vec) -> bool:
         return solved and test.length(e) <= WORST_ROUNDING * test.length(x)
 
 
-def settle(ksp: PETSc.KSP, test: ResidualTest, x: PETSc.Vec, restarts: int = RESTARTS) -> bool:
+def has_broken_down(ksp: PETSc.KSP) -> bool:
+    """Whether a method has failed otherwise than by running out of them."""
+    reason = ksp.getConvergedReason()
+    return bool(reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT)
+
+
+def settle(
+    ksp: PETSc.KSP,
+    test: ResidualTest,
+    x: PETSc.Vec,
+    restarts: int = RESTARTS,
+    pace: Pace | None = None,
+) -> bool:
     """Whether the rule accepts what a KSP has returned, if need be after corrections. Collective.
 
-    Their steps count as the KSP's own, and towards its limit.
+    Their steps count as the KSP's own, and towards its limit. A `pace` may change the PC.
     """
     while not test(x):
         left = ksp.max_it - ksp.its
         if not (restarts and left > 0 and isfinite(test.norm)):
             return False
         # Half the tolerance leaves room for the drift of this recurrence.
-        with _correction(ksp, test, max(test.tolerance / test.norm / 2, ROUNDING), left) as (
-            e,
-            other,
-        ):
-            x.axpy(1, e)
+        rtol = max(test.tolerance / test.norm / 2, ROUNDING)
+        with _correction(ksp, test, rtol, left, pace) as (e, other):
+            failed = has_broken_down(other)
+            remedied = pace is not None and pace.conclude(other, failed=failed)
+            if not (failed and remedied):
+                x.axpy(1, e)
             if ksp.getType() not in SINGLE_STEP:
                 for norm in other.getConvergenceHistory()[1:]:
                     ksp.logConvergenceHistory(norm)
                 ksp.setIterationNumber(ksp.its + other.its)
-        restarts -= 1
+        restarts -= not remedied
     return _is_determined(ksp, test, x)

@@ -272,7 +272,9 @@ class TripleProduct:
             for given, term in zip(operands, earlier[0], strict=True):
                 _multiply(*given, *rest, 0, term)
             return earlier[0]
-        kernel, rest = (_multiply_scalars, ()) if self._plain and kept is None else (_multiply, rest)
+        kernel, rest = (
+            (_multiply_scalars, ()) if self._plain and kept is None else (_multiply, rest)
+        )
         return [_growing(partial(kernel, *given, *rest), count, A.diagonal) for given in operands]
 
     def _rows(self, A: BlockMatrix, R: BlockRows, changed: Bools) -> Bools:

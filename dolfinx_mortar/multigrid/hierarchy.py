@@ -63,7 +63,7 @@ class Hierarchy:
         own = [level.matrix.nonzeros for level in levels]
         own.append(sum(int(P.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]) for P in prolongations))
         counts = global_sum(levels[-1].matrix.layout.comm, np.array(own)).tolist()
-        *self._nonzeros, self._transfer_nonzeros = counts
+        *self.nonzeros, self._transfer_nonzeros = counts
 
     @property
     def operators(self) -> list[PETSc.Mat]:
@@ -81,12 +81,12 @@ class Hierarchy:
     @property
     def operator_complexity(self) -> float:
         """Stored matrix entries on all levels over those on the finest."""
-        return sum(self._nonzeros) / self._nonzeros[-1]
+        return sum(self.nonzeros) / self.nonzeros[-1]
 
     @property
     def prolongation_complexity(self) -> float:
         """Entries of all prolongations over those of the finest matrix."""
-        return self._transfer_nonzeros / self._nonzeros[-1]
+        return self._transfer_nonzeros / self.nonzeros[-1]
 
     def __str__(self) -> str:
         lines = [
@@ -95,7 +95,7 @@ class Hierarchy:
         ]
         for k, level in reversed(list(enumerate(self.levels))):
             ranks = np.count_nonzero(np.diff(level.matrix.layout.offsets))
-            lines.append(f"{k:>7}{level.unknowns:>13,}{self._nonzeros[k]:>15,}{ranks:>7}")
+            lines.append(f"{k:>7}{level.unknowns:>13,}{self.nonzeros[k]:>15,}{ranks:>7}")
         lines.append(
             f"  complexity: grid {self.grid_complexity:.2f}, operator"
             f" {self.operator_complexity:.2f}, prolongation {self.prolongation_complexity:.2f}"

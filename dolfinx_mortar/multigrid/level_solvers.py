@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from petsc4py import PETSc
 
 from dolfinx_mortar.la.block_matrix import BlockMatrix
+from dolfinx_mortar.la.factorisations import MUMPS_DEFAULTS
 from dolfinx_mortar.multigrid.hierarchy import Level
 from dolfinx_mortar.multigrid.smoother import GaussSeidel
 
@@ -46,7 +47,7 @@ def raised(level: Level) -> BlockMatrix:
 def _factorisation(prefix: str, level: Level, *, mumps: bool) -> Options:
     defaults: Options = {"pc_type": "cholesky" if level.matrix.symmetric else "lu"}
     if mumps:
-        defaults["pc_factor_mat_solver_type"] = "mumps"
+        defaults |= {"pc_factor_mat_solver_type": "mumps"} | MUMPS_DEFAULTS
     else:
         # PETSc's own bound on pivots is absolute, and would refuse a problem in small units.
         defaults |= {"pc_factor_zeropivot": 1e-300, "pc_factor_mat_ordering_type": "nd"}

@@ -8,19 +8,26 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.la.krylov import Supervisor, complete_settings, is_inner
-from dolfinx_mortar.la.petsc_blocks import blocks_in, from_petsc, known_symmetric
+from dolfinx_mortar.la.pace import Pace, Remedy
+from dolfinx_mortar.la.petsc_blocks import blocks_in, from_petsc, known_symmetric, product_shell
 from dolfinx_mortar.la.petsc_garbage import clean_up_after, hold_while_cleaning
 from dolfinx_mortar.la.petsc_matrix import is_symmetric
-from dolfinx_mortar.la.petsc_options import left_over, problem_options, stock_options
+from dolfinx_mortar.la.petsc_options import left_over, options_under, problem_options, stock_options
 from dolfinx_mortar.multigrid.coarsening import Coarsening
+from dolfinx_mortar.multigrid.coarsening.continuous import ContinuousLevel
 from dolfinx_mortar.multigrid.coarsening.generated import Generated
 from dolfinx_mortar.multigrid.cycles import Cycle, CycleSettings
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.hierarchy import GalerkinHierarchy, Hierarchy, Level
+from dolfinx_mortar.multigrid.remedies import REBUILDING, other_levels
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed
 
 _DEFAULT_CYCLE = CycleSettings()
+# Levels that a remedy has brought serve so many matrices. A later one may be easier.
+_MATRICES_PER_REMEDY = 8
+# From this size on, a product is bound by memory traffic, which one triangle of blocks halves.
+_LEAST_STREAMED = 500_000
 
 
 class Multigrid:
@@ -116,6 +123,10 @@ class GalerkinCycling(Cycling):
         self._coarsening, self._settings = coarsening, settings
         self.options: Mapping[str, Any] = {}
         self._last: tuple[FineSpace, GalerkinHierarchy] | None = None
+        self._remedy: tuple[FineSpace, Coarsening, int] | None = None
+        self._matrices, self._built_at, self._first_steps = 0, 0, 0
+        self._state: int | None = None
+        self._stand_in: PETSc.Mat | None = None
         clean_up_after(self, fine.layout.comm)
 
     def _finest(self, A: PETSc.Mat) -> Level:
@@ -135,22 +146,73 @@ class GalerkinCycling(Cycling):
             )
         return Level(A, matrix)
 
+    def _source(self) -> Coarsening:
+        if self._remedy is not None:
+            return self._remedy[1]
+        factorised = self._settings.factorised
+        return self._coarsening or Generated.around(self.fine, 0.0, factorised=factorised)
+
     def hierarchy_of(self, A: PETSc.Mat) -> GalerkinHierarchy:
         """The last hierarchy, with new operators, if only values have changed; else a new one."""
         fine, space, settings = self._finest(A), self.fine, self._settings
+        self._matrices, self._state = self._matrices + 1, A.stateGet()
+        if self._remedy and (self._remedy[0] is not space or self._remedy[2] < self._matrices):
+            self._remedy = self._last = None
         if self._last is not None and self._last[0] is space and self._last[1].refresh(fine):
             return self._last[1]
-        self._last = None
+        self._last, self._built_at, self._first_steps = None, self._matrices, 0
         PETSc.garbage_cleanup(space.layout.comm)
         hierarchy = GalerkinHierarchy(
             fine,
             fine.matrix.coupled & ~space.dirichlet,
-            self._coarsening or Generated.around(space, 0.0, factorised=settings.factorised),
+            self._source(),
             immediate=settings.immediate,
             two_level=settings.cycle == "schwarz",
         )
         self._last = space, hierarchy
         return hierarchy
+
+    def offer(self, steps: float) -> Remedy | None:
+        """Other levels for a solve that would take so many steps. Collective."""
+        if self._built_at < self._matrices and steps > 2 * self._first_steps + REBUILDING:
+            return Remedy(REBUILDING, partial(self._rebuild, None))
+        A = self.built()[0].levels[-1].matrix
+        free = A.coupled & ~self.fine.dirichlet
+        found = other_levels(self._source(), A, free, self.fine.nodes.points)
+        return found and Remedy(found[0], partial(self._rebuild, found[1]))
+
+    def _rebuild(self, source: Coarsening | None, pc: PETSc.PC) -> None:
+        if source is not None:
+            self._remedy = self.fine, source, self._matrices + _MATRICES_PER_REMEDY
+        self._last = self.current = None
+        self.setUp(pc)
+
+    def _restore(self, pc: PETSc.PC) -> None:
+        if self._stand_in is not None:
+            A, P = pc.getOperators()
+            pc.setOperators(P if A == self._stand_in else A, P)
+            self._stand_in.destroy()
+            self._stand_in = None
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Prepare a solve, in which the Krylov method multiplies by our blocks if that is faster."""
+        self._restore(pc)  # The last solve may have been interrupted.
+        super().preSolve(pc, ksp, b, x)
+        if self.current is None or ksp.getType() != PETSc.KSP.Type.CG:
+            return
+        (A, P), fine = pc.getOperators(), self.current[0].levels[-1]
+        current = A == P == fine.operator and "aij" in A.getType() and A.stateGet() == self._state
+        large = fine.matrix.block_size > 1 and self.current[0].nonzeros[-1] > _LEAST_STREAMED
+        regular = not (A.getNullSpace().handle or A.getTransposeNullSpace().handle)
+        if large and not global_any(fine.matrix.layout.comm, not (current and regular)):
+            self._stand_in = product_shell(fine.matrix)
+            pc.setOperators(self._stand_in, P)
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Conclude a solve, with the user's matrix back in place."""
+        self._restore(pc)
+        self._first_steps = self._first_steps or ksp.its
+        super().postSolve(pc, ksp, b, x)
 
     @timed("multigrid set-up")
     def setUp(self, pc: PETSc.PC) -> None:
@@ -173,6 +235,11 @@ def _suits_cg(settings: CycleSettings, A: PETSc.Mat) -> bool:
     return known_symmetric(A)
 
 
+def _is_generated(source: Coarsening | None) -> bool:
+    source = source.below if isinstance(source, ContinuousLevel) else source
+    return source is None or isinstance(source, Generated)
+
+
 def install(pc: PETSc.PC, context: Cycling) -> Multigrid:
     """Make a PC the Python PC of a context."""
     pc.setType(PETSc.PC.Type.PYTHON)
@@ -186,12 +253,18 @@ def attach_multigrid(
     settings: CycleSettings = _DEFAULT_CYCLE,
     coarsening: Coarsening | None = None,
 ) -> Multigrid:
-    """As `setup_multigrid`, for nodes that may come from several spaces."""
+    """As `setup_multigrid`, for nodes that may come from several spaces.
+
+    Unless the user has had a say in the levels or the cycle, slow solves get other levels.
+    """
     context, prefix = GalerkinCycling(fine, coarsening, settings), ksp.getOptionsPrefix()
     left, inner = left_over(prefix), is_inner(ksp)
     context.options = left if inner else stock_options(ksp)  # A block does not know its problem.
     stale = {name: value for name, value in left.items() if name not in context.options}
     with problem_options(prefix, context.options):
         automatic = not inner and complete_settings(ksp, stale)
-        context.supervisor = Supervisor(ksp, partial(_suits_cg, settings) if automatic else None)
+        chosen = any(name.startswith(("mg_", "pc_mg_")) for name in options_under(prefix))
+        ours = _is_generated(coarsening) and settings == _DEFAULT_CYCLE and not (chosen or inner)
+        suits_cg = partial(_suits_cg, settings) if automatic else None
+        context.supervisor = Supervisor(ksp, suits_cg, Pace(context.offer) if ours else None)
     return install(ksp.getPC(), context)

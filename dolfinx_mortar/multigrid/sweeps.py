@@ -145,7 +145,9 @@ def backward_on_blocks(A: Arrays, b: Array, x: Array, product: Array, block: Sta
 
 
 @lean_algebra_kernel
-def forward_on_blocks(A: Arrays, b: Array, x: Array, product: Array, block: Static, keep: bool) -> None:
+def forward_on_blocks(
+    A: Arrays, b: Array, x: Array, product: Array, block: Static, keep: bool
+) -> None:
     """Relax the nodes from first to last; if `keep`, turn `product` into `(L + D + U) x`."""
     indptr, columns, L, U, D, inverse, bounds = A
     for i in range(len(indptr) - 1):

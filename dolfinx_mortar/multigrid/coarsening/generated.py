@@ -42,11 +42,9 @@ class Generated:
 
     def suits_lattices(self, A: BlockMatrix, free: Bools) -> bool:
         """Whether the matrix is like the Laplacian's nearly everywhere. Collective."""
-        lattice = self.lattice
+        if not (lattice := self.lattice).factorised:
+            return True
         found = misfit(A, free, lattice.points, self.spacing, lattice.spacing, self.dimension)
-        import os
-        if os.environ.get("SHOW"): print(found)
-        if FORCE: return FORCE == "l"
         if found.convective > _MOST.convective:
             return False
         # Weights from the matrix do not hold rotations, which a vector field needs more.
@@ -56,6 +54,7 @@ class Generated:
 
     def coarsen(self, A: BlockMatrix, free: Bools) -> CoarseLevel | None:
         """The next level, unless no dof is free. Collective."""
-        source = self.lattice if self.suits_lattices(A, free) else Classical(self.lattice.truncation)
+        source = (
+            self.lattice if self.suits_lattices(A, free) else Classical(self.lattice.truncation)
+        )
         return source.coarsen(A, free)
-FORCE = ""

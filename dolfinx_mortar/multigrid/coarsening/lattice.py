@@ -262,7 +262,9 @@ class Lattice:
         found = split_supports(A, keys, stiffness, self.spacing)
         rows = CSR(np.zeros(count + 1, dtype=np.int64), keys.ravel(), np.empty(keys.size))
         totals, size = np.zeros((len(found.numbers), 3)), found.layout.owned
-        _compress(found.pieces, found.numbers, weights, self.spacing, stiffness, slots, rows, totals)
+        _compress(
+            found.pieces, found.numbers, weights, self.spacing, stiffness, slots, rows, totals
+        )
         end = rows.indptr[-1]
         matrix = RowMatrix(
             A.layout, found.layout, rows.indptr, rows.indices[:end], rows.values[:end]

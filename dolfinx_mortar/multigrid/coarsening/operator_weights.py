@@ -96,7 +96,10 @@ def _compress(rows: _Rows, indptr: Ints) -> None:
             if column < 0:
                 break
             while place > first and columns[at(place - 1)] > column:
-                columns[at(place)], weights[at(place)] = columns[at(place - 1)], weights[at(place - 1)]
+                columns[at(place)], weights[at(place)] = (
+                    columns[at(place - 1)],
+                    weights[at(place - 1)],
+                )
                 place -= 1
             columns[at(place)], weights[at(place)], last = column, weight, last + 1
         indptr[i + 1] = last

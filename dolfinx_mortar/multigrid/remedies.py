@@ -1,0 +1,56 @@
+"""Other levels for a matrix on which the generated ones converge slowly."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from petsc4py import PETSc
+
+from dolfinx_mortar.arrays import Bools, Floats
+from dolfinx_mortar.la.block_matrix import BlockMatrix
+from dolfinx_mortar.la.fill import estimate_fill
+from dolfinx_mortar.multigrid.coarsening import Coarsening
+from dolfinx_mortar.multigrid.coarsening.classical import Classical
+from dolfinx_mortar.multigrid.coarsening.generated import Generated
+
+#: Building levels and solving with them costs about as much as so many iterations.
+REBUILDING = 35
+# A factorisation costs so many iterations, and one more for so many operations per matrix entry.
+_FACTORISING, _OPERATIONS = 55, 100
+# The factors may have this many entries for each of the matrix, or this many in any case.
+_MOST_FILL, _HARMLESS_ENTRIES = 10, 3e7
+
+
+@dataclass(frozen=True)
+class NoLevels:
+    """The source of no coarse level, so that the matrix itself is factorised."""
+
+    def coarsen(self, A: BlockMatrix, free: Bools) -> None:
+        """Nothing."""
+
+    def skipping(self) -> Self:
+        """The same."""
+        return self
+
+
+def _factorising(A: BlockMatrix, points: Floats) -> tuple[float, Coarsening] | None:
+    comm, triangles = A.layout.comm, 1 if A.symmetric else 2
+    if comm.size > 1 and not PETSc.Sys.hasExternalPackage("mumps"):
+        return None  # PETSc's own factorisation would gather the matrix.
+    fill, entries = estimate_fill(A, points), comm.allreduce(A.nonzeros)
+    if triangles * fill.entries > max(_MOST_FILL * entries, _HARMLESS_ENTRIES):
+        return None
+    return _FACTORISING + triangles * fill.operations / (_OPERATIONS * entries), NoLevels()
+
+
+def other_levels(
+    source: Coarsening, A: BlockMatrix, free: Bools, points: Floats
+) -> tuple[float, Coarsening] | None:
+    """What to try after a source of levels, and its cost in iterations. Collective.
+
+    Lattices can miss a small anisotropic or rough region of a scalar problem, which the matrix's
+    own graph does not. Thin parts in bending, closed streamlines and waves defeat both, but on flat
+    and slender domains a factorisation is cheap.
+    """
+    if isinstance(source, Generated) and A.block_size == 1 and source.suits_lattices(A, free):
+        return REBUILDING, Classical(source.lattice.truncation)
+    return None if isinstance(source, NoLevels) else _factorising(A, points)
