@@ -369,6 +369,13 @@ def test_what_is_refused():
         dm.setup_multigrid(ksp, W, coarse_meshes=[mesh])
 
 
+def navier_stokes(a, w, inertia):
+    """The residual of a flow that a body force stirs."""
+    W = w.function_space
+    u, v, x = ufl.split(w)[0], ufl.TestFunctions(W)[0], ufl.SpatialCoordinate(W.mesh)
+    return ufl.action(a, w) + inner(constant(W.mesh, inertia) * grad(u) * u - ufl.perp(x), v) * dx
+
+
 def tied_flow(meshes, tied=0, multiplier="dual", where=walls, inertia=None, **given):
     """The solution's fields by each method, and the problem that multigrid has solved."""
     elements = basix.ufl.mixed_element([element(*each) for each in TAYLOR_HOOD])
@@ -386,9 +393,7 @@ def tied_flow(meshes, tied=0, multiplier="dual", where=walls, inertia=None, **gi
         if inertia is None:
             problem = dm.LinearProblem(a, L, coupling, u=w, method=method, **keywords)
         else:
-            u, v = ufl.split(w[0])[0], ufl.TestFunctions(spaces[0])[0]
-            x = ufl.SpatialCoordinate(meshes[0])
-            F = ufl.action(a[0], w[0]) + inner(inertia * grad(u) * u - ufl.perp(x), v) * dx
+            F = navier_stokes(a[0], w[0], inertia)
             problem = dm.NonlinearProblem(F, w[0], coupling, method=method, **keywords)
         problem.solve()
         results.append([np.hstack([each.sub(k).collapse().x.array for each in w]) for k in (0, 1)])
@@ -423,6 +428,26 @@ def test_newton_steps_of_navier_stokes():
     problem = tied_flow([to_mesh(two_blocks(2, (14, 19)))], where=everywhere, inertia=1.5e4)
     assert 3 < problem.iterations < 10
     assert 5 < problem.solver.getKSP().its < 50
+
+
+def test_newton_steps_of_a_stock_problem():
+    W = stock_flow(square(20))[0].u.function_space
+    results, bcs = [], [fixed(W.sub(0), walls)]
+    for options in ({"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}, {}):
+        w = fem.Function(W)
+        a = flow_forms(*ufl.TrialFunctions(W), *ufl.TestFunctions(W), W.mesh)
+        problem = dolfinx.fem.petsc.NonlinearProblem(
+            navier_stokes(a, w, 3e3),
+            w,
+            bcs=bcs,
+            petsc_options_prefix=f"newton{next(_numbers)}_",
+            petsc_options=options | {"snes_error_if_not_converged": True, "snes_rtol": 1e-10},
+        )
+        if not options:
+            dm.setup_multigrid(problem.solver.getKSP(), W, bcs=bcs)
+        results.append(problem.solve().sub(0).collapse().x.array)
+    assert 5 < problem.solver.getKSP().its < 50
+    assert largest(results[1] - results[0]) < 1e-7 * largest(results[0])
 
 
 @pytest.mark.parametrize("multiplier", ["dual", "standard"])

@@ -23,6 +23,7 @@ from dolfinx_mortar.la.petsc_garbage import hold_while_cleaning
 from dolfinx_mortar.la.petsc_matrix import diagonal_of
 from dolfinx_mortar.la.stopping import ROUNDING
 from dolfinx_mortar.multigrid.fields.blocks import FieldBlocks, node_blocks, scale_rows, times
+from dolfinx_mortar.parallel.routing import global_any
 
 type Inverse = Callable[[Array], Array]
 
@@ -94,6 +95,7 @@ class SchurComplement:
 
     Attributes:
         matrices: `C + W`, and `L` if that is needed; or `L` alone.
+        like_mass: Whether the first has so little of a Laplacian that it needs no coarse levels.
         z: The owned values of the constant.
         convected: The vector fields that have a term of convection.
         constant: `zᵀ S z`, if the constant needs a term; zero if it is in the null space.
@@ -115,6 +117,9 @@ class SchurComplement:
                 smooth = _added(smooth, self._drag_term(j))
         self.matrices = [self._finished(A) for A in [rough, smooth][: 1 + (smooth is not C)]]
         self.constant = self._constant(self._sum(rough))
+        stiffness = (diagonal_of(C) - times(C, self.z)).real * self.z
+        stiff = global_any(blocks.comm, 2 * stiffness > np.abs(diagonal_of(rough)))
+        self.like_mass = bool(viscous) and not stiff
         dragged = [j for j in self._beside if smooth is not C or j not in viscous]
         self.convected = [j for j in dragged if not blocks.own[j].symmetric]
 

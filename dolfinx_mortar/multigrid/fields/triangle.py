@@ -15,6 +15,9 @@ from dolfinx_mortar.multigrid.fields.schur import Mobility, SchurComplement, Sch
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.preconditioner import Cycling, install
 
+# A mass matrix is well enough conditioned for symmetric Gauss-Seidel.
+_SWEEPS = {"pc_type": "sor", "pc_sor_its": 2}
+
 
 class BlockTriangle:
     """A cycle for each vector field, and then for each scalar one. Collective throughout.
@@ -32,29 +35,32 @@ class BlockTriangle:
 
     def __init__(self, prefix: str, cycling: Callable[[FineSpace], Cycling]) -> None:
         self._prefix, self._cycling = prefix, cycling
-        self._cycles: dict[tuple[int, int], PETSc.PC] = {}
+        self._solvers: dict[tuple[int, str], PETSc.PC] = {}
         self._passing: list[PETSc.PC] = []
 
-    def _cycle(self, blocks: FieldBlocks, k: int, term: int, matrix: BlockMatrix) -> PETSc.PC:
+    def _solver(self, blocks: FieldBlocks, k: int, term: str, matrix: BlockMatrix) -> PETSc.PC:
         """The PC of one of a field's matrices, which keeps its levels between updates."""
-        if (pc := self._cycles.get((k, term))) is not None:
+        if (pc := self._solvers.get((k, term))) is not None:
             refill(pc.getOperators()[0], matrix)
         else:
             prefix = f"{self._prefix}fieldsplit_{k}_"
-            pc = self._cycles[k, term] = PETSc.PC().create(blocks.comm)
+            pc = self._solvers[k, term] = PETSc.PC().create(blocks.comm)
             pc.setOptionsPrefix(prefix)
-            if options_under(prefix).get("pc_type", "mg") == "mg":
+            defaults = _SWEEPS if term == "mass" else {"pc_type": "mg"}
+            if (defaults | options_under(prefix))["pc_type"] == "mg":
                 pc.setOperators(shell(matrix))
                 install(pc, self._cycling(blocks.fields[k].fine))
             else:
                 pc.setOperators(to_aij(matrix))
-                pc.setFromOptions()
+                with options_set(prefix, defaults, overwrite=False):
+                    pc.setFromOptions()
         pc.setUp()
         return pc
 
     def _schur(self, blocks: FieldBlocks, k: int, mobilities: dict[int, Mobility]) -> PETSc.PC:
         S = SchurComplement(blocks, k, mobilities)
-        terms = [self._cycle(blocks, k, *each) for each in enumerate(S.matrices)]
+        names = ("mass" if S.like_mass else "own", "drag")
+        terms = [self._solver(blocks, k, *each) for each in zip(names, S.matrices, strict=False)]
         pc = PETSc.PC().createPython(SchurInverse(S, terms), blocks.comm)
         self._passing.append(pc)
         pc.setOptionsPrefix(terms[0].getOptionsPrefix())
@@ -68,11 +74,11 @@ class BlockTriangle:
         pcs, mobilities = dict[int, PETSc.PC](), dict[int, Mobility]()
         for k in blocks.order:
             if blocks.fields[k].is_vector:
-                pcs[k] = self._cycle(blocks, k, 0, blocks.own[k])
+                pcs[k] = self._solver(blocks, k, "own", blocks.own[k])
                 mobilities[k] = Mobility.of(blocks, k, partial(applied, pcs[k]))
             else:
                 pcs[k] = self._schur(blocks, k, mobilities)
-        self.leading = self._cycles[blocks.order[0], 0]
+        self.leading = self._solvers[blocks.order[0], "own"]
         kind = "additive" if definite else "multiplicative"
         self.pc = self._split(blocks, pcs, kind) if len(pcs) > 1 else self.leading
         self._rows = np.concatenate([blocks.fields[k].rows for k in pcs])
