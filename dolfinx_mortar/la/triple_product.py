@@ -125,10 +125,11 @@ def _multiply_scalars(
     parts: tuple[BlockRows, BlockRows, BlockRows],
     factors: tuple[float, float, float],
     P: BlockRows,
+    wanted: Bools,
     start: int,
     result: BlockRows,
 ) -> int:
-    """As `_multiply`, for all rows, one unknown at a node and no mask.
+    """As `_multiply`, for one unknown at a node and no mask.
 
     A sum that is zero marks a node as not met. One that is listed twice adds nothing more.
     """
@@ -139,6 +140,8 @@ def _multiply_scalars(
     fine_list = np.empty(len(lower) + len(diagonal) + len(halo) + 1, np.uint32)
     seen, coarse_list = np.zeros(coarse, np.uint32), np.empty(coarse + 1, np.uint32)
     for J in range(start, coarse):
+        if not wanted[J]:
+            continue
         stamp, fine_count, coarse_count = np.uint32(J + 1), at(0), at(0)
         for entry in range(at(R.indptr[J]), at(R.indptr[J + 1])):
             i, weight = at(R.columns[entry]), left[entry]
@@ -262,20 +265,17 @@ class TripleProduct:
                 (R, (A.lower, *others), (1.0, 1.0, 1.0), P),
                 (left, (A.upper, none, none), (1.0, 0.0, 0.0), right),
             ]
-        rest = (
-            free,
-            self._coarse_free,
-            (static(bs), static(bs * bs), static(P.blocks.shape[1])),
-            wanted,
-        )
-        if earlier is not None:
-            for given, term in zip(operands, earlier[0], strict=True):
-                _multiply(*given, *rest, 0, term)
-            return earlier[0]
-        kernel, rest = (
-            (_multiply_scalars, ()) if self._plain and kept is None else (_multiply, rest)
-        )
-        return [_growing(partial(kernel, *given, *rest), count, A.diagonal) for given in operands]
+        if self._plain and kept is None:
+            products = [partial(_multiply_scalars, *given, wanted) for given in operands]
+        else:
+            sizes = static(bs), static(bs * bs), static(P.blocks.shape[1])
+            masks = free, self._coarse_free
+            products = [partial(_multiply, *given, *masks, sizes, wanted) for given in operands]
+        if earlier is None:
+            return [_growing(product, count, A.diagonal) for product in products]
+        for product, term in zip(products, earlier[0], strict=True):
+            product(0, term)
+        return earlier[0]
 
     def _rows(self, A: BlockMatrix, R: BlockRows, changed: Bools) -> Bools:
         """The rows of the terms that depend on some fine nodes."""

@@ -1,6 +1,6 @@
 """The default source of coarse levels: lattices where they suit the matrix, else its own graph."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Self
 
 from dolfinx_mortar.arrays import Bools, Floats
@@ -12,7 +12,7 @@ from dolfinx_mortar.multigrid.coarsening.lattice import Lattice
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 
 # Lattices give way if an operator exceeds one of these shares.
-_MOST = Misfit(anisotropic=0.03, convective=0.03, rough=0.1)
+_MOST = Misfit(stretched=0.03, anisotropic=0.3, convective=0.03, rough=0.1)
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,8 @@ class Generated:
         if found.convective > _MOST.convective:
             return False
         # Weights from the matrix do not hold rotations, which a vector field needs more.
-        return A.block_size > 1 or (
-            found.anisotropic <= _MOST.anisotropic and found.rough <= _MOST.rough
-        )
+        pairs = zip(astuple(found), astuple(_MOST), strict=True)
+        return A.block_size > 1 or all(share <= most for share, most in pairs)
 
     def coarsen(self, A: BlockMatrix, free: Bools) -> CoarseLevel | None:
         """The next level, unless no dof is free. Collective."""

@@ -19,14 +19,17 @@ from dolfinx_mortar.parallel.routing import global_sum
 # About so many nodes are looked at, in patches that are cubes of their lattices.
 _SAMPLE, _LEAST_IN_PATCH = 6000, 3
 # The energy of the weakest wave, as a share of what it is for the Laplacian on a square grid.
-_WEAK = 0.1
+_WEAK = 0.05
+# On stretched cells the terms of `T` are all small, or they cancel and have about the size of the
+# aspect ratio. From this size on, lattices do badly.
+_STRETCHED = 12.0
 # The skew part of a row against its diagonal, which is about half the cell Péclet number.
 _SKEW = 0.15
 # A ratio between neighbouring diagonal entries that no element has by itself.
 _JUMP = 8.0
 _HASH = (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D, 0x14057B7EF767814F)
 # The columns of the sums, after the nine of `T`.
-_ROW_SUM, _SKEW_SUM, _JUMPS, _COUPLINGS, _CUT = range(9, 14)
+_TERMS, _ROW_SUM, _SKEW_SUM, _JUMPS, _COUPLINGS, _CUT = range(9, 15)
 
 
 @dataclass(frozen=True)
@@ -34,11 +37,13 @@ class Misfit:
     """Shares of the nodes or couplings at which an operator is unlike the Laplacian.
 
     Attributes:
-        anisotropic: Where cells are stretched or the material is anisotropic.
+        stretched: Where the cells are much longer than wide.
+        anisotropic: Where some wave has little energy. On irregular cells this is noisy.
         convective: Where convection dominates.
         rough: Across which the coefficient jumps.
     """
 
+    stretched: float
     anisotropic: float
     convective: float
     rough: float
@@ -82,6 +87,7 @@ def _add_couplings(
                 own, other = values[side][k] / diagonal[i], values[1 - side][k] / diagonal[i]
                 for a in range(points.shape[1]):
                     arm = -(own + other) / 4 * (points[j, a] - points[i, a])
+                    sums[n, _TERMS] += abs(arm * (points[j, a] - points[i, a]))
                     for b in range(points.shape[1]):
                         sums[n, 3 * a + b] += arm * (points[j, b] - points[i, b])
                 ratio = abs(diagonal[j] / diagonal[i])
@@ -120,7 +126,7 @@ def misfit(
 
     jumps = sums[:, _JUMPS].sum(), sums[:, _COUPLINGS].sum()
     whole = sums[:, _CUT] == 0  # Beside a Dirichlet node, couplings are missing.
-    sums[:, :9] /= spacing[nodes, None] ** 2
+    sums[:, :_ROW_SUM] /= spacing[nodes, None] ** 2
     cubes, patch = distinct(keys[whole])
     counts = np.bincount(patch, minlength=len(cubes))
     means = sum_by(patch, sums[whole], len(cubes)) / counts[:, None]
@@ -129,7 +135,13 @@ def misfit(
     tensors = means[:, :9].reshape(-1, 3, 3)[:, :gdim, :gdim]
     weakest = np.linalg.eigvalsh(tensors)[:, gdim - dimension]
     # A mass term gives energy to every wave.
-    energy = 2 * dimension * (np.maximum(weakest, 0) + np.maximum(1 + means[:, _ROW_SUM], 0))
-    own = [counts @ (energy < _WEAK), counts @ (means[:, _SKEW_SUM] > _SKEW), counts.sum(), *jumps]
-    weak, skew, seen, jumped, couplings = global_sum(comm, np.array(own, dtype=float))
-    return Misfit(weak / max(seen, 1), skew / max(seen, 1), jumped / max(couplings, 1))
+    mass, terms = 2 * dimension * np.maximum(1 + means[:, _ROW_SUM], 0), means[:, _TERMS]
+    flags = [
+        (mass < _WEAK) & ((terms > _STRETCHED) | (2 * terms < _WEAK)),
+        mass + 2 * dimension * np.maximum(weakest, 0) < _WEAK,
+        means[:, _SKEW_SUM] > _SKEW,
+    ]
+    own = np.array([*(counts @ flag for flag in flags), counts.sum(), *jumps], dtype=float)
+    *flagged, seen, jumped, couplings = global_sum(comm, own).tolist()
+    stretched, anisotropic, convective = (count / max(seen, 1) for count in flagged)
+    return Misfit(stretched, anisotropic, convective, jumped / max(couplings, 1))
