@@ -1,5 +1,6 @@
-"""Operators that are hard for a geometric method: stretched cells, anisotropy, convection."""
+"""Multigrid beside its peers on stretched cells, anisotropy, rough material and convection."""
 
+import argparse
 from collections.abc import Callable
 
 from mpi4py import MPI
@@ -10,7 +11,9 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from dolfinx.mesh import Mesh
+from solvers import MAX_ITERATIONS, TOLERANCE, attainable_tolerance, compare
 from systems import System, assembled, build, everywhere, lowest
+from tables import cells, header
 
 RATIO = 1000
 
@@ -111,3 +114,35 @@ OPERATORS: dict[str, Callable[[Mesh, int], System]] = {
         with_boundary_layer(mesh), "elasticity", lowest(mesh, 0), degree=degree
     ),
 }
+
+
+def _figures(system: System, repeats: int) -> str:
+    elastic = system.V.dofmap.bs > 1
+    ours, peers = compare(system, repeats, attainable_tolerance(system) if elastic else TOLERANCE)
+    best = min(peers, key=lambda run: run.seconds)
+    unfinished = ">" * (best.iterations == MAX_ITERATIONS)
+    steps = "fails" if best.seconds == np.inf else f"{unfinished}{best.iterations}"
+    return f"{unfinished}{best.seconds / ours.seconds:.1f} ({ours.iterations}, {steps})"
+
+
+def main() -> None:
+    """Print a row for each operator and a column for each mesh."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("operators", nargs="*", choices=[*OPERATORS], help="by default, all")
+    parser.add_argument("--meshes", nargs="+", choices=[*MESHES], default=[*MESHES])
+    parser.add_argument("--degree", type=int, default=1)
+    parser.add_argument("--repeats", type=int, default=2, help="runs to take the best of")
+    arguments = parser.parse_args()
+    header("Speed-up (our iterations, the fastest peer's)", "operator", *arguments.meshes)
+    made = [MESHES[name]() for name in arguments.meshes]
+    points = [mesh.geometry.x.copy() for mesh in made]
+    for name in arguments.operators or OPERATORS:
+        row = []
+        for mesh, x in zip(made, points, strict=True):
+            mesh.geometry.x[:] = x
+            row.append(_figures(OPERATORS[name](mesh, arguments.degree), arguments.repeats))
+        cells(name, *row)
+
+
+if __name__ == "__main__":
+    main()

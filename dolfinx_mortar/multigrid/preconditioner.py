@@ -190,12 +190,12 @@ class GalerkinCycling(Cycling):
     def _restore(self, pc: PETSc.PC) -> None:
         if self._stand_in is not None:
             A, P = pc.getOperators()
-            pc.setOperators(P if A == self._stand_in else A, P)
+            pc.setOperators(P if self._stand_in == A else A, P)
             self._stand_in.destroy()
             self._stand_in = None
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Prepare a solve, in which the Krylov method multiplies by our blocks if that is faster."""
+        """Prepare a solve, in which CG multiplies by our blocks if that is faster."""
         self._restore(pc)  # The last solve may have been interrupted.
         super().preSolve(pc, ksp, b, x)
         if self.current is None or ksp.getType() != PETSc.KSP.Type.CG:

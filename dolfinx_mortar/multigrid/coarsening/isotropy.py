@@ -59,7 +59,7 @@ def _sample(points: Floats, cube: Floats, share: float) -> tuple[Ints, Ints]:
             key = (key ^ (key >> 29)) * _HASH[k] + np.int64(points[i, k] / cube[i])
         key = (key ^ (key >> 29)) * _HASH[0]
         nodes[count], keys[count] = i, key >> 2
-        count += (key >> 32) & 0xFFFFF < share * 0x100000
+        count += 1 if (key >> 32) & 0xFFFFF < share * 0x100000 else 0
     return nodes[:count], keys[:count]
 
 
@@ -120,9 +120,9 @@ def misfit(
     lower, halo = traces(A.lower.blocks, bs), traces(A.halo.blocks, bs)
     upper = lower if A.symmetric else traces(A.upper.blocks, bs)
     rest = A.ghosts.extend(diagonal), A.ghosts.extend(points), place, sums
-    _add_couplings(*A.lower[:2], (lower, upper), *rest)
+    _add_couplings(A.lower.indptr, A.lower.columns, (lower, upper), *rest)
     if len(halo):
-        _add_couplings(*A.halo[:2], (halo, halo), *rest)
+        _add_couplings(A.halo.indptr, A.halo.columns, (halo, halo), *rest)
 
     jumps = sums[:, _JUMPS].sum(), sums[:, _COUPLINGS].sum()
     whole = sums[:, _CUT] == 0  # Beside a Dirichlet node, couplings are missing.

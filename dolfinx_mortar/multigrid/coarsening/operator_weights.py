@@ -43,11 +43,10 @@ class _Rows(NamedTuple):
 def _interpolate(S: Strength, nodes: Ints, old: _Rows, least: float, new: _Rows) -> None:
     """Make the rows of some nodes from the old rows of their strong neighbours."""
     starts, ends, sources, couplings, _, _, excess = S
-    longest, size = 0, 64
+    size = 64
     for i in nodes:
-        longest = max(longest, np.int64(ends[i]) - np.int64(starts[i]))
-    while size < 4 * _WIDTH * longest:
-        size *= 2
+        while size < 4 * _WIDTH * (ends[i] - starts[i]):
+            size *= 2
     table, mask = np.full(size, -1, dtype=np.int32), at(size - 1)  # Of places in the lists.
     slots, columns, sums = np.empty(size, np.uint32), np.empty(size, np.int64), np.empty(size)
     for node in nodes:
@@ -125,5 +124,5 @@ def operator_weights(
         old = rows._replace(resistance=rows.resistance.copy())
         _interpolate(S, nodes, old, least, rows if left else last)
     _compress(last, indptr := np.zeros(owned + 1, dtype=np.int64))
-    columns, weights = (array.ravel()[: indptr[-1]] for array in last[:2])
+    columns, weights = last.columns.ravel()[: indptr[-1]], last.weights.ravel()[: indptr[-1]]
     return RowMatrix(A.layout, layout, indptr, columns, weights)
