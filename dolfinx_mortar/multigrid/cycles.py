@@ -195,6 +195,10 @@ class Cycle:
             pc, place = self._homes[k]
             call_petsc("PCMGSetResidual", pc, petsc_int(place), ctypes.c_void_p(), product)
 
+    def has_default_smoothers(self) -> bool:
+        """Whether neither options nor calls have replaced any."""
+        return all(ksp.getType() == PETSc.KSP.Type.PYTHON for k, ksp in self._solvers.items() if k)
+
     def transposed(self) -> "Cycle":
         """The same cycle for the transposed matrices, built on first use. Collective.
 

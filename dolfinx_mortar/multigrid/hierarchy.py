@@ -54,6 +54,7 @@ class Hierarchy:
     Attributes:
         prolongations: The matrices `P_l` from each level to the next finer, coarsest first. In an
             immediate hierarchy each leads straight to the finest.
+        nonzeros: The stored entries of each level's matrix, coarsest first.
     """
 
     _kind = "Hierarchy"

@@ -24,7 +24,7 @@ from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed
 
 _DEFAULT_CYCLE = CycleSettings()
-# Levels that a remedy has brought serve so many matrices. A later one may be easier.
+# Levels that a remedy has brought serve so many further matrices. A later one may be easier.
 _MATRICES_PER_REMEDY = 8
 # From this size on, a product is bound by memory traffic, which one triangle of blocks halves.
 _LEAST_STREAMED = 500_000
@@ -174,6 +174,8 @@ class GalerkinCycling(Cycling):
 
     def offer(self, steps: float) -> Remedy | None:
         """Other levels for a solve that would take so many steps. Collective."""
+        if not self.built()[1].has_default_smoothers():
+            return None
         if self._built_at < self._matrices and steps > 2 * self._first_steps + REBUILDING:
             return Remedy(REBUILDING, partial(self._rebuild, None))
         A = self.built()[0].levels[-1].matrix
@@ -183,7 +185,7 @@ class GalerkinCycling(Cycling):
 
     def _rebuild(self, source: Coarsening | None, pc: PETSc.PC) -> None:
         if source is not None:
-            self._remedy = self.fine, source, self._matrices + _MATRICES_PER_REMEDY
+            self._remedy = self.fine, source, self._matrices + 1 + _MATRICES_PER_REMEDY
         self._last = self.current = None
         self.setUp(pc)
 

@@ -8,9 +8,9 @@ just enough to keep the smoother convergent, and so the cycle positive definite.
 Convection makes a row's couplings larger than its diagonal, and a sweep would then grow from node
 to node without bound. Such a row is damped by the size of its skew part.
 
-In a cycle that starts from zero, large blocks are read in single precision. That changes the cycle
-by `ε √κ`, for the condition number `κ`. From any other start the change would be `ε κ`, so there
-they are read in full.
+In a cycle that starts from zero, the blocks of a large vector field are read in single precision.
+That changes the cycle by `ε √κ`, for the condition number `κ`. From any other start the change
+would be `ε κ`, so there they are read in full.
 
 With bounds on the dofs, each node minimises the energy within them: projected block Gauss-Seidel.
 The same damping keeps the energy from rising.

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from matrices import dealt
 from petsc4py import PETSc
-from physics import clamp, constant, largest, piecewise, space, stiffness
+from physics import clamp, constant, largest, piecewise, space
 from scipy.sparse import diags_array, eye_array, kron
 from scipy.sparse.linalg import splu
 from solving import Stock, gathered

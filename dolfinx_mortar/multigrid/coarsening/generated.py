@@ -42,14 +42,15 @@ class Generated:
 
     def suits_lattices(self, A: BlockMatrix, free: Bools) -> bool:
         """Whether the matrix is like the Laplacian's nearly everywhere. Collective."""
-        if not (lattice := self.lattice).factorised:
+        # Weights from the matrix do not hold rotations, so a vector field takes them only under
+        # convection. And they leave too many nodes for a coarsest level that is only smoothed.
+        lattice, vector = self.lattice, A.block_size > 1
+        if (vector and A.symmetric) or not lattice.factorised:
             return True
         found = misfit(A, free, lattice.points, self.spacing, lattice.spacing, self.dimension)
-        if found.convective > _MOST.convective:
-            return False
-        # Weights from the matrix do not hold rotations, which a vector field needs more.
-        pairs = zip(astuple(found), astuple(_MOST), strict=True)
-        return A.block_size > 1 or all(share <= most for share, most in pairs)
+        if vector:
+            return found.convective <= _MOST.convective
+        return all(a <= b for a, b in zip(astuple(found), astuple(_MOST), strict=True))
 
     def coarsen(self, A: BlockMatrix, free: Bools) -> CoarseLevel | None:
         """The next level, unless no dof is free. Collective."""
