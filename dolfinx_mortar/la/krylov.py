@@ -30,6 +30,8 @@ _PETSC_TOLERANCES = {"rtol": 1e-5, "atol": 1e-50, "divtol": 1e4, "max_it": 10_00
 # An absolute tolerance has a unit, so there is none unless the user gives one.
 _OUR_TOLERANCES = {"rtol": RELATIVE_TOLERANCE, "atol": 0, "max_it": MAX_ITERATIONS}
 _TRUE_RESIDUAL_METHODS = ("cg", "fcg", "gmres", "fgmres", "bcgs", "richardson")
+# These look at their limit in every step, so that lowering it ends the solve.
+_PACED_METHODS = ("cg", "fcg", "gmres", "fgmres", "bcgs")
 _INNER_PREFIX = re.compile("fieldsplit_|sub_|redundant_|mg_coarse_|mg_levels_")
 _BREAKDOWNS = (
     _REASONS.DIVERGED_INDEFINITE_MAT,
@@ -280,7 +282,7 @@ class Supervisor:
 
     def _is_paced(self, ksp: PETSc.KSP) -> bool:
         """Whether the monitor sees the true residual of a regular system, with our PC in place."""
-        ours = ksp.getPC().getType() == PETSc.PC.Type.PYTHON
+        ours = ksp.getPC().getType() == PETSc.PC.Type.PYTHON and ksp.getType() in _PACED_METHODS
         return bool(ours and ksp.getNormType() == _NORMS.UNPRECONDITIONED and _is_regular(ksp))
 
     def _remedied(self, ksp: PETSc.KSP, test: ResidualTest, x: PETSc.Vec, *, failed: bool) -> bool:

@@ -85,6 +85,16 @@ def test_few_iterations_on_any_number_of_ranks(kind, dim, jitter, boxes):
         assert iterations <= alone + max(alone / 5, 2)
 
 
+def test_lines_that_cross_between_ranks_are_coarsened_to_one_node():
+    cells = block([0, 0], [1, 1], (11, 700), jitter=0)
+    across = partition_by(lambda k, n: 3 * (k % (n // 2)) // (n // 2))
+    V = space(to_mesh([cells], partitioner=across), "poisson")
+    stock = Stock(V, diffusion(V, fibres([1, 0], 1e9)), cycle="w")
+    assert stock.iterations() <= 12
+    sizes = np.array([level.unknowns for level in stock.mg.hierarchy.levels])
+    assert (sizes[:-1] < 0.8 * sizes[1:]).all()
+
+
 def test_ranks_without_cells():
     stock = hard("lines", 2, 0, False, partitioner=partition_by(lambda k, n: -1))
     assert stock.iterations() <= 10

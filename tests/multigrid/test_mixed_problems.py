@@ -212,11 +212,12 @@ def test_ranks_without_cells():
     assert_solved(problem)
 
 
-def test_a_changed_matrix_and_its_transpose():
+@pytest.mark.parametrize("drag", [1e-3, 1e6])
+def test_a_changed_matrix_and_its_transpose(drag):
     problem, _ = stock_flow(square(20), signs=(1, -2), drag=7)
     problem.solve()
     for each in problem.a._cpp_object.constants:
-        each.value[...] = 1e6 if each.value == 7 else each.value
+        each.value[...] = drag if each.value == 7 else each.value
     problem.solve()
     assert_solved(problem)
     problem.solver.solveTranspose(problem.b, problem.x)

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from dolfinx_mortar._jit import at, inline_kernel, lean_kernel
-from dolfinx_mortar.arrays import Bools, Ints
+from dolfinx_mortar.arrays import Bools, Ints, ranges
 from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.la.prolongation import on_fewer_ranks
 from dolfinx_mortar.multigrid.coarsening import CoarseLevel, prolongation_of
@@ -24,7 +24,8 @@ _COARSEST_NODES = 600
 # After a level that keeps more than this share of the nodes, as one that follows lines does, the
 # next reaches two steps again.
 _MOST_KEPT = 0.28
-_MOST_LEVELS = 25
+# One that keeps more than this is the last.
+_STALLED = 0.85
 _UNDECIDED, _FINE, _COARSE = 0, 1, 2
 
 
@@ -59,6 +60,25 @@ def _choose(S: Strength, reach: int, state: Ints) -> None:
                     state[dependents[n]] = max(state[dependents[n]], _FINE)
 
 
+def _redundant(A: BlockMatrix, S: Strength, coarse: Bools) -> Bools:
+    """The coarse nodes that serve no other here, and can follow one of another rank. Collective.
+
+    Each rank chooses alone, so the last nodes of a line that crosses a border would all stay.
+    """
+    owned, border = len(coarse), A.border
+    lone = np.zeros(owned, dtype=bool)
+    lone[border] = coarse[border] & (S.dependent_ends[border] == S.starts[border])
+    starts = S.starts[:owned][lone].astype(np.int64)
+    counts = S.ends[:owned][lone] - starts
+    nodes, sources = np.flatnonzero(lone).repeat(counts), S.sources[ranges(starts, counts)]
+    nodes, ghosts = nodes[sources >= owned], sources[sources >= owned] - owned
+    chosen, earlier = A.ghosts.read(coarse)[ghosts], A.ghosts.indices[ghosts] < A.layout.start
+    willing, redundant = np.zeros((2, owned), dtype=bool)
+    willing[nodes[chosen & (earlier | ~A.ghosts.read(lone)[ghosts])]] = True
+    redundant[nodes[chosen & ~A.ghosts.read(willing)[ghosts]]] = True
+    return redundant & willing
+
+
 @dataclass(frozen=True)
 class Classical:
     """The nodes of a level, of which only the matrix is known.
@@ -67,12 +87,10 @@ class Classical:
         truncation: Weights below this share of their row's largest are dropped.
         reach: The strong steps from a fine node to a coarse one, at most. Two, on the first level,
             give the same factor of three as a lattice.
-        depth: The levels above this one.
     """
 
     truncation: float
     reach: int = 2
-    depth: int = 0
 
     def skipping(self) -> Self:
         """The same nodes, coarsened as fast as the weights allow."""
@@ -87,13 +105,16 @@ class Classical:
         S = strong_couplings(A, active)
         state = (S.ends == S.starts[:-1])[: len(active)].astype(np.int8) * np.int8(_FINE)
         _choose(S, self.reach, state)
-        if not global_any(comm, coarse := state == _COARSE):
+        coarse = state == _COARSE
+        if comm.size > 1:
+            coarse &= ~_redundant(A, S, coarse)
+        if not global_any(comm, coarse):
             # The smoother does it all. Without a level below, this one would be factorised.
             coarse[np.flatnonzero(active)[:1]] = True
         weights = operator_weights(A, S, coarse, self.reach, self.truncation)
         size = weights.columns.size
-        last = size <= _COARSEST_NODES or self.depth == _MOST_LEVELS
-        layout = on_fewer_ranks(weights.columns, A.block_size, coarsest=last)
-        below = replace(self, reach=1 + (size > _MOST_KEPT * before), depth=self.depth + 1)
+        last = size <= _COARSEST_NODES or size > _STALLED * before
+        layout = on_fewer_ranks(weights.columns, A.block_size, coarsest=size <= _COARSEST_NODES)
+        below = replace(self, reach=1 + (size > _MOST_KEPT * before))
         prolongation = prolongation_of(replace(weights, columns=layout), free)
         return CoarseLevel(prolongation, None if last else below)

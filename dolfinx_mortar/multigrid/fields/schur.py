@@ -206,12 +206,16 @@ class SchurInverse:
             return p
         return p - self._S.z * (self._comm.allreduce(self._S.z @ p) / self._count)
 
+    def _cycle(self, pc: PETSc.PC, load: Array, transposed: bool) -> Array:
+        """PETSc does not transpose sweeps. On a mass matrix they are their own transpose."""
+        return applied(pc, load, transposed=transposed and pc.getType() != PETSc.PC.Type.SOR)
+
     def _apply(self, b: Array, transposed: bool) -> Array:
         S, load = self._S, self._in_range(b)
-        terms = [applied(pc, load, transposed=transposed) for pc in self._cycles]
+        terms = [self._cycle(pc, load, transposed) for pc in self._cycles]
         if S.convected:
             load = self._in_range(S.convection(terms[-1], transposed=transposed))
-            terms.append(applied(self._cycles[-1], load, transposed=transposed))
+            terms.append(self._cycle(self._cycles[-1], load, transposed))
         if S.constant:
             terms.append(S.z * (self._comm.allreduce(S.z @ b) / S.constant))
         return self._in_range(np.sum(terms, axis=0))
