@@ -36,7 +36,7 @@ os.environ["DOLFINX_MORTAR_PROGRESS"] = "off"
 # On one rank two processes share the tests, and one may wait for a form that the other compiles.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "Seconds to wait for a compilation.")
 # The tests' meshes are small, so compiling a form takes longer than all its uses.
-dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "For speed.")
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O1", "-g0"], "For speed.")
 
 
 @pytest.hookimpl(trylast=True)

@@ -132,6 +132,7 @@ def _multiply_scalars(
     """As `_multiply`, for one unknown at a node and no mask.
 
     A sum that is zero marks a node as not met. One that is listed twice adds nothing more.
+    The columns come in the same order as there, so that either kernel can renew the other's terms.
     """
     (L, D, H), (indptr, columns, blocks), coarse = parts, result, len(R.indptr) - 1
     lower, diagonal, halo = L.blocks.reshape(-1), D.blocks.reshape(-1), H.blocks.reshape(-1)
@@ -149,20 +150,20 @@ def _multiply_scalars(
             prefetch(L.columns, later)
             prefetch(lower, later)
             prefetch(lower, later + 7)
-            if len(D.columns) > 0:
-                fine_list[fine_count] = i
-                fine_count += at(row[i] == 0)
-                row[i] += factors[1] * weight * diagonal[i]
             for k in range(at(L.indptr[i]), at(L.indptr[i + _ONE])):
                 j = fine_list[fine_count] = L.columns[k]
                 fine_count += at(row[j] == 0)
                 row[j] += weight * lower[k]
-            if len(H.columns) == 0:
-                continue
+        for entry in range(at(R.indptr[J]), at(R.indptr[J + 1] if len(D.columns) else 0)):
+            j = fine_list[fine_count] = R.columns[entry]
+            fine_count += at(row[j] == 0)
+            row[j] += factors[1] * left[entry] * diagonal[j]
+        for entry in range(at(R.indptr[J]), at(R.indptr[J + 1] if len(H.columns) else 0)):
+            i = at(R.columns[entry])
             for k in range(at(H.indptr[i]), at(H.indptr[i + _ONE])):
                 j = fine_list[fine_count] = H.columns[k]
                 fine_count += at(row[j] == 0)
-                row[j] += factors[2] * weight * halo[k]
+                row[j] += factors[2] * left[entry] * halo[k]
         for n in range(fine_count):
             j = at(fine_list[n])
             later = P.indptr[fine_list[min(n + at(2 * _AHEAD), fine_count - _ONE)]]

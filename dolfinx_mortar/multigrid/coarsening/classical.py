@@ -44,10 +44,10 @@ def _upstream(S: Strength, state: Ints, node: int) -> int:
 
 
 @lean_kernel
-def _choose(S: Strength, reach: int, state: Ints) -> None:
-    """Make nodes coarse until every other depends on one in `reach` steps, which is 1 or 2."""
+def _choose(S: Strength, nodes: Ints, reach: int, state: Ints) -> None:
+    """Make nodes coarse until each given one depends on one in `reach` steps, which is 1 or 2."""
     starts, _, _, _, dependent_ends, dependents, _ = S
-    for i in range(len(state)):
+    for i in nodes:
         while state[i] == _UNDECIDED:
             node = i
             for _ in range(reach):
@@ -60,18 +60,22 @@ def _choose(S: Strength, reach: int, state: Ints) -> None:
                     state[dependents[n]] = max(state[dependents[n]], _FINE)
 
 
+def _across_border(A: BlockMatrix, S: Strength) -> tuple[Ints, Ints]:
+    """The strong couplings to other ranks, as owned nodes and places among the ghosts."""
+    starts, owned = S.starts[A.border].astype(np.int64), A.layout.owned
+    counts = S.ends[A.border] - starts
+    nodes, sources = A.border.repeat(counts), S.sources[ranges(starts, counts)]
+    return nodes[sources >= owned], sources[sources >= owned] - owned
+
+
 def _redundant(A: BlockMatrix, S: Strength, coarse: Bools) -> Bools:
     """The coarse nodes that serve no other here, and can follow one of another rank. Collective.
 
     Each rank chooses alone, so the last nodes of a line that crosses a border would all stay.
     """
-    owned, border = len(coarse), A.border
-    lone = np.zeros(owned, dtype=bool)
-    lone[border] = coarse[border] & (S.dependent_ends[border] == S.starts[border])
-    starts = S.starts[:owned][lone].astype(np.int64)
-    counts = S.ends[:owned][lone] - starts
-    nodes, sources = np.flatnonzero(lone).repeat(counts), S.sources[ranges(starts, counts)]
-    nodes, ghosts = nodes[sources >= owned], sources[sources >= owned] - owned
+    owned, (nodes, ghosts) = len(coarse), _across_border(A, S)
+    lone = coarse & (S.dependent_ends[:owned] == S.starts[:owned])
+    nodes, ghosts = nodes[lone[nodes]], ghosts[lone[nodes]]
     chosen, earlier = A.ghosts.read(coarse)[ghosts], A.ghosts.indices[ghosts] < A.layout.start
     willing, redundant = np.zeros((2, owned), dtype=bool)
     willing[nodes[chosen & (earlier | ~A.ghosts.read(lone)[ghosts])]] = True
@@ -104,7 +108,9 @@ class Classical:
             return None
         S = strong_couplings(A, active)
         state = (S.ends == S.starts[:-1])[: len(active)].astype(np.int8) * np.int8(_FINE)
-        _choose(S, self.reach, state)
+        # The smoother is weakest across the borders between ranks, so coarse nodes go there first.
+        for nodes in (_across_border(A, S)[0], np.arange(len(state))):
+            _choose(S, nodes, self.reach, state)
         coarse = state == _COARSE
         if comm.size > 1:
             coarse &= ~_redundant(A, S, coarse)
