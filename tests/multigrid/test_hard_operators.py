@@ -82,7 +82,7 @@ def test_few_iterations_on_any_number_of_ranks(kind, dim, jitter, boxes):
     assert stock.mg.hierarchy.operator_complexity < 2.5
     if COMM.size > 1:
         alone = hard(kind, dim, jitter, boxes, comm=MPI.COMM_SELF).iterations()
-        assert iterations <= alone + max(alone / 5, 2)
+        assert iterations <= alone + 4
 
 
 def test_lines_that_cross_between_ranks_are_coarsened_to_one_node():

@@ -60,22 +60,31 @@ def _choose(S: Strength, nodes: Ints, reach: int, state: Ints) -> None:
                     state[dependents[n]] = max(state[dependents[n]], _FINE)
 
 
-def _across_border(A: BlockMatrix, S: Strength) -> tuple[Ints, Ints]:
-    """The strong couplings to other ranks, as owned nodes and places among the ghosts."""
-    starts, owned = S.starts[A.border].astype(np.int64), A.layout.owned
-    counts = S.ends[A.border] - starts
-    nodes, sources = A.border.repeat(counts), S.sources[ranges(starts, counts)]
-    return nodes[sources >= owned], sources[sources >= owned] - owned
+def _sources_of(S: Strength, nodes: Ints) -> tuple[Ints, Ints]:
+    """Each strong coupling of some owned nodes, as the node and its source."""
+    starts = S.starts[nodes].astype(np.int64)
+    counts = S.ends[nodes] - starts
+    return nodes.repeat(counts), S.sources[ranges(starts, counts)]
+
+
+def _stranded(A: BlockMatrix, S: Strength, coarse: Bools) -> Ints:
+    """The fine nodes that depend on another rank, and on no coarse node. Collective.
+
+    Each rank chooses alone, so the gaps on both sides of a border would add up.
+    """
+    nodes, sources = _sources_of(S, A.border[~coarse[A.border]])
+    return np.setdiff1d(nodes[sources >= len(coarse)], nodes[A.ghosts.extend(coarse)[sources]])
 
 
 def _redundant(A: BlockMatrix, S: Strength, coarse: Bools) -> Bools:
     """The coarse nodes that serve no other here, and can follow one of another rank. Collective.
 
-    Each rank chooses alone, so the last nodes of a line that crosses a border would all stay.
+    Otherwise the last nodes of a line that crosses a border would all stay.
     """
-    owned, (nodes, ghosts) = len(coarse), _across_border(A, S)
+    owned = len(coarse)
     lone = coarse & (S.dependent_ends[:owned] == S.starts[:owned])
-    nodes, ghosts = nodes[lone[nodes]], ghosts[lone[nodes]]
+    nodes, sources = _sources_of(S, A.border[lone[A.border]])
+    nodes, ghosts = nodes[sources >= owned], sources[sources >= owned] - owned
     chosen, earlier = A.ghosts.read(coarse)[ghosts], A.ghosts.indices[ghosts] < A.layout.start
     willing, redundant = np.zeros((2, owned), dtype=bool)
     willing[nodes[chosen & (earlier | ~A.ghosts.read(lone)[ghosts])]] = True
@@ -108,12 +117,12 @@ class Classical:
             return None
         S = strong_couplings(A, active)
         state = (S.ends == S.starts[:-1])[: len(active)].astype(np.int8) * np.int8(_FINE)
-        # The smoother is weakest across the borders between ranks, so coarse nodes go there first.
-        for nodes in (_across_border(A, S)[0], np.arange(len(state))):
-            _choose(S, nodes, self.reach, state)
+        _choose(S, np.arange(len(state)), self.reach, state)
         coarse = state == _COARSE
         if comm.size > 1:
-            coarse &= ~_redundant(A, S, coarse)
+            state[stranded := _stranded(A, S, coarse)] = _UNDECIDED
+            _choose(S, stranded, 1, state)
+            coarse = (state == _COARSE) & ~_redundant(A, S, state == _COARSE)
         if not global_any(comm, coarse):
             # The smoother does it all. Without a level below, this one would be factorised.
             coarse[np.flatnonzero(active)[:1]] = True
