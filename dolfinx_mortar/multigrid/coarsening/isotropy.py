@@ -14,7 +14,6 @@ from dolfinx_mortar._jit import at, kernel, lean_kernel
 from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct, sum_by
 from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.multigrid.coarsening.strength import traces
-from dolfinx_mortar.parallel.routing import global_sum
 
 # About so many nodes are looked at, in patches that are cubes of their lattices.
 _SAMPLE, _LEAST_IN_PATCH = 6000, 3
@@ -124,9 +123,15 @@ def misfit(
     if len(halo):
         _add_couplings(A.halo.indptr, A.halo.columns, (halo, halo), *rest)
 
-    jumps = sums[:, _JUMPS].sum(), sums[:, _COUPLINGS].sum()
-    whole = sums[:, _CUT] == 0  # Beside a Dirichlet node, couplings are missing.
     sums[:, :_ROW_SUM] /= spacing[nodes, None] ** 2
+    # The sample is small whatever the mesh, and a patch may lie on several ranks.
+    keys, sums = (np.concatenate(comm.allgather(each)) for each in (keys, sums))
+    return _judged(keys, sums, gdim, dimension)
+
+
+def _judged(keys: Ints, sums: Floats, gdim: int, dimension: int) -> Misfit:
+    """The shares, from the sums of the sampled nodes and the keys of their patches."""
+    whole = sums[:, _CUT] == 0  # Beside a Dirichlet node, couplings are missing.
     cubes, patch = distinct(keys[whole])
     counts = np.bincount(patch, minlength=len(cubes))
     means = sum_by(patch, sums[whole], len(cubes)) / counts[:, None]
@@ -141,7 +146,6 @@ def misfit(
         mass + 2 * dimension * np.maximum(weakest, 0) < _WEAK,
         means[:, _SKEW_SUM] > _SKEW,
     ]
-    own = np.array([*(counts @ flag for flag in flags), counts.sum(), *jumps], dtype=float)
-    *flagged, seen, jumped, couplings = global_sum(comm, own).tolist()
-    stretched, anisotropic, convective = (count / max(seen, 1) for count in flagged)
-    return Misfit(stretched, anisotropic, convective, jumped / max(couplings, 1))
+    shares = [float(counts @ flag / max(counts.sum(), 1)) for flag in flags]
+    rough = float(sums[:, _JUMPS].sum() / max(sums[:, _COUPLINGS].sum(), 1))
+    return Misfit(shares[0], shares[1], shares[2], rough)
