@@ -193,7 +193,7 @@ def _is_determined(ksp: PETSc.KSP, test: ResidualTest, x: PETSc.Vec) -> bool:
 
 
 def has_broken_down(ksp: PETSc.KSP) -> bool:
-    """Whether a method has failed otherwise than by running out of them."""
+    """Whether a method has failed otherwise than by running out of steps."""
     reason = ksp.getConvergedReason()
     return bool(reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT)
 

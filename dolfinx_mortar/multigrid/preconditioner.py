@@ -19,7 +19,7 @@ from dolfinx_mortar.multigrid.coarsening.generated import Generated
 from dolfinx_mortar.multigrid.cycles import Cycle, CycleSettings
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.hierarchy import GalerkinHierarchy, Hierarchy, Level
-from dolfinx_mortar.multigrid.remedies import REBUILDING, other_levels
+from dolfinx_mortar.multigrid.remedies import REBUILDING, NoLevels, inverts, other_levels
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed
 
@@ -124,7 +124,7 @@ class GalerkinCycling(Cycling):
         self.options: Mapping[str, Any] = {}
         self._last: tuple[FineSpace, GalerkinHierarchy] | None = None
         self._remedy: tuple[FineSpace, Coarsening, int] | None = None
-        self._matrices, self._built_at, self._first_steps = 0, 0, 0
+        self._matrices = self._built_at = self._singular_at = self._first_steps = 0
         self._state: int | None = None
         self._stand_in: PETSc.Mat | None = None
         clean_up_after(self, fine.layout.comm)
@@ -174,7 +174,7 @@ class GalerkinCycling(Cycling):
 
     def offer(self, steps: float) -> Remedy | None:
         """Other levels for a solve that would take so many steps. Collective."""
-        if not self.built()[1].has_default_smoothers():
+        if self._singular_at == self._matrices or not self.built()[1].has_default_smoothers():
             return None
         if self._built_at < self._matrices and steps > 2 * self._first_steps + REBUILDING:
             return Remedy(REBUILDING, partial(self._rebuild, None))
@@ -188,6 +188,11 @@ class GalerkinCycling(Cycling):
             self._remedy = self.fine, source, self._matrices + 1 + _MATRICES_PER_REMEDY
         self._last = self.current = None
         self.setUp(pc)
+        # Such factors would let a solution grow until rounding hides a load that is out of balance.
+        if isinstance(source, NoLevels) and not inverts(self.built()[1].pc):
+            self._remedy = None
+            self._rebuild(None, pc)
+            self._singular_at = self._matrices
 
     def _restore(self, pc: PETSc.PC) -> None:
         if self._stand_in is not None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Bools, Floats
@@ -40,6 +41,22 @@ def _factorising(A: BlockMatrix, points: Floats) -> tuple[float, Coarsening] | N
     if triangles * fill.entries > max(_MOST_FILL * entries, _HARMLESS_ENTRIES):
         return None
     return _FACTORISING + triangles * fill.operations / (_OPERATIONS * entries), NoLevels()
+
+
+def inverts(pc: PETSc.PC) -> bool:
+    """Whether a factorisation with a raised diagonal inverts its matrix. Collective.
+
+    If the matrix is singular, a random load gives a null vector, which `A` then takes to zero.
+    """
+    A = pc.getOperators()[1]
+    (x, again), load = A.createVecs(), A.getDiagonal()
+    random = np.random.default_rng(A.comm.rank).normal(size=load.getLocalSize())
+    load.array[:] = random * np.sqrt(np.abs(load.array_r))
+    pc.apply(load, x)
+    A.mult(x, load)
+    pc.apply(load, again)
+    again.axpy(-1, x)
+    return bool(again.norm() < x.norm() / 2)
 
 
 def other_levels(
