@@ -36,6 +36,8 @@ WORST_ROUNDING = 1e-3
 
 # The part of a residual that no solution can remove may be only about 1 / √n of its rounding.
 _GAUGING = 1e-4
+# The errors of the entries partly cancel, but by no more than this factor in a solution of worth.
+_DROWNED = 20
 # On an indefinite matrix GMRES stalls if it restarts before it has found the negative modes.
 _LONG_RESTART = 200
 _REFINE_IF_NEEDED = 1  # Of PETSc's KSPGMRESCGSRefinementType.
@@ -112,14 +114,25 @@ class ResidualTest:
         """Set `x` to zero in the rows that count."""
         x.array[:] = np.where(self._weights, 0, x.array_r)
 
-    def is_doubtful(self, x: PETSc.Vec) -> bool:
-        """Whether rounding makes up much of the last residual, or of the energy of `x`."""
+    def _noise_and_energy(self, x: PETSc.Vec) -> tuple[float, float]:
         values = x.array_r * (self._weights > 0)
         own = [
             np.vdot(values, each) for each in (abs(self.diagonal.array_r) * values, self._b.array_r)
         ]
         terms, energy = np.abs(global_sum(self._b.comm.tompi4py(), np.array(own)))
-        noise = np.finfo(PETSc.RealType).eps * terms
+        return np.finfo(PETSc.RealType).eps * terms, energy
+
+    def is_drowned(self, x: PETSc.Vec) -> bool:
+        """Whether, for one field, rounding the matrix changes the energy of `x` many times over.
+
+        Then `x` may solve the rounded matrix well, but only rounding has made that regular.
+        """
+        noise, energy = self._noise_and_energy(x)
+        return bool(self._entries is None and noise > _DROWNED * energy)
+
+    def is_doubtful(self, x: PETSc.Vec) -> bool:
+        """Whether rounding makes up much of the last residual, or of the energy of `x`."""
+        noise, energy = self._noise_and_energy(x)
         return bool(noise > WORST_ROUNDING * energy or self.norm > WORST_ROUNDING * self.size)
 
     def clearly(self, x: PETSc.Vec) -> bool:
@@ -185,6 +198,8 @@ def _is_determined(ksp: PETSc.KSP, test: ResidualTest, x: PETSc.Vec) -> bool:
     """Whether the residual, which has passed, leaves little doubt about `x`."""
     if test.norm <= max(test.tolerance, RELATIVE_TOLERANCE * test.size):
         return True
+    if test.is_drowned(x):
+        return False
     # One step shows a nearly singular mode only if the PC knows it, as multigrid mostly does.
     steps = ksp.max_it if test.is_doubtful(x) else 1
     with _correction(ksp, test, _GAUGING, steps) as (e, other):

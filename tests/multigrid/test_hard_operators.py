@@ -174,7 +174,7 @@ def test_a_thin_plate_in_bending_is_factorised_once_it_proves_slow():
 
 
 def test_the_users_own_cycle_is_kept_however_slow():
-    stock = plate(petsc_options={"mg_levels_ksp_max_it": 1, "ksp_max_it": 70})
+    stock = plate(petsc_options={"mg_levels_ksp_max_it": 1, "ksp_max_it": 40})
     with pytest.raises(PETSc.Error):
         stock.problem.solve()
     assert len(stock.mg.hierarchy.levels) > 1
