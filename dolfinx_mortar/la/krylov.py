@@ -164,10 +164,6 @@ class Supervisor:
         checked: Whether the last solve has been put to the test of the true residual.
     """
 
-    # Once a solve has raised, PETSc takes all later ones for inner solves, which may run out of
-    # steps in silence. Any other reason still raises.
-    _has_raised = False
-
     def __init__(
         self, ksp: PETSc.KSP, suits_cg: Callable[[PETSc.Mat], bool] | None, pace: Pace | None = None
     ) -> None:
@@ -330,10 +326,11 @@ class Supervisor:
             else:
                 ksp.setConvergedReason(_REASONS.DIVERGED_BREAKDOWN)
             ksp.setResidualNorm(test.norm)
-        if ksp.getConvergedReason() < 0 and ksp.getErrorIfNotConverged() and not is_inner(ksp):
-            if Supervisor._has_raised and ksp.getConvergedReason() == _REASONS.DIVERGED_MAX_IT:
-                ksp.setConvergedReason(_REASONS.DIVERGED_BREAKDOWN)
-            Supervisor._has_raised = True
+        # Once any solve in the process has raised, PETSc takes all later ones for inner solves,
+        # which may run out of steps in silence. Any other reason still raises.
+        raises = ksp.getErrorIfNotConverged() and not is_inner(ksp)
+        if raises and ksp.getConvergedReason() == _REASONS.DIVERGED_MAX_IT:
+            ksp.setConvergedReason(_REASONS.DIVERGED_BREAKDOWN)
 
 
 def _is_regular(ksp: PETSc.KSP) -> bool:
