@@ -93,21 +93,25 @@ def _multiply_rows(
 
 @lean_kernel
 def _mark_coupled(lower: BlockRows, upper: Array, coupled: Bools, done: Bools) -> None:
-    """Mark the dofs with a nonzero in `L` or `U`. Blocks between marked nodes are not read."""
+    """Mark the dofs with a nonzero in `L` or `U`. Blocks of nodes that are done are not read."""
     bs = coupled.shape[1]
     for i in range(len(coupled)):
-        for k in range(lower.indptr[i], lower.indptr[i + 1]):
-            j = lower.columns[at(k)]
-            if done[i] & done[j]:
-                continue
+        for k in range(at(lower.indptr[i]), at(lower.indptr[i + 1])):
+            done[i] = True
             for r in range(bs):
                 for c in range(bs):
                     coupled[i, r] |= lower.blocks[k, r * bs + c] != 0
-                    coupled[j, c] |= upper[k, r * bs + c] != 0
-            done[i] = done[j] = True
-            for r in range(bs):
                 done[i] &= coupled[i, r]
-                done[j] &= coupled[j, r]
+            if done[i]:
+                break
+    for k in range(len(lower.columns)):
+        j = lower.columns[k]
+        if not done[j]:
+            done[j] = True
+            for c in range(bs):
+                for r in range(bs):
+                    coupled[j, c] |= upper[k, r * bs + c] != 0
+                done[j] &= coupled[j, c]
 
 
 def transposed_blocks(blocks: Array, block_size: int) -> Array:

@@ -88,20 +88,7 @@ def _frame(A: BlockMatrix) -> PETSc.Mat | None:
     return from_split_rows((dofs, dofs), empty, outer, A.block_size)
 
 
-class _Product:
-    """Context of a Python Mat that can only multiply."""
-
-    def __init__(self, matrix: BlockMatrix) -> None:
-        self.matrix = matrix
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self.matrix.multiply(x.array_r)
-
-    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self.matrix.multiply(x.array_r, transposed=True)
-
-
-class _Shell(_Product):
+class _Shell:
     """Context of the Python Mat of a block matrix.
 
     Attributes:
@@ -111,9 +98,14 @@ class _Shell(_Product):
     """
 
     def __init__(self, matrix: BlockMatrix) -> None:
-        super().__init__(matrix)
-        self.frame = _frame(matrix)
+        self.matrix, self.frame = matrix, _frame(matrix)
         self.copy: PETSc.Mat | None = None
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.matrix.multiply(x.array_r)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.matrix.multiply(x.array_r, transposed=True)
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         diagonal.array[:] = self.matrix.diagonal_entries()
@@ -140,11 +132,6 @@ def python_matrix(context: object, like: BlockMatrix) -> PETSc.Mat:
 def shell(matrix: BlockMatrix) -> PETSc.Mat:
     """A PETSc matrix that applies a block matrix without a copy. Collective."""
     return python_matrix(_Shell(matrix), matrix)
-
-
-def product_shell(matrix: BlockMatrix) -> PETSc.Mat:
-    """As `shell`, for products alone. Collective."""
-    return python_matrix(_Product(matrix), matrix)
 
 
 def _context(A: PETSc.Mat) -> _Shell | None:

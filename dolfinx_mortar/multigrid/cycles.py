@@ -18,6 +18,7 @@ from dolfinx_mortar.multigrid.level_solvers import (
     schwarz_defaults,
     use_gauss_seidel,
 )
+from dolfinx_mortar.multigrid.smoother import GaussSeidel
 from dolfinx_mortar.parallel.routing import global_any
 
 _TYPES = {
@@ -194,6 +195,12 @@ class Cycle:
         for k, product in residuals.items():  # Only now, since PCMG's set-up puts in its own.
             pc, place = self._homes[k]
             call_petsc("PCMGSetResidual", pc, petsc_int(place), ctypes.c_void_p(), product)
+
+    def finest_smoother(self) -> GaussSeidel | None:
+        """That of the finest level, if it is the default."""
+        ksp = self._solvers[len(self._levels) - 1]
+        context = ksp.getPythonContext() if ksp.getType() == PETSc.KSP.Type.PYTHON else None
+        return context if isinstance(context, GaussSeidel) else None
 
     def has_default_smoothers(self) -> bool:
         """Whether neither options nor calls have replaced any."""

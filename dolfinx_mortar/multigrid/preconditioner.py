@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.la.krylov import Supervisor, complete_settings, is_inner
 from dolfinx_mortar.la.pace import Pace, Remedy
-from dolfinx_mortar.la.petsc_blocks import blocks_in, from_petsc, known_symmetric, product_shell
+from dolfinx_mortar.la.petsc_blocks import blocks_in, from_petsc, known_symmetric
 from dolfinx_mortar.la.petsc_garbage import clean_up_after, hold_while_cleaning
 from dolfinx_mortar.la.petsc_matrix import is_symmetric
 from dolfinx_mortar.la.petsc_options import left_over, options_under, problem_options, stock_options
@@ -19,15 +19,20 @@ from dolfinx_mortar.multigrid.coarsening.generated import Generated
 from dolfinx_mortar.multigrid.cycles import Cycle, CycleSettings
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.hierarchy import GalerkinHierarchy, Hierarchy, Level
-from dolfinx_mortar.multigrid.remedies import REBUILDING, NoLevels, inverts, other_levels
+from dolfinx_mortar.multigrid.krylov_product import StandIn
+from dolfinx_mortar.multigrid.remedies import (
+    REBUILDING,
+    LevelHistory,
+    NoLevels,
+    inverts,
+    other_levels,
+)
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed
 
 _DEFAULT_CYCLE = CycleSettings()
-# Levels that a remedy has brought serve so many further matrices. A later one may be easier.
-_MATRICES_PER_REMEDY = 8
-# From this size on, a product is bound by memory traffic, which one triangle of blocks halves.
-_LEAST_STREAMED = 500_000
+# With fewer nonzeros, a call to Python costs more than it saves of a product.
+_LEAST_FOR_STAND_IN = 200_000
 
 
 class Multigrid:
@@ -122,11 +127,10 @@ class GalerkinCycling(Cycling):
         super().__init__(fine)
         self._coarsening, self._settings = coarsening, settings
         self.options: Mapping[str, Any] = {}
-        self._last: tuple[FineSpace, GalerkinHierarchy] | None = None
-        self._remedy: tuple[FineSpace, Coarsening, int] | None = None
-        self._matrices = self._built_at = self._singular_at = self._first_steps = 0
+        self._last: GalerkinHierarchy | None = None
+        self._history = LevelHistory()
         self._state: int | None = None
-        self._stand_in: PETSc.Mat | None = None
+        self._stand_in: StandIn | None = None
         clean_up_after(self, fine.layout.comm)
 
     def _finest(self, A: PETSc.Mat) -> Level:
@@ -147,36 +151,33 @@ class GalerkinCycling(Cycling):
         return Level(A, matrix)
 
     def _source(self) -> Coarsening:
-        if self._remedy is not None:
-            return self._remedy[1]
-        factorised = self._settings.factorised
-        return self._coarsening or Generated.around(self.fine, 0.0, factorised=factorised)
+        source = self._history.remedy or self._coarsening
+        return source or Generated.around(self.fine, 0.0, factorised=self._settings.factorised)
 
     def hierarchy_of(self, A: PETSc.Mat) -> GalerkinHierarchy:
         """The last hierarchy, with new operators, if only values have changed; else a new one."""
-        fine, space, settings = self._finest(A), self.fine, self._settings
-        self._matrices, self._state = self._matrices + 1, A.stateGet()
-        if self._remedy and (self._remedy[0] is not space or self._remedy[2] < self._matrices):
-            self._remedy = self._last = None
-        if self._last is not None and self._last[0] is space and self._last[1].refresh(fine):
-            return self._last[1]
-        self._last, self._built_at, self._first_steps = None, self._matrices, 0
-        PETSc.garbage_cleanup(space.layout.comm)
-        hierarchy = GalerkinHierarchy(
+        fine, space, self._state = self._finest(A), self.fine, A.stateGet()
+        if self._history.next_matrix(space) or self._last is None or not self._last.refresh(fine):
+            self._last = None  # So that its memory is free for the next.
+            PETSc.garbage_cleanup(space.layout.comm)
+            self._last = self._built_on(fine)
+        return self._last
+
+    def _built_on(self, fine: Level) -> GalerkinHierarchy:
+        self._history.note_new_levels()
+        return GalerkinHierarchy(
             fine,
-            fine.matrix.coupled & ~space.dirichlet,
+            fine.matrix.coupled & ~self.fine.dirichlet,
             self._source(),
-            immediate=settings.immediate,
-            two_level=settings.cycle == "schwarz",
+            immediate=self._settings.immediate,
+            two_level=self._settings.cycle == "schwarz",
         )
-        self._last = space, hierarchy
-        return hierarchy
 
     def offer(self, steps: float) -> Remedy | None:
         """Other levels for a solve that would take so many steps. Collective."""
-        if self._singular_at == self._matrices or not self.built()[1].has_default_smoothers():
+        if self._history.singular or not self.built()[1].has_default_smoothers():
             return None
-        if self._built_at < self._matrices and steps > 2 * self._first_steps + REBUILDING:
+        if self._history.has_aged(steps):
             return Remedy(REBUILDING, partial(self._rebuild, None))
         A = self.built()[0].levels[-1].matrix
         free = A.coupled & ~self.fine.dirichlet
@@ -185,40 +186,39 @@ class GalerkinCycling(Cycling):
 
     def _rebuild(self, source: Coarsening | None, pc: PETSc.PC) -> None:
         if source is not None:
-            self._remedy = self.fine, source, self._matrices + 1 + _MATRICES_PER_REMEDY
+            self._history.adopt(source)
         self._last = self.current = None
         self.setUp(pc)
         # Such factors would let a solution grow until rounding hides a load that is out of balance.
         if isinstance(source, NoLevels) and not inverts(self.built()[1].pc):
-            self._remedy = None
+            self._history.remedy = None
             self._rebuild(None, pc)
-            self._singular_at = self._matrices
+            self._history.singular = True
 
     def _restore(self, pc: PETSc.PC) -> None:
         if self._stand_in is not None:
-            A, P = pc.getOperators()
-            pc.setOperators(P if self._stand_in == A else A, P)
-            self._stand_in.destroy()
+            self._stand_in.withdraw(pc)
             self._stand_in = None
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Prepare a solve, in which CG multiplies by our blocks if that is faster."""
+        """Prepare a solve, in which the Krylov method gets its products from the smoother."""
         self._restore(pc)  # The last solve may have been interrupted.
         super().preSolve(pc, ksp, b, x)
-        if self.current is None or ksp.getType() != PETSc.KSP.Type.CG:
+        if self.current is None or ksp.getType() not in ("cg", "gmres"):
             return
-        (A, P), fine = pc.getOperators(), self.current[0].levels[-1]
+        (A, P), (hierarchy, cycle) = pc.getOperators(), self.current
+        fine, smoother = hierarchy.levels[-1], cycle.finest_smoother()
+        if smoother is None or hierarchy.nonzeros[-1] < _LEAST_FOR_STAND_IN:
+            return
         current = A == P == fine.operator and "aij" in A.getType() and A.stateGet() == self._state
-        large = fine.matrix.block_size > 1 and self.current[0].nonzeros[-1] > _LEAST_STREAMED
         regular = not (A.getNullSpace().handle or A.getTransposeNullSpace().handle)
-        if large and not global_any(fine.matrix.layout.comm, not (current and regular)):
-            self._stand_in = product_shell(fine.matrix)
-            pc.setOperators(self._stand_in, P)
+        if not global_any(fine.matrix.layout.comm, not (current and regular)):
+            self._stand_in = StandIn(pc, fine.matrix, smoother)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Conclude a solve, with the user's matrix back in place."""
         self._restore(pc)
-        self._first_steps = self._first_steps or ksp.its
+        self._history.note_solve(ksp.its)
         super().postSolve(pc, ksp, b, x)
 
     @timed("multigrid set-up")

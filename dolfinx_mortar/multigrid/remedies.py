@@ -12,6 +12,7 @@ from dolfinx_mortar.la.fill import estimate_fill
 from dolfinx_mortar.multigrid.coarsening import Coarsening
 from dolfinx_mortar.multigrid.coarsening.classical import Classical
 from dolfinx_mortar.multigrid.coarsening.generated import Generated
+from dolfinx_mortar.multigrid.fine_space import FineSpace
 
 #: Building levels and solving with them costs about as much as so many iterations.
 REBUILDING = 35
@@ -19,6 +20,50 @@ REBUILDING = 35
 _FACTORISING, _OPERATIONS = 55, 100
 # The factors may have this many entries for each of the matrix, or this many in any case.
 _MOST_FILL, _HARMLESS_ENTRIES = 10, 3e7
+# Levels that a remedy has brought serve so many further matrices. A later one may be easier.
+_MATRICES_PER_REMEDY = 8
+
+
+class LevelHistory:
+    """How the levels of one preconditioner have done on its matrices so far.
+
+    Attributes:
+        remedy: The source of levels that stands in for the usual one, if any.
+        singular: Whether the present matrix has proved singular, so that nothing is left to try.
+    """
+
+    def __init__(self) -> None:
+        self.remedy: Coarsening | None = None
+        self.singular = False
+        self._space: FineSpace | None = None
+        self._matrices_left = self._age = self._first_steps = 0
+
+    def next_matrix(self, space: FineSpace) -> bool:
+        """Count a matrix. Return whether the levels are void: of other nodes, or a spent remedy."""
+        self._age, self._matrices_left, self.singular = (
+            self._age + 1,
+            self._matrices_left - 1,
+            False,
+        )
+        void = space is not self._space or (self.remedy is not None and self._matrices_left < 0)
+        self._space, self.remedy = space, None if void else self.remedy
+        return void
+
+    def adopt(self, remedy: Coarsening) -> None:
+        """Take levels from another source, for the present matrix and some more."""
+        self.remedy, self._matrices_left = remedy, 1 + _MATRICES_PER_REMEDY
+
+    def note_new_levels(self) -> None:
+        """Levels have been built for the present matrix."""
+        self._age = self._first_steps = 0
+
+    def note_solve(self, steps: int) -> None:
+        """A solve has taken so many steps."""
+        self._first_steps = self._first_steps or steps
+
+    def has_aged(self, steps: float) -> bool:
+        """Whether the levels stem from an earlier matrix, on which they needed far fewer steps."""
+        return self._age > 0 and steps > 2 * self._first_steps + REBUILDING
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,8 @@
 PCMG's residual costs no further pass over the matrix, since the forward half sweep leaves `A x`.
 
 Across ranks the method is block Jacobi. A node that is coupled strongly to other ranks is damped
-just enough to keep the smoother convergent, and so the cycle positive definite.
+just enough to keep the smoother convergent, and so the cycle positive definite. Where a line of
+strong couplings crosses between ranks, as on stretched cells, one side waits for the other.
 
 Convection makes a row's couplings larger than its diagonal, and a sweep would then grow from node
 to node without bound. Such a row is damped by the size of its skew part.
@@ -22,13 +23,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar._jit import algebra_kernel, at, lean_kernel, static
-from dolfinx_mortar.arrays import Array, Bools, Floats, sum_by, unroll
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, sum_by, unroll
 from dolfinx_mortar.la.block_matrix import BlockMatrix, BlockRows
 from dolfinx_mortar.multigrid import sweeps
+from dolfinx_mortar.parallel.routing import global_any
 
 # The sweep converges if twice the damped diagonal exceeds the diagonal plus the couplings to other
 # ranks. Damping starts where those reach this share of the diagonal.
 _UNDAMPED_COUPLING = 0.8
+# A coupling of this strength is part of a line. The Laplacian's are at most a quarter.
+_ON_A_LINE = 0.35
 # Under convection the diagonal is raised to these shares of the row's skew part or of all its
 # couplings, whichever is less. At 0.7 of the latter, coarse levels of a vortex can diverge.
 _OF_SKEW, _OF_ALL = 1.3, 0.85
@@ -74,11 +78,23 @@ def _add_sizes(lower: BlockRows, upper: Array, bs: int, sizes: Floats) -> None:
             sizes[j, 0], sizes[j, 1] = sizes[j, 0] + np.sqrt(mirrored), sizes[j, 1] + skew
 
 
+def _halo_strengths(A: BlockMatrix) -> Floats:
+    """`‖Aᵢⱼ‖ / √(‖Aᵢᵢ‖ ‖Aⱼⱼ‖)` for the couplings to other ranks. Collective."""
+    scale = A.node_norms[A.halo.rows()] * A.node_norms[A.halo.columns]
+    return np.linalg.norm(A.halo.blocks, axis=1) / np.sqrt(np.where(scale > 0, scale, np.inf))
+
+
+def _waiting(A: BlockMatrix) -> Ints | None:
+    """The owned nodes on lines that come from earlier ranks, if any rank has some. Collective."""
+    earlier = A.ghosts.indices[A.halo.columns.astype(np.int64) - A.layout.owned] < A.layout.start
+    nodes = np.unique(A.halo.rows()[earlier & (_halo_strengths(A) > _ON_A_LINE)])
+    return nodes if global_any(A.layout.comm, len(nodes) > 0) else None
+
+
 def _damping(A: BlockMatrix) -> Floats:
     """The factor on each owned node's diagonal block. Collective."""
     norms, rows, count = A.node_norms, A.halo.rows(), A.layout.owned
-    outer, scale = np.linalg.norm(A.halo.blocks, axis=1), norms[rows] * norms[A.halo.columns]
-    coupling = sum_by(rows, outer / np.sqrt(np.where(scale > 0, scale, np.inf)), count)
+    outer, coupling = np.linalg.norm(A.halo.blocks, axis=1), sum_by(rows, _halo_strengths(A), count)
     damping: Floats = 1 + np.maximum(coupling - _UNDAMPED_COUPLING, 0) / 2
     if A.symmetric:
         return damping
@@ -113,13 +129,17 @@ class GaussSeidel:
         A: The matrix.
         smoothed: Which owned nodes to relax, if not all.
         bounds: A row with the lower and the upper bound of each owned dof, if there are any.
+
+    Attributes:
+        always_keeps: Whether the smoothing after a coarse correction leaves `A x` too.
     """
 
     def __init__(
         self, A: BlockMatrix, smoothed: Bools | None = None, bounds: Floats = _NO_BOUNDS
     ) -> None:
         self._A, self._bounds, bs = A, bounds.ravel(), A.block_size
-        self._before_correction, self._current = True, False
+        self._before_correction, self.always_keeps = True, False
+        self._current = self._precise = False
         self._border = unroll(A.border, bs)
         self._exact = self._triangles = A.lower.blocks.ravel(), A.upper.blocks.ravel()
         self._inverse = _inverse_blocks(A.diagonal, bs)
@@ -127,6 +147,12 @@ class GaussSeidel:
             self._inverse /= _damping(A)[:, None]
         if smoothed is not None:
             self._inverse[~smoothed] = 0
+        self._scalar = bs == 1 and not global_any(A.layout.comm, len(self._bounds) > 0)
+        self._waiting = _waiting(A) if self._scalar and A.layout.comm.size > 1 else None
+        self._waiting_inverse = self._inverse
+        if self._waiting is not None:
+            self._inverse = self._inverse.copy()
+            self._inverse[self._waiting] = 0
         # `_product` is this rank's diagonal block times `_factor`, if `_current`.
         self._product, self._factor, self._load = np.zeros(
             (3, A.layout.owned * bs), dtype=A.diagonal.dtype
@@ -149,24 +175,50 @@ class GaussSeidel:
         self._load[self._border] = b[self._border] - self._from_other_ranks(x)
         return self._load
 
-    def sweep(self, b: Array, x: Array, count: int, *, keep: bool = True) -> None:
-        """Smooth the owned values `x` in place; if `keep`, have `A x` ready for `multiply`."""
-        A, product, block = self._A, self._product, static(self._A.block_size)
-        values = (*self._triangles, A.diagonal.ravel(), self._inverse.ravel())
-        matrix = (A.lower.indptr, A.lower.columns, *values, self._bounds)
-        if A.layout.comm.size > 1:
+    def _arrays(self, triangles: tuple[Array, Array], inverse: Array) -> sweeps.Arrays:
+        A = self._A
+        return (*A.lower[:2], *triangles, A.diagonal.ravel(), inverse.ravel(), self._bounds)
+
+    def _sweep_scalars(self, b: Array, x: Array, keep: bool) -> None:
+        A, product = self._arrays(self._exact, self._inverse), self._product
+        sweeps.backward_on_scalars(A, self._local_load(b, x), x, product)
+        if self._waiting is not None:
+            rest = self._arrays(self._exact, self._waiting_inverse), self._waiting
+            sweeps.there_and_back_on_scalars(*rest, self._local_load(b, x), x, product)
+        sweeps.forward_on_scalars(A, self._local_load(b, x), x, product, keep)
+
+    def sweep(
+        self, b: Array, x: Array, count: int, *, keep: bool = True, exact_end: bool = False
+    ) -> None:
+        """Smooth the owned values `x` in place.
+
+        Args:
+            b: The load.
+            x: The values.
+            count: The number of symmetric sweeps.
+            keep: Whether to have `A x` ready afterwards.
+            exact_end: Whether the last half sweep, and so `A x`, is in full precision in any case.
+        """
+        product, block = self._product, static(self._A.block_size)
+        end = self._exact if exact_end else self._triangles
+        if self._A.layout.comm.size > 1:
             self._load[:] = b
         for left in reversed(range(count)):
             kept = keep and not left
-            if len(block) == 1 and not len(self._bounds):
-                sweeps.backward_on_scalars(matrix, self._local_load(b, x), x, product)
-                sweeps.forward_on_scalars(matrix, self._local_load(b, x), x, product, kept)
-            else:
-                sweeps.backward_on_blocks(matrix, self._local_load(b, x), x, product, block)
-                sweeps.forward_on_blocks(matrix, self._local_load(b, x), x, product, block, kept)
-        self._current = keep and count > 0
+            if self._scalar:
+                self._sweep_scalars(b, x, kept)
+                continue
+            first = self._arrays(self._triangles, self._inverse)
+            second = first if left else self._arrays(end, self._inverse)
+            sweeps.backward_on_blocks(first, self._local_load(b, x), x, product, block)
+            sweeps.forward_on_blocks(second, self._local_load(b, x), x, product, block, kept)
+        self._current, self._precise = keep and count > 0, end is self._exact
         if self._current:
             self._factor[:] = x
+
+    def last_product(self) -> tuple[Array, Array] | None:
+        """What was smoothed last and this rank's diagonal block times it, in full precision."""
+        return (self._factor, self._product) if self._current and self._precise else None
 
     def multiply(self, x: Array, product: Array) -> Array:
         """Set `product` to `A x`, which is at hand if `x` is what was smoothed last; return it."""
@@ -184,7 +236,8 @@ class GaussSeidel:
         with x as values:
             if keep and self._rounded is not self._exact:
                 self._triangles = self._exact if values.any() else self._rounded
-            self.sweep(b.array_r, values, count, keep=keep)
+            for_krylov = self.always_keeps and not keep
+            self.sweep(b.array_r, values, count, keep=keep or for_krylov, exact_end=for_krylov)
         self._triangles = self._triangles if keep else self._exact
         ksp.setIterationNumber(count)
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)

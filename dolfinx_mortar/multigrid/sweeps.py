@@ -215,3 +215,17 @@ def forward_on_scalars(A: Arrays, b: Array, x: Array, product: Array, keep: bool
                 product[columns[first]] += U[first] * new
                 first += _ONE
         first = last
+
+
+@lean_algebra_kernel
+def there_and_back_on_scalars(A: Arrays, nodes: Ints, b: Array, x: Array, product: Array) -> None:
+    """Relax some nodes from last to first and back again; keep `product` at `U x`."""
+    indptr, columns, L, U, D, inverse, _ = A
+    for n in range(-len(nodes), len(nodes)):
+        i = nodes[max(n, -n - 1)]
+        rest = b[i] - product[i] - D[i] * x[i]
+        for k in range(indptr[i], indptr[i + 1]):
+            rest -= L[k] * x[columns[k]]
+        x[i] += inverse[i] * rest
+        for k in range(indptr[i], indptr[i + 1]):
+            product[columns[k]] += U[k] * inverse[i] * rest

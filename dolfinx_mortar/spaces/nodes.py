@@ -81,7 +81,10 @@ def survey_nodes(V: fem.FunctionSpace) -> Nodes:
     cells, dofs = geometry_dofmap(mesh).view(np.uint32), V.dofmap.list.view(np.uint32)
     points = np.empty((owned + index_map.num_ghosts, mesh.geometry.dim))
     shape = np.where(np.abs(shape - shape.round()) < 1e-14, shape.round(), shape)
-    _place(x, cells, dofs, shape, points)
+    if np.array_equal(shape, np.eye(len(shape))) and np.array_equal(cells, dofs):
+        points[:] = x[: len(points), : points.shape[1]]
+    else:
+        _place(x, cells, dofs, shape, points)
 
     totals, count = np.zeros((len(points), 2)), owned_cell_count(mesh)
     axes = tuple(np.flatnonzero(corners.sum(axis=1) == 1).tolist())

@@ -11,7 +11,7 @@ from physics import largest, piecewise, space, stiffness
 from solving import Stock
 
 from dolfinx_mortar.la.block_sum import sum_of_rows
-from dolfinx_mortar.multigrid import smoother
+from dolfinx_mortar.multigrid import preconditioner, smoother
 
 
 @pytest.mark.serial
@@ -35,6 +35,7 @@ def test_single_precision_costs_no_iterations_on_a_slender_beam(monkeypatch, cyc
     mesh = to_mesh([block((0, 0), (30, 1), (240, 8))])
     V, stiff_tip = space(mesh, "elasticity"), piecewise(mesh, lambda x: 1 + contrast * (x[0] > 25))
     results = []
+    monkeypatch.setattr(preconditioner, "_LEAST_FOR_STAND_IN", 0)
     for limit in (0, np.inf):
         monkeypatch.setattr(smoother, "_CACHED", limit)
         stock = Stock(V, stiffness(V, stiff_tip), cycle=cycle)

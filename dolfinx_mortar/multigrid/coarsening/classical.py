@@ -60,6 +60,20 @@ def _choose(S: Strength, nodes: Ints, reach: int, state: Ints) -> None:
                     state[dependents[n]] = max(state[dependents[n]], _FINE)
 
 
+@lean_kernel
+def _close_gaps(S: Strength, state: Ints) -> None:
+    """On a line of strong couplings, make each node coarse that has no coarse neighbour.
+
+    Where the choice has come from both ends, it leaves up to four fine nodes in a row, not two.
+    """
+    for i in range(len(state)):
+        first = at(S.starts[i])
+        if S.ends[i] == first + at(2) and S.dependent_ends[i] == S.ends[i] and state[i] == _FINE:
+            j, k = S.sources[first], S.sources[first + at(1)]
+            if k < len(state) and state[j] == _FINE and state[k] == _FINE:
+                state[i] = _COARSE
+
+
 def _sources_of(S: Strength, nodes: Ints) -> tuple[Ints, Ints]:
     """Each strong coupling of some owned nodes, as the node and its source."""
     starts = S.starts[nodes].astype(np.int64)
@@ -118,6 +132,8 @@ class Classical:
         S = strong_couplings(A, active)
         state = (S.ends == S.starts[:-1])[: len(active)].astype(np.int8) * np.int8(_FINE)
         _choose(S, np.arange(len(state)), self.reach, state)
+        if A.symmetric:  # Under convection, a node's two sources may both lie upstream.
+            _close_gaps(S, state)
         coarse = state == _COARSE
         if comm.size > 1:
             state[stranded := _stranded(A, S, coarse)] = _UNDECIDED

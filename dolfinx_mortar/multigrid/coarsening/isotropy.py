@@ -13,6 +13,7 @@ import numpy as np
 from dolfinx_mortar._jit import at, kernel, lean_kernel
 from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct, sum_by
 from dolfinx_mortar.la.block_matrix import BlockMatrix
+from dolfinx_mortar.multigrid.coarsening.lattice import HASH
 from dolfinx_mortar.multigrid.coarsening.strength import traces
 
 # About so many nodes are looked at, in patches that are cubes of their lattices.
@@ -26,7 +27,6 @@ _STRETCHED = 12.0
 _SKEW = 0.15
 # A ratio between neighbouring diagonal entries that no element has by itself.
 _JUMP = 8.0
-_HASH = (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D, 0x14057B7EF767814F)
 # The columns of the sums, after the nine of `T`.
 _TERMS, _ROW_SUM, _SKEW_SUM, _JUMPS, _COUPLINGS, _CUT = range(9, 15)
 
@@ -55,8 +55,8 @@ def _sample(points: Floats, cube: Floats, share: float) -> tuple[Ints, Ints]:
     for i in range(len(points)):
         key = np.int64(cube[i])
         for k in range(points.shape[1]):
-            key = (key ^ (key >> 29)) * _HASH[k] + np.int64(points[i, k] / cube[i])
-        key = (key ^ (key >> 29)) * _HASH[0]
+            key = (key ^ (key >> 29)) * HASH[k] + np.int64(points[i, k] / cube[i])
+        key = (key ^ (key >> 29)) * HASH[0]
         nodes[count], keys[count] = i, key >> 2
         count += 1 if (key >> 32) & 0xFFFFF < share * 0x100000 else 0
     return nodes[:count], keys[:count]

@@ -39,7 +39,8 @@ _THIN, _SOLID_MULTIPLE, _THIN_MULTIPLE, _MOST_COARSEST_DOFS = 5.5, 5, 16, 12_000
 _MOST_KEPT = 0.5
 _ATTEMPTS = 3
 _LAST = np.iinfo(np.int64).max
-_HASH = (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D, 0x14057B7EF767814F)
+#: Odd factors that spread lattice coordinates over the integers.
+HASH = (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D, 0x14057B7EF767814F)
 
 
 @kernel
@@ -100,7 +101,7 @@ def _interpolate(
         for k in range(dim):
             cube = np.floor(points[i, k] * scale)
             fraction[k] = points[i, k] * scale - cube
-            key, colour = key + np.int64(cube) * step * _HASH[k], colour + np.int64(cube)
+            key, colour = key + np.int64(cube) * step * HASH[k], colour + np.int64(cube)
         for k in range(dim):
             ranks[k] = 0
             for other in range(dim):
@@ -120,7 +121,7 @@ def _interpolate(
         for v in range(dim + 1):
             slot, own, corner = at(colour + v) % at(dim + 1), key, 0
             for k in range(dim):
-                own += (v > ranks[k]) * step * _HASH[k]
+                own += (v > ranks[k]) * step * HASH[k]
                 corner |= (v > ranks[k]) << k
             keys[i, slot] = own if shares[v] > 0 else EMPTY
             weights[i, slot], corners[i, slot] = shares[v] / total, corner
