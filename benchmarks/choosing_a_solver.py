@@ -1,4 +1,4 @@
-"""Every method on the same tied problems, beside MUMPS and GAMG."""
+"""Every method on the same tied problems, beside MUMPS and algebraic multigrid."""
 
 import argparse
 import time

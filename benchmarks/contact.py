@@ -1,4 +1,4 @@
-"""Monotone multigrid beside the thesis's counts, and against PETSc's `vinewtonrsls` with GAMG."""
+"""Monotone multigrid beside the thesis's counts, and against PETSc's `vinewtonrsls`."""
 
 import time
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from mpi4py import MPI
 import contact_problems as problems
 import numpy as np
 import vi_peer
-from solvers import peak_memory, report
+from solvers import PEERS, peak_memory, report
 from tables import cells, header, print_chosen
 
 import dolfinx_mortar as dm
@@ -74,11 +74,12 @@ CASES = {
     "obstacle, square": partial(problems.membrane, dim=2),
     "obstacle, ball": partial(problems.membrane, dim=3),
 }
-#: For each case, the peer's settings that did best: the tolerance of CG, and the lag of GAMG.
+_GAMG, _HYPRE = "GAMG, no square graph", "BoomerAMG, aggressive"
+#: For each case, the peer's settings that did best: CG's tolerance, the set-up's lag, the method.
 PEER_SETTINGS = {
-    "warped cube": [(1e-2, 1), (1e-2, 3)],
-    "obstacle, square": [(1e-1, 0)],
-    "obstacle, ball": [(1e-2, 0), (1e-2, 3)],
+    "warped cube": [(1e-2, 3, _GAMG), (1e-2, 1, _HYPRE)],
+    "obstacle, square": [(1e-1, 0, _GAMG), (1e-1, 0, _HYPRE)],
+    "obstacle, ball": [(1e-2, 3, _GAMG), (1e-2, 0, _HYPRE)],
 }
 
 
@@ -99,6 +100,7 @@ def speed() -> None:
         runs = [
             timed(partial(vi_peer.solve, system, case, TOLERANCE, *settings))
             for settings in PEER_SETTINGS[name]
+            if settings[2] in PEERS
         ]
         (theirs, newton, iterations), peer = min(runs, key=lambda run: run[1])
         residuals = [

@@ -34,6 +34,7 @@ def _tied(physics: str, contrast: float = 1.0) -> System:
 CASES: dict[str, Callable[[str], System]] = {
     "ball": lambda physics: build(meshes.ball(240_000), physics, everywhere),
     "ball-p2": lambda physics: build(meshes.ball(33_067), physics, everywhere, degree=2),
+    "ball-rubber": lambda physics: build(meshes.ball(70_000), physics, everywhere, poisson=0.499),
     "slotted": _held_below(meshes.slotted_block),
     "graded": _held_below(meshes.graded_cube),
     "thin": _held_below(meshes.thin_housing),
@@ -58,6 +59,8 @@ def main() -> None:
             report("| piston | skipped: DOLFINX_MORTAR_MESHES is not set |")
             continue
         for physics in [arguments.physics] if arguments.physics else ["poisson", "elasticity"]:
+            if (case, physics) == ("ball-rubber", "poisson"):
+                continue
             system, contrast = CASES[case](physics), "contrast" in case
             tolerance = attainable_tolerance(system) if contrast else TOLERANCE
             ours, peers = compare(system, arguments.repeats, tolerance, contrast=contrast)

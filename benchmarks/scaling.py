@@ -4,7 +4,11 @@ import argparse
 from collections.abc import Callable, Iterator
 from functools import partial
 
+from mpi4py import MPI
+
 import meshes
+from dolfinx.mesh import create_unit_cube
+from hard_operators import OPERATORS
 from solvers import PEERS, peak_memory, report, run_ours, run_peer
 from systems import System, build, everywhere, lowest
 
@@ -20,10 +24,15 @@ def _balls(physics: str, *nodes: int) -> Iterator[System]:
     return (build(meshes.refined(meshes.ball(n)), physics, everywhere) for n in nodes)
 
 
+def _layers() -> Iterator[System]:
+    return (OPERATORS["layer"](create_unit_cube(MPI.COMM_WORLD, n, n, n), 1) for n in (40, 87))
+
+
 SERIES: dict[str, Callable[[], Iterator[System]]] = {
     "tied": _tied,
     "ball-poisson": partial(_balls, "poisson", 13_383, 127_787),
     "ball-elasticity": partial(_balls, "elasticity", 4_600, 44_000),
+    "boundary-layer": _layers,
 }
 
 
@@ -36,6 +45,7 @@ def main() -> None:
     report("| series | dofs | its | µs per dof | MB | fastest peer: its, µs per dof | its MB |")
     report("| --- " * 7 + "|")
     for name in arguments.series or SERIES:
+        names = [*PEERS]
         for system in SERIES[name]():
             dofs, runs = system.b.size, [run_ours(system) for _ in range(3)]
             ours = min(runs, key=lambda run: run.seconds)
@@ -43,8 +53,10 @@ def main() -> None:
             row = f"| {name} | {dofs:,} | {ours.iterations} | {1e6 * ours.seconds / dofs:.1f}"
             row += f" | {memory:.0f} |"
             if not arguments.alone:
-                peers = [peak_memory(partial(run_peer, system, peer)) for peer in PEERS]
+                peers = [peak_memory(partial(run_peer, system, peer)) for peer in names]
                 peer, memory = min(peers, key=lambda pair: pair[0].seconds)
+                # One that is twice as slow is not tried on the larger sizes.
+                names = [run.name for run, _ in peers if run.seconds <= 2 * peer.seconds]
                 row += f" {peer.iterations}, {1e6 * peer.seconds / dofs:.1f} | {memory:.0f} |"
             report(row)
 

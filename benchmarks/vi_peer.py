@@ -1,4 +1,4 @@
-"""PETSc's reduced-space Newton method with GAMG, for problems with bounds on single dofs."""
+"""PETSc's reduced-space Newton method with algebraic multigrid, for bounds on single dofs."""
 
 import dolfinx.fem.petsc
 import numpy as np
@@ -70,7 +70,7 @@ def unbalanced(system: System, lower: np.ndarray, values: np.ndarray) -> float:
 
 
 def solve(
-    system: System, case: Case, tolerance: float, inner: float, lag: int
+    system: System, case: Case, tolerance: float, inner: float, lag: int, peer: str
 ) -> tuple[np.ndarray, int, int]:
     """The owned values of the solution, the Newton steps and the CG iterations.
 
@@ -79,7 +79,8 @@ def solve(
         case: The problem.
         tolerance: For `unbalanced`.
         inner: The relative tolerance of each linear solve.
-        lag: As in `_WholeBlocks`; or 0 for GAMG on the SNES's submatrix.
+        lag: As in `_WholeBlocks`; or 0 for multigrid on the SNES's submatrix.
+        peer: The algebraic multigrid method, one of `PEERS`.
     """
     attach_rigid_motions(system)
     A, b, snes = system.A, system.b, PETSc.SNES().create(case.space.mesh.comm)
@@ -103,7 +104,7 @@ def solve(
         "ksp_norm_type": "unpreconditioned",
         "ksp_rtol": inner,
         "ksp_atol": tolerance * b.norm() / 2,
-    } | {"whole_" * bool(lag) + key: value for key, value in PEERS["GAMG, no square graph"].items()}
+    } | {"whole_" * bool(lag) + key: value for key, value in PEERS[peer].items()}
     with options_set("peer_", options):
         snes.setOptionsPrefix("peer_")
         snes.setFunction(residual, work)

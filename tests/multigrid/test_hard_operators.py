@@ -81,8 +81,9 @@ def test_few_iterations_on_any_number_of_ranks(kind, dim, jitter, boxes):
     assert stock.mg.hierarchy.operator_complexity < 2.5
     if COMM.size > 1:
         alone = hard(kind, dim, jitter, boxes, comm=MPI.COMM_SELF).iterations()
-        # On one rank the coarse nodes of boxes line up, which suits their mass-like couplings.
-        assert iterations <= (alone + 4 if boxes else max(1.2 * alone, alone + 2))
+        # One rank lines the coarse nodes up, which suits boxes and oblique fibres.
+        lined_up = boxes or kind == "oblique"
+        assert iterations <= (alone + 4 if lined_up else max(1.2 * alone, alone + 2))
 
 
 def test_lines_that_cross_between_ranks_are_coarsened_to_one_node():
