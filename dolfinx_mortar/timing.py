@@ -12,6 +12,8 @@ from dolfinx.common import Timer
 from numba.core import event
 from petsc4py import PETSc
 
+from dolfinx_mortar._jit.cache import WAITING
+
 # Names the seconds between progress lines, or is `off`.
 _VARIABLE = "DOLFINX_MORTAR_PROGRESS"
 _INTERVAL = 10.0
@@ -54,6 +56,7 @@ class _Progress(event.Listener):
 
 _progress = _Progress()
 event.register("numba:compile", _progress)
+event.register(WAITING, _progress)
 
 
 def iteration_progress(_: PETSc.KSP | PETSc.SNES, iteration: int, norm: float) -> None:

@@ -1,8 +1,11 @@
-"""Cached kernels follow a change in any source of the package, and survive a new date."""
+"""Cached kernels follow any change of the package, and are compiled by one process for all."""
 
 import os
 import shutil
+import signal
+import subprocess
 import sys
+from contextlib import ExitStack
 
 import pytest
 from programs import ROOT, run
@@ -63,3 +66,111 @@ def test_a_kernel_is_compiled_anew_when_one_that_it_calls_changes(tmp_path, pack
     assert result_and_hits() == ["2", "1"]
     (package / "callee.py").write_text(CALLEE.format(3))
     assert result_and_hits() == ["6", "0"]
+
+
+# It says when it compiles or waits. Once it has begun to compile, it pauses until it gets a line.
+CONTENDER = """
+import sys
+from numba.core import event
+from package._jit import cache
+
+class Tell(event.Listener):
+    def __init__(self, word):
+        self.word = word
+    def on_start(self, _):
+        word, self.word = self.word, None
+        if word:
+            print(word, flush=True)
+        if word == "compiles" and input() == "fail":
+            raise ValueError
+    def on_end(self, _):
+        pass
+
+event.register("numba:compile", Tell("compiles"))
+event.register(cache.WAITING, Tell("waits"))
+exec(sys.argv[1])
+from package.caller import twice
+try:
+    print(twice(), flush=True)
+except ValueError:
+    print("failed", flush=True)
+input()
+"""
+
+
+@pytest.fixture
+def contender(package):
+    """Starts a process that needs the kernel, and stays alive afterwards."""
+    (package / "caller.py").write_text(CALLER)
+    (package / "callee.py").write_text(CALLEE.format(1))
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    with ExitStack() as stack:
+
+        def start(preparation=""):
+            command = [sys.executable, "-B", "-c", CONTENDER, preparation]
+            variables = os.environ | {"NUMBA_CACHE_DIR": ""}
+            process = subprocess.Popen(command, cwd=package.parent, env=variables, **pipes)
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            return process
+
+        yield start
+
+
+def says(process, after=None):
+    if after is not None:
+        print(after, file=process.stdin)
+    return process.stdout.readline().strip()
+
+
+def test_one_process_compiles_and_the_others_load(contender):
+    assert says(first := contender()) == "compiles"
+    others = [contender(), contender()]
+    assert list(map(says, others)) == ["waits", "waits"]
+    assert says(first, after="go") == "2"
+    assert list(map(says, others)) == ["2", "2"]
+
+
+@pytest.mark.timeout(100)  # Less than a process would wait.
+@pytest.mark.parametrize("fault", ["error", "killed"])
+def test_the_others_compile_together_if_the_first_fails(contender, fault):
+    assert says(first := contender()) == "compiles"
+    others = [contender(), contender()]
+    assert list(map(says, others)) == ["waits", "waits"]
+    if fault == "error":
+        assert says(first, after="fail") == "failed"
+    else:
+        first.kill()
+    assert list(map(says, others)) == ["compiles", "compiles"]
+    assert [says(each, after="go") for each in others] == ["2", "2"]
+
+
+def test_a_suspended_process_is_not_waited_for_forever(contender):
+    assert says(first := contender()) == "compiles"
+    first.send_signal(signal.SIGSTOP)
+    second = contender("cache._PATIENCE = 1")
+    assert [says(second), says(second), says(second, after="go")] == ["waits", "compiles", "2"]
+
+
+NO_LOCKS = """
+import errno, fcntl
+def flock(*_):
+    raise OSError(errno.ENOLCK, "No locks available")
+fcntl.flock = flock
+"""
+
+
+def test_without_locks_each_process_compiles_and_saves(contender):
+    both = [contender(NO_LOCKS), contender(NO_LOCKS)]
+    assert list(map(says, both)) == ["compiles", "compiles"]
+    assert [says(each, after="go") for each in both] == ["2", "2"]
+    assert says(contender(NO_LOCKS)) == "2"
+
+
+def test_a_lock_file_that_cannot_be_opened_is_done_without(contender, package):
+    assert says(first := contender()) == "compiles"
+    (lock,) = package.glob("__pycache__/*.lock")
+    lock.unlink()
+    lock.mkdir()  # Permissions do not bind root.
+    assert [says(second := contender()), says(second, after="go")] == ["compiles", "2"]
+    assert says(first, after="go") == "2"
