@@ -10,11 +10,13 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import dolfinx.jit
+import dolfinx
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
+
+pytest_plugins = ["compiling", "sharing"]
 
 # The same examples on every rank and in every run.
 settings.register_profile(
@@ -32,11 +34,6 @@ if hasattr(providers, "_get_local_constants"):
 
 # A first compilation would speak up in tests that expect silence.
 os.environ["DOLFINX_MORTAR_PROGRESS"] = "off"
-
-# On one rank two processes share the tests, and one may wait for a form that the other compiles.
-dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "Seconds to wait for a compilation.")
-# The tests' meshes are small, so compiling a form takes longer than all its uses.
-dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O1", "-g0"], "For speed.")
 
 
 @pytest.hookimpl(trylast=True)

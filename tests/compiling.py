@@ -1,0 +1,74 @@
+"""A pytest plug-in that shortens compilation, which takes longer than the tests' small solves."""
+
+import gc
+import hashlib
+import importlib.metadata
+import os
+import shlex
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import dolfinx.jit
+from numba.core import event
+
+# How each of cffi's modules begins.
+PREAMBLE = """\
+#include <pyconfig.h>
+#if !defined(Py_REF_DEBUG) && !defined(Py_DEBUG) && !defined(Py_GIL_DISABLED)
+#define Py_LIMITED_API
+#endif
+#include <Python.h>
+"""
+FLAGS = ["-O1", "-g0"]
+
+
+def precompile_python_header(folder):
+    """Spare GCC the reading of `Python.h`, which is half of its work on a small form.
+
+    Programs that the tests start gain too. If the precompiled header does not fit, GCC ignores it.
+    """
+    words = [os.environ.get(name) or sysconfig.get_config_var(name) for name in ("CC", "CFLAGS")]
+    command = [*shlex.split(" ".join(words)), "-fPIC", "-std=c17", *FLAGS]
+    command += ["-I", sysconfig.get_path("include"), "-x", "c-header"]
+    flags = os.environ.get("CPPFLAGS", "")
+    if sys.platform != "linux" or "gcc" not in command[0] or "-include" in flags:
+        return
+    digest = hashlib.sha256(f"{command} {sys.version} {PREAMBLE}".encode()).hexdigest()
+    header = folder / f"python_{digest[:16]}.h"
+    if not header.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder) as own:  # Other processes do the same.
+            Path(own, header.name).write_text(PREAMBLE)
+            subprocess.run([*command, header.name], cwd=own, check=True)
+            for name in (f"{header.name}.gch", header.name):
+                Path(own, name).replace(folder / name)
+    os.environ["CPPFLAGS"] = f"{flags} -include {shlex.quote(str(header))}"
+
+
+class PausedCollection(event.Listener):
+    """Keeps the garbage collector from searching numba's many objects while it compiles."""
+
+    def __init__(self):
+        self.was_enabled = []
+
+    def on_start(self, _):
+        self.was_enabled.append(gc.isenabled())
+        gc.disable()
+
+    def on_end(self, _):
+        if self.was_enabled.pop():
+            gc.enable()
+
+
+def pytest_configure():
+    options = dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS
+    options["timeout"] = (300, "Seconds to wait for a form that another job compiles.")
+    options["cffi_extra_compile_args"] = (FLAGS, "For speed.")
+    precompile_python_header(Path(options["cache_dir"][0]).absolute())
+    # setuptools would read the entry points of every installed package six times for each form.
+    importlib.metadata.entry_points = cache(importlib.metadata.entry_points)
+    event.register("numba:compile", PausedCollection())
