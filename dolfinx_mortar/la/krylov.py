@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Bools
+from dolfinx_mortar.errors import ConvergenceError
 from dolfinx_mortar.la.pace import Pace
 from dolfinx_mortar.la.petsc_calls import call_petsc
 from dolfinx_mortar.la.petsc_matrix import EXACT
@@ -326,11 +327,22 @@ class Supervisor:
             else:
                 ksp.setConvergedReason(_REASONS.DIVERGED_BREAKDOWN)
             ksp.setResidualNorm(test.norm)
-        # Once any solve in the process has raised, PETSc takes all later ones for inner solves,
-        # which may run out of steps in silence. Any other reason still raises.
-        raises = ksp.getErrorIfNotConverged() and not is_inner(ksp)
-        if raises and ksp.getConvergedReason() == _REASONS.DIVERGED_MAX_IT:
-            ksp.setConvergedReason(_REASONS.DIVERGED_BREAKDOWN)
+        _raise_at_the_limit(ksp)
+
+
+def _raise_at_the_limit(ksp: PETSc.KSP) -> None:
+    """Raise if a KSP that must converge has run out of steps.
+
+    PETSc does so only until any solve in the process has raised. From then on it takes all solves
+    for inner ones, which may run out of steps in silence.
+    """
+    raises = ksp.getErrorIfNotConverged() and not is_inner(ksp)
+    if raises and ksp.getConvergedReason() == _REASONS.DIVERGED_MAX_IT:
+        raise ConvergenceError(
+            f"The solver '{ksp.getOptionsPrefix() or ''}' has reached its limit of {ksp.max_it}"
+            f" iterations (DIVERGED_MAX_IT) with a residual norm of {ksp.norm:.3g}. Raise"
+            " ksp_max_it, or check that the problem has a solution."
+        )
 
 
 def _is_regular(ksp: PETSc.KSP) -> bool:

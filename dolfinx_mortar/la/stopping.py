@@ -114,7 +114,8 @@ class ResidualTest:
         """Set `x` to zero in the rows that count."""
         x.array[:] = np.where(self._weights, 0, x.array_r)
 
-    def _noise_and_energy(self, x: PETSc.Vec) -> tuple[float, float]:
+    def noise_and_energy(self, x: PETSc.Vec) -> tuple[float, float]:
+        """`ε xᴴ |diag A| x`, by which rounding `A` may change the energy of `x`, and `|xᴴ b|`."""
         values = x.array_r * (self._weights > 0)
         own = [
             np.vdot(values, each) for each in (abs(self.diagonal.array_r) * values, self._b.array_r)
@@ -122,17 +123,15 @@ class ResidualTest:
         terms, energy = np.abs(global_sum(self._b.comm.tompi4py(), np.array(own)))
         return np.finfo(PETSc.RealType).eps * terms, energy
 
-    def is_drowned(self, x: PETSc.Vec) -> bool:
-        """Whether, for one field, rounding the matrix changes the energy of `x` many times over.
+    def is_drowned(self, noise: float, energy: float) -> bool:
+        """Whether, for one field, rounding the matrix changes a solution's energy many times over.
 
-        Then `x` may solve the rounded matrix well, but only rounding has made that regular.
+        Then it may solve the rounded matrix well, but only rounding has made that regular.
         """
-        noise, energy = self._noise_and_energy(x)
         return bool(self._entries is None and noise > _DROWNED * energy)
 
-    def is_doubtful(self, x: PETSc.Vec) -> bool:
-        """Whether rounding makes up much of the last residual, or of the energy of `x`."""
-        noise, energy = self._noise_and_energy(x)
+    def is_doubtful(self, noise: float, energy: float) -> bool:
+        """Whether rounding makes up much of the last residual, or of a solution's energy."""
         return bool(noise > WORST_ROUNDING * energy or self.norm > WORST_ROUNDING * self.size)
 
     def clearly(self, x: PETSc.Vec) -> bool:
@@ -198,10 +197,11 @@ def _is_determined(ksp: PETSc.KSP, test: ResidualTest, x: PETSc.Vec) -> bool:
     """Whether the residual, which has passed, leaves little doubt about `x`."""
     if test.norm <= max(test.tolerance, RELATIVE_TOLERANCE * test.size):
         return True
-    if test.is_drowned(x):
+    noise, energy = test.noise_and_energy(x)
+    if test.is_drowned(noise, energy):
         return False
     # One step shows a nearly singular mode only if the PC knows it, as multigrid mostly does.
-    steps = ksp.max_it if test.is_doubtful(x) else 1
+    steps = ksp.max_it if test.is_doubtful(noise, energy) else 1
     with _correction(ksp, test, _GAUGING, steps) as (e, other):
         solved = steps == 1 or other.getConvergedReason() > 0
         return solved and test.length(e) <= WORST_ROUNDING * test.length(x)

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 from solving import KINDS, Stock, dense, gathered, on_left
 
 import dolfinx_mortar as dm
+from dolfinx_mortar.la.stopping import ResidualTest, settle
 from dolfinx_mortar.multigrid.cycles import _TYPES as CYCLES
 
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -115,6 +116,57 @@ def test_every_failure_raises():
             stock.problem.solve()
     stock.solver.setTolerances(max_it=50)
     assert stock.iterations() > 1
+
+
+def factorised(matrix):
+    """A direct solver for a dense matrix on this rank alone, and two vectors."""
+    A = PETSc.Mat().createDense(len(matrix), array=matrix, comm=PETSc.COMM_SELF)
+    ksp, (x, b) = PETSc.KSP().create(A.comm), A.createVecs()
+    ksp.setOperators(A)
+    ksp.setType("preonly")
+    ksp.getPC().setType("lu")
+    return ksp, b, x
+
+
+def test_the_limit_raises_with_its_reason_after_another_solver_has_raised():
+    other, b, x = factorised(np.eye(3))
+    other.setType("gmres")
+    other.setErrorIfNotConverged(True)
+    b.array[:] = np.nan
+    with pytest.raises(PETSc.Error):
+        other.solve(b, x)
+    stock = Stock(square(), petsc_options={"ksp_max_it": 2})
+    with pytest.raises(PETSc.Error) as raised:
+        stock.problem.solve()
+    assert isinstance(raised.value.__cause__, dm.ConvergenceError)
+    assert "limit of 2 iterations" in str(raised.value.__cause__)
+    assert stock.solver.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+
+
+def test_the_limit_is_silent_if_the_user_says_so():
+    stock = Stock(square(), petsc_options={"ksp_max_it": 2, "ksp_error_if_not_converged": False})
+    stock.problem.solve()
+    assert stock.solver.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+
+
+@pytest.mark.parametrize(("spring", "accepted"), [(2**-30, True), (2**-52, False)])
+def test_a_matrix_that_is_regular_only_by_rounding_is_refused(spring, accepted):
+    """A chain hangs on one spring, which in the second case is the last bit of an entry."""
+    n = 256
+    chain = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    chain[0, 0], chain[-1, -1] = 1, 1 + spring
+    ksp, b, x = factorised(chain)
+    b.array[[0, 1, -1]] = 0.1, -0.1, 1
+    ksp.solve(b, x)
+    test = ResidualTest(ksp.getOperators()[0], b, 1e-8, 0)
+    # Either solution is accurate for the matrix as it is stored, and its residual is rounding.
+    assert x.array[-1] == pytest.approx(1 / spring, rel=1e-6)
+    assert test(x)
+    assert test.norm > test.tolerance
+    correction = x.duplicate()
+    ksp.solve(test.residual, correction)
+    assert correction.norm() < 1e-6 * x.norm()  # The correction alone would accept both.
+    assert settle(ksp, test, x) == accepted
 
 
 @pytest.mark.parametrize("imbalance", [1e-2, 1e-5, 1e-7])
