@@ -16,6 +16,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
+from dolfinx_mortar.multigrid.fields import inverse
+from dolfinx_mortar.solvers import mixed
+
 pytest_plugins = ["compiling", "sharing"]
 
 # The same examples on every rank and in every run.
@@ -48,6 +51,8 @@ def pytest_addoption(parser):
 
 def sample(cases, ranks):
     """A fixed choice among the cases of one test, which differs with the number of ranks."""
+    if cases[0].get_closest_marker("unsampled"):
+        return cases
     # The complex build gets more, since CI does not run it on one rank.
     is_complex = np.issubdtype(dolfinx.default_scalar_type, np.complexfloating)
     count = max(len(cases) // 5, 3) if is_complex else max(len(cases) // 12, 1)
@@ -92,6 +97,13 @@ def folder():
     comm.barrier()
     if comm.rank == 0:
         shutil.rmtree(path)
+
+
+@pytest.fixture
+def small_problems_count_as_large(monkeypatch):
+    """Mixed problems in 2D are iterated on, and warn if factorised, whatever their size."""
+    monkeypatch.setitem(mixed.SMALLEST_ITERATED, 2, 0)
+    monkeypatch.setitem(inverse.LARGE, 2, 0)
 
 
 @pytest.fixture

@@ -124,7 +124,8 @@ def says(process, after=None):
 
 
 def test_one_process_compiles_and_the_others_load(contender):
-    assert says(first := contender()) == "compiles"
+    first = contender()
+    assert says(first) == "compiles"
     others = [contender(), contender()]
     assert list(map(says, others)) == ["waits", "waits"]
     assert says(first, after="go") == "2"
@@ -134,7 +135,8 @@ def test_one_process_compiles_and_the_others_load(contender):
 @pytest.mark.timeout(100)  # Less than a process would wait.
 @pytest.mark.parametrize("fault", ["error", "killed"])
 def test_the_others_compile_together_if_the_first_fails(contender, fault):
-    assert says(first := contender()) == "compiles"
+    first = contender()
+    assert says(first) == "compiles"
     others = [contender(), contender()]
     assert list(map(says, others)) == ["waits", "waits"]
     if fault == "error":
@@ -146,7 +148,8 @@ def test_the_others_compile_together_if_the_first_fails(contender, fault):
 
 
 def test_a_suspended_process_is_not_waited_for_forever(contender):
-    assert says(first := contender()) == "compiles"
+    first = contender()
+    assert says(first) == "compiles"
     first.send_signal(signal.SIGSTOP)
     second = contender("cache._PATIENCE = 1")
     assert [says(second), says(second), says(second, after="go")] == ["waits", "compiles", "2"]
@@ -168,9 +171,11 @@ def test_without_locks_each_process_compiles_and_saves(contender):
 
 
 def test_a_lock_file_that_cannot_be_opened_is_done_without(contender, package):
-    assert says(first := contender()) == "compiles"
+    first = contender()
+    assert says(first) == "compiles"
     (lock,) = package.glob("__pycache__/*.lock")
     lock.unlink()
     lock.mkdir()  # Permissions do not bind root.
-    assert [says(second := contender()), says(second, after="go")] == ["compiles", "2"]
+    second = contender()
+    assert [says(second), says(second, after="go")] == ["compiles", "2"]
     assert says(first, after="go") == "2"

@@ -177,12 +177,19 @@ def is_symmetric(A: PETSc.Mat, *, hermitian: bool = False) -> bool:
     return bool(abs(defect) <= SYMMETRY_TOLERANCE * np.sqrt(A.getSize()[0]))
 
 
-def multiply(A: PETSc.Mat, owned: Array, *, transposed: bool = False) -> Array:
-    """Product of a square matrix with a vector given by its owned values, in their shape."""
-    x, y = A.createVecs()
+def multiply(A: PETSc.Mat | PETSc.PC, owned: Array, *, transposed: bool = False) -> Array:
+    """The owned values of `A x` or `Aᵀ x`, from those of `x`. Collective.
+
+    `A` is a matrix of any shape, or a PC. If `owned` has a row for each node, so has the result.
+    """
+    if isinstance(A, PETSc.PC):
+        matrix, apply = A.getOperators()[0], A.applyTranspose if transposed else A.apply
+    else:
+        matrix, apply = A, A.multTranspose if transposed else A.mult
+    x, y = matrix.createVecs()[:: -1 if transposed else 1]
     x.array[:] = owned.ravel()
-    (A.multTranspose if transposed else A.mult)(x, y)
-    result = y.array_r.reshape(owned.shape).copy()
+    apply(x, y)
+    result = y.array_r.reshape(-1, *owned.shape[1:]).copy()
     x.destroy()
     y.destroy()
     return result

@@ -20,7 +20,8 @@ from dolfinx_mortar.multigrid.coarsening.given_meshes import (
     checked_meshes,
 )
 from dolfinx_mortar.multigrid.cycles import CycleSettings
-from dolfinx_mortar.multigrid.fields.preconditioner import MixedInverse, attach_mixed
+from dolfinx_mortar.multigrid.fields.inverse import MixedInverse
+from dolfinx_mortar.multigrid.fields.preconditioner import attach_mixed
 from dolfinx_mortar.multigrid.fine_space import FineSpace, check_family
 from dolfinx_mortar.multigrid.preconditioner import GalerkinCycling, Multigrid, attach_multigrid
 from dolfinx_mortar.spaces.stack import SpaceStack

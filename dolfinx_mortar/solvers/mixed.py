@@ -11,16 +11,14 @@ from dolfinx_mortar.la.petsc_options import options_under
 from dolfinx_mortar.la.stopping import SINGLE_STEP
 from dolfinx_mortar.multigrid.fields import UnrecognisedError
 from dolfinx_mortar.multigrid.fields.field import field_blocks
-from dolfinx_mortar.multigrid.fields.preconditioner import (
-    GMRES_TYPES,
+from dolfinx_mortar.multigrid.fields.inverse import (
     MixedInverse,
-    MixedMultigrid,
-    ScaledGMRES,
     dimension_of,
-    install_mixed,
     mixed_inverse_in,
     warn_if_large,
 )
+from dolfinx_mortar.multigrid.fields.preconditioner import MixedMultigrid, install_mixed
+from dolfinx_mortar.multigrid.fields.scaled_gmres import GMRES_TYPES, ScaledGMRES
 from dolfinx_mortar.solvers.condensed import CondensedSolver
 from dolfinx_mortar.solvers.saddle.direct import CondensedInverse
 from dolfinx_mortar.spaces.stack import SpaceStack

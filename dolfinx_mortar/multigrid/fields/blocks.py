@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from dolfinx_mortar.arrays import Array, Bools, Floats, distinct
 from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.la.block_sum import BlockSum, Positions
-from dolfinx_mortar.la.petsc_matrix import absolute_row_sums, local_rows
+from dolfinx_mortar.la.petsc_matrix import absolute_row_sums, local_rows, multiply
 from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.multigrid.fields import UnrecognisedError
 from dolfinx_mortar.multigrid.fields.field import Field
@@ -27,17 +27,6 @@ _ADJOINT = 0.5
 # The mean share of a Schur complement's diagonal that may have the wrong sign, as a spring at one
 # dof or a small penalty has.
 _WRONG_SIGN = 0.02
-
-
-def times(A: PETSc.Mat, values: Array, *, transposed: bool = False) -> Array:
-    """The owned values of `A x` or `Aᵀ x`, for a matrix of any shape. Collective."""
-    x, y = A.createVecs()[:: -1 if transposed else 1]
-    x.array[:] = values
-    (A.multTranspose if transposed else A.mult)(x, y)
-    result = y.array_r.copy()
-    x.destroy()
-    y.destroy()
-    return result
 
 
 def scale_rows(A: PETSc.Mat, factors: Array) -> None:
@@ -121,8 +110,11 @@ class FieldBlocks:
             return None
         probe = np.random.default_rng(self.comm.rank).normal(size=len(self.coupled[other]))
         probe *= self.coupled[other]
-        x = times(self.couplings[known, other], probe) * self.coupled[known]
-        y = times(self.couplings[other, known], probe, transposed=True).conj() * self.coupled[known]
+        x = multiply(self.couplings[known, other], probe) * self.coupled[known]
+        y = (
+            multiply(self.couplings[other, known], probe, transposed=True).conj()
+            * self.coupled[known]
+        )
         xx, yy, yx = global_sum(self.comm, np.array([np.vdot(x, x), np.vdot(y, y), np.vdot(y, x)]))
         if not abs(yx) > _ADJOINT * np.sqrt(abs(xx)) * np.sqrt(abs(yy)):
             return None

@@ -20,9 +20,9 @@ from dolfinx_mortar.arrays import Array, Floats
 from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.la.petsc_blocks import to_aij
 from dolfinx_mortar.la.petsc_garbage import hold_while_cleaning
-from dolfinx_mortar.la.petsc_matrix import diagonal_of
+from dolfinx_mortar.la.petsc_matrix import diagonal_of, multiply
 from dolfinx_mortar.la.stopping import ROUNDING
-from dolfinx_mortar.multigrid.fields.blocks import FieldBlocks, node_blocks, scale_rows, times
+from dolfinx_mortar.multigrid.fields.blocks import FieldBlocks, node_blocks, scale_rows
 from dolfinx_mortar.parallel.routing import global_any
 
 type Inverse = Callable[[Array], Array]
@@ -37,17 +37,6 @@ _SUPERFLUOUS = 0.3
 _NEARLY_FREE = 0.05
 # The share by which the diagonal of a matrix that may be singular is raised.
 _SHIFT = 1e-10
-
-
-def applied(pc: PETSc.PC, values: Array, *, transposed: bool = False) -> Array:
-    """What a PC makes of a vector, both given by their owned values. Collective."""
-    x, b = pc.getOperators()[0].createVecs()
-    b.array[:] = values
-    (pc.applyTranspose if transposed else pc.apply)(b, x)
-    result = x.array_r.copy()
-    x.destroy()
-    b.destroy()
-    return result
 
 
 @dataclass(frozen=True)
@@ -117,7 +106,7 @@ class SchurComplement:
                 smooth = _added(smooth, self._drag_term(j))
         self.matrices = [self._finished(A) for A in [rough, smooth][: 1 + (smooth is not C)]]
         self.constant = self._constant(self._sum(rough))
-        stiffness = (diagonal_of(C) - times(C, self.z)).real * self.z
+        stiffness = (diagonal_of(C) - multiply(C, self.z)).real * self.z
         stiff = global_any(blocks.comm, 2 * stiffness > np.abs(diagonal_of(rough)))
         self.like_mass = bool(viscous) and not stiff
         dragged = [j for j in self._beside if smooth is not C or j not in viscous]
@@ -129,10 +118,10 @@ class SchurComplement:
         for j in self.convected:
             first, last = (couplings[j, k], couplings[k, j])[:: -1 if transposed else 1]
             A, to_drag = self._blocks.own[j], self._beside[j].to_drag
-            u = to_drag * times(first, p, transposed=transposed)
+            u = to_drag * multiply(first, p, transposed=transposed)
             forces = A.multiply(u, transposed=transposed)
             forces -= A.multiply(u.conj(), transposed=not transposed).conj()
-            total -= times(last, to_drag * forces / 2, transposed=transposed)
+            total -= multiply(last, to_drag * forces / 2, transposed=transposed)
         return total
 
     def _dot(self, x: Array, y: Array) -> complex:
@@ -140,12 +129,12 @@ class SchurComplement:
 
     def _sum(self, A: PETSc.Mat) -> float:
         """`|zᵀ A z|`."""
-        return abs(self._dot(self.z, times(A, self.z)))
+        return abs(self._dot(self.z, multiply(A, self.z)))
 
     def _energy(self, j: int, p: Array, inverse: Inverse) -> complex:
         """`pᴴ Gᴴ A⁻¹ G p`, with the given inverse of vector field `j`."""
         G, B = self._blocks.couplings[j, self._k], self._blocks.couplings[self._k, j]
-        return -self._dot(p, times(B, inverse(times(G, p))))
+        return -self._dot(p, multiply(B, inverse(multiply(G, p))))
 
     def _mass_term(self, j: int, weights: Floats) -> PETSc.Mat:
         """The mass matrix, scaled to the diagonal of `Gᴴ A⁻¹ G`."""
@@ -208,7 +197,7 @@ class SchurInverse:
 
     def _cycle(self, pc: PETSc.PC, load: Array, transposed: bool) -> Array:
         """PETSc does not transpose sweeps. On a mass matrix they are their own transpose."""
-        return applied(pc, load, transposed=transposed and pc.getType() != PETSc.PC.Type.SOR)
+        return multiply(pc, load, transposed=transposed and pc.getType() != PETSc.PC.Type.SOR)
 
     def _apply(self, b: Array, transposed: bool) -> Array:
         S, load = self._S, self._in_range(b)

@@ -9,9 +9,10 @@ from petsc4py import PETSc
 from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.la.petsc_blocks import refill, shell, to_aij
+from dolfinx_mortar.la.petsc_matrix import multiply
 from dolfinx_mortar.la.petsc_options import options_set, options_under
 from dolfinx_mortar.multigrid.fields.blocks import FieldBlocks
-from dolfinx_mortar.multigrid.fields.schur import Mobility, SchurComplement, SchurInverse, applied
+from dolfinx_mortar.multigrid.fields.schur import Mobility, SchurComplement, SchurInverse
 from dolfinx_mortar.multigrid.fine_space import FineSpace
 from dolfinx_mortar.multigrid.preconditioner import Cycling, install
 
@@ -75,7 +76,7 @@ class BlockTriangle:
         for k in blocks.order:
             if blocks.fields[k].is_vector:
                 pcs[k] = self._solver(blocks, k, "own", blocks.own[k])
-                mobilities[k] = Mobility.of(blocks, k, partial(applied, pcs[k]))
+                mobilities[k] = Mobility.of(blocks, k, partial(multiply, pcs[k]))
             else:
                 pcs[k] = self._schur(blocks, k, mobilities)
         self.leading = self._solvers[blocks.order[0], "own"]
