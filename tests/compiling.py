@@ -26,17 +26,16 @@ PREAMBLE = """\
 FLAGS = ["-O1", "-g0"]
 
 
-def precompile_python_header(folder):
-    """Spare GCC the reading of `Python.h`, which is half of its work on a small form.
+def precompiled_header(folder):
+    """Flags that spare GCC the reading of `Python.h`, which is half of its work on a small form.
 
-    Programs that the tests start gain too. If the precompiled header does not fit, GCC ignores it.
+    They go with `FLAGS` only: GCC 12 crashes on a header from another level of optimisation.
     """
     words = [os.environ.get(name) or sysconfig.get_config_var(name) for name in ("CC", "CFLAGS")]
     command = [*shlex.split(" ".join(words)), "-fPIC", "-std=c17", *FLAGS]
     command += ["-I", sysconfig.get_path("include"), "-x", "c-header"]
-    flags = os.environ.get("CPPFLAGS", "")
-    if sys.platform != "linux" or "gcc" not in command[0] or "-include" in flags:
-        return
+    if sys.platform != "linux" or "gcc" not in command[0]:
+        return []
     digest = hashlib.sha256(f"{command} {sys.version} {PREAMBLE}".encode()).hexdigest()
     header = folder / f"python_{digest[:16]}.h"
     if not header.exists():
@@ -46,7 +45,7 @@ def precompile_python_header(folder):
             subprocess.run([*command, header.name], cwd=own, check=True)
             for name in (f"{header.name}.gch", header.name):
                 Path(own, name).replace(folder / name)
-    os.environ["CPPFLAGS"] = f"{flags} -include {shlex.quote(str(header))}"
+    return ["-include", str(header)]
 
 
 class PausedCollection(event.Listener):
@@ -67,8 +66,8 @@ class PausedCollection(event.Listener):
 def pytest_configure():
     options = dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS
     options["timeout"] = (300, "Seconds to wait for a form that another job compiles.")
-    options["cffi_extra_compile_args"] = (FLAGS, "For speed.")
-    precompile_python_header(Path(options["cache_dir"][0]).absolute())
+    header = precompiled_header(Path(options["cache_dir"][0]).absolute())
+    options["cffi_extra_compile_args"] = (FLAGS + header, "For speed.")
     # setuptools would read the entry points of every installed package six times for each form.
     importlib.metadata.entry_points = cache(importlib.metadata.entry_points)
     event.register("numba:compile", PausedCollection())
