@@ -10,11 +10,16 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import dolfinx.jit
+import dolfinx
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
+
+from dolfinx_mortar.multigrid.fields import inverse
+from dolfinx_mortar.solvers import mixed
+
+pytest_plugins = ["compiling", "sharing"]
 
 # The same examples on every rank and in every run.
 settings.register_profile(
@@ -33,11 +38,6 @@ if hasattr(providers, "_get_local_constants"):
 # A first compilation would speak up in tests that expect silence.
 os.environ["DOLFINX_MORTAR_PROGRESS"] = "off"
 
-# On one rank two processes share the tests, and one may wait for a form that the other compiles.
-dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "Seconds to wait for a compilation.")
-# The tests' meshes are small, so compiling a form takes longer than all its uses.
-dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O1", "-g0"], "For speed.")
-
 
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
@@ -51,6 +51,8 @@ def pytest_addoption(parser):
 
 def sample(cases, ranks):
     """A fixed choice among the cases of one test, which differs with the number of ranks."""
+    if cases[0].get_closest_marker("unsampled"):
+        return cases
     # The complex build gets more, since CI does not run it on one rank.
     is_complex = np.issubdtype(dolfinx.default_scalar_type, np.complexfloating)
     count = max(len(cases) // 5, 3) if is_complex else max(len(cases) // 12, 1)
@@ -95,6 +97,13 @@ def folder():
     comm.barrier()
     if comm.rank == 0:
         shutil.rmtree(path)
+
+
+@pytest.fixture
+def small_problems_count_as_large(monkeypatch):
+    """Mixed problems in 2D are iterated on, and warn if factorised, whatever their size."""
+    monkeypatch.setitem(mixed.SMALLEST_ITERATED, 2, 0)
+    monkeypatch.setitem(inverse.LARGE, 2, 0)
 
 
 @pytest.fixture
