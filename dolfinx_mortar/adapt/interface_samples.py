@@ -73,6 +73,8 @@ class TiedFacets:
         self.surface, self.owned = self._pairs.surface, self._pairs.owned
         self._patches = self._ties.space.patches
         self._flux = self._ties.on_non_mortar(multipliers.tractions[0][0])
+        if (weight := self._ties.space.weight) is not None:  # The forms' own flux includes it.
+            self._flux *= weight(self._patches.facet_points)[:, :, None]
         sizes = [part.u.function_space.dofmap.index_map.size_local for part in solved]
         nodal = [p.u.x.array.reshape(p.fixed.shape)[:n] for p, n in zip(solved, sizes, strict=True)]
         self._values = self.read(

@@ -15,6 +15,8 @@ from dolfinx_mortar.parallel.routing import IndexMap, global_any
 
 # A node can carry a condition if this much of its normal is left by those that it already has.
 _INDEPENDENT = 0.02
+# Conditions that hold no dof of another node do not stiffen it, and need only this much beside others.
+_DISTINCT = 5e-4
 _MOST_TERMS, _NEGLIGIBLE = 60, 1e-15
 
 
@@ -35,8 +37,13 @@ class Frames:
     scales: Floats
 
 
-def _choose_pivots(node: Ints, normals: Floats, order: Floats, count: int) -> tuple[Ints, Floats]:
-    """The component that each condition takes, or -1; and each node's projector on its tangents."""
+def _choose_pivots(
+    node: Ints, normals: Floats, order: Floats, count: int, least: Floats
+) -> tuple[Ints, Floats]:
+    """The component that each condition takes, or -1; and each node's projector on its tangents.
+
+    A condition takes one if the earlier ones leave more than the `least` of its normal.
+    """
     bs, ranked = normals.shape[1], np.lexsort((order, node))
     turn = np.arange(len(node)) - offsets_of(np.bincount(node, minlength=count))[node[ranked]]
     tangential, taken = np.tile(np.eye(bs), (count, 1, 1)), np.zeros((count, bs), dtype=bool)
@@ -45,8 +52,8 @@ def _choose_pivots(node: Ints, normals: Floats, order: Floats, count: int) -> tu
         rows = ranked[turn == k]
         left = np.einsum("rab,rb->ra", tangential[node[rows]], normals[rows])
         size = np.linalg.norm(left, axis=1)
-        rows, left = rows[size > _INDEPENDENT], left[size > _INDEPENDENT]
-        left /= size[size > _INDEPENDENT, None]
+        kept = (size > least[rows]) & (np.linalg.norm(normals[rows], axis=1) > _INDEPENDENT)
+        rows, left = rows[kept], left[kept] / size[kept, None]
         component[rows] = (np.abs(left) * ~taken[node[rows]]).argmax(axis=1)
         taken[node[rows], component[rows]] = True
         tangential[node[rows]] -= left[:, :, None] * left[:, None]
@@ -91,7 +98,9 @@ def build_frames(rows: RowMatrix, node: Ints, weights: Floats, order: Floats, bs
     own = np.zeros((len(node), bs))
     own[entry[at_home], rows.indices[at_home] % bs] = rows.values[at_home]
     nodes, place = distinct(node)
-    component, blocks = _choose_pivots(place, own / weights[:, None], order, len(nodes))
+    reaching = np.bincount(place[entry[~at_home & (rows.values != 0)]], minlength=len(nodes)) > 0
+    least = np.where(reaching[place], _INDEPENDENT, _DISTINCT)
+    component, blocks = _choose_pivots(place, own / weights[:, None], order, len(nodes), least)
     carried = component >= 0
     scales = np.where(carried, np.linalg.norm(own, axis=1), 1)
     pivots = np.where(carried, node * bs + component, -1)

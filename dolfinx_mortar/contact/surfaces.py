@@ -1,17 +1,17 @@
-"""The facets that may come into contact, and their nodes' normals and areas."""
+"""The facets that may come into contact, and their nodes' areas."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints
 from dolfinx_mortar.contact.definitions import Contact, sides_of
-from dolfinx_mortar.errors import CouplingError
-from dolfinx_mortar.geometry.reference.facet_shapes import area_vectors
-from dolfinx_mortar.geometry.reference.facets import FacetView
+from dolfinx_mortar.errors import CouplingError, shared_errors
 from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.coupling import Coupling
+from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.interfaces.faces import find_faces
 from dolfinx_mortar.mortar.interfaces.surface import (
     PlacedSurface,
@@ -21,7 +21,7 @@ from dolfinx_mortar.mortar.interfaces.surface import (
     place,
 )
 from dolfinx_mortar.mortar.interfaces.ties import TaggedFacets
-from dolfinx_mortar.mortar.multipliers.patches import NonMortarPatches
+from dolfinx_mortar.mortar.interfaces.weights import Weight, facet_rule
 from dolfinx_mortar.parallel.routing import global_any, global_max
 
 # A facet is tied if a tie covers more than this share of it.
@@ -76,39 +76,59 @@ class ContactSurfaces:
         return replace(surface, side=side)
 
 
-def _by_mesh(
-    meshes: MeshStack, patches: NonMortarPatches
-) -> Iterator[tuple[Bools, FacetView, FacetView]]:
-    """For each mesh, which non-mortar facets are on it, its geometry's view and the field's."""
-    for k in np.unique(patches.facet_meshes).tolist():
-        yield patches.facet_meshes == k, meshes.geometry[k], patches.field.views[k]
+@dataclass(frozen=True)
+class Footprint:
+    """The owned facets of the side of a contact that has the pressure.
 
-
-def _vectors(patches: NonMortarPatches, rows: Bools, geometry: FacetView, points: Floats) -> Floats:
-    facets = patches.covering.facets[rows]
-    return area_vectors(patches.surface.x[facets], patches.surface.normal[facets], geometry, points)
-
-
-def nodal_normals(meshes: MeshStack, patches: NonMortarPatches) -> Floats:
-    """For each owned function, its facets' normals at its node, averaged by area. Collective."""
-    vectors = np.zeros((*patches.functions.shape, meshes.dim))
-    for rows, geometry, view in _by_mesh(meshes, patches):
-        points = view.points[: view.on_facet]
-        vectors[rows, : view.on_facet] = _vectors(patches, rows, geometry, points)
-    sums = patches.collect(vectors)
-    return sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), np.finfo(float).tiny)
-
-
-def facing_areas(meshes: MeshStack, patches: NonMortarPatches, normals: Floats) -> Floats:
-    """By facet and node, `∫ φ c` and `∫ |φ| c`, along the last axis. Collective.
-
-    `c` is the cosine between the facet's normal and the node's, where it is positive.
+    Attributes:
+        facets: A number for each that is the same in all contacts.
+        vertices: The field's nodes at its corners, filled with -1.
+        areas: The force that a unit pressure on all of it puts on the hat function of each.
     """
-    areas, directions = np.zeros((*patches.functions.shape, 2)), patches.spread(normals)
-    for rows, geometry, view in _by_mesh(meshes, patches):
-        points, weights = view.quadrature(view.total_degree + 2 * geometry.total_degree)
-        n, vectors = view.on_facet, _vectors(patches, rows, geometry, points)
-        cosines = np.maximum(np.einsum("fqk,fnk->fqn", vectors, directions[rows, :n]), 0)
-        shapes = weights[:, None] * view.tabulate(points)[0, :, :n]
-        areas[rows, :n] = np.einsum("kqn,fqn->fnk", [shapes, np.abs(shapes)], cosines)
+
+    facets: Ints
+    vertices: Ints
+    areas: Floats
+
+    @classmethod
+    def of(cls, field: Field, surface: Surface, integrals: Floats) -> Self:
+        """That of some owned facets, given the forces on their shape functions instead."""
+        real = surface.outline >= 0
+        nodes = field.cell_nodes(surface, len(surface))[:, : real.shape[1]]
+        return cls(
+            _keys(surface), np.where(real, nodes, -1), on_hats(field, surface.mesh, integrals)
+        )
+
+
+def on_hats(field: Field, mesh: Ints, integrals: Floats) -> Floats:
+    """From integrals against the shape functions of some facets, those against the hat functions."""
+    result = np.zeros((len(mesh), max(view.corners for view in field.views.distinct)))
+    for view, rows in field.views.groups(mesh):
+        result[rows, : view.corners] = integrals[rows, : view.on_facet] @ view.straight_shapes()
+    return result
+
+
+def shape_integrals(
+    meshes: MeshStack,
+    field: Field,
+    surface: PlacedSurface,
+    weight: Weight | None,
+    directions: Floats | None = None,
+) -> Floats:
+    """`∫ φ c w` and `∫ |φ| c w`, each by facet and node. Collective.
+
+    `c` is 1, or the cosine between the normal and the given directions where that is positive.
+    """
+    areas = np.zeros((2, len(surface), max(view.on_facet for view in field.views.distinct)))
+    with shared_errors(meshes.comm):
+        for k in np.unique(surface.mesh).tolist():
+            rows, view = np.flatnonzero(surface.mesh == k), field.views[k]
+            points, vectors = facet_rule(
+                surface, rows, meshes.geometry[k], view.total_degree, weight
+            )
+            n, measure = view.on_facet, np.linalg.norm(vectors, axis=2, keepdims=True)
+            if directions is not None:
+                measure = np.maximum(np.einsum("fqk,fnk->fqn", vectors, directions[rows, :n]), 0)
+            shapes = view.tabulate(points)[0, :, :n]
+            areas[:, rows, :n] = np.einsum("kqn,fqn->kfn", [shapes, np.abs(shapes)], measure)
     return areas

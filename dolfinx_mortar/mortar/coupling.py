@@ -27,6 +27,7 @@ from dolfinx_mortar.mortar.interfaces.detection import (
 )
 from dolfinx_mortar.mortar.interfaces.tie_sides import TieSides
 from dolfinx_mortar.mortar.interfaces.ties import Side, Tie, as_ties
+from dolfinx_mortar.mortar.interfaces.weights import GivenWeight, Weight
 from dolfinx_mortar.mortar.multipliers.space import KINDS
 from dolfinx_mortar.mortar.reports import table_of
 from dolfinx_mortar.parallel.routing import global_any
@@ -57,6 +58,10 @@ class Coupling:
         non_mortar: Parts that carry the multiplier on their interfaces, the earlier in the list
             if both sides are in it. By default a side does that resolves the interface; if both
             do, the finer, unless the other is much softer.
+        weight: The factor `w` if the forms are integrals over `w dx`: a number, or a function of
+            coordinates of shape `(3, n)`, such as `lambda x: 2 * np.pi * x[0]` under axial
+            symmetry. The constraints are then integrals over `w ds`, and the multipliers are the
+            flux or traction itself, not `w` times it. `dS` stays the plain measure.
 
     Raises:
         CouplingError: If a part or a given interface touches nothing, a tag is unknown, or the
@@ -76,10 +81,12 @@ class Coupling:
         multiplier: str = "dual",
         tolerance: float | None = None,
         non_mortar: Sequence[int] = (),
+        weight: GivenWeight | None = None,
     ) -> None:
         check_choice("multiplier", multiplier, KINDS)
         self.multiplier, self._ties = multiplier, as_ties(interfaces)
         self._tolerance = checked_tolerance(tolerance)
+        self._weight = None if weight is None else Weight(weight)
         self._spaces = list(spaces) if isinstance(spaces, Sequence) else [spaces]
         self._untied: set[InterfaceKey] = set()
         self._all_untied = False
@@ -100,7 +107,7 @@ class Coupling:
     @timed("find interfaces")
     def _find(self) -> InterfaceGeometry:
         return InterfaceGeometry(
-            self._meshes, self._fields, self._sides, self.multiplier, self._tolerance
+            self._meshes, self._fields, self._sides, self.multiplier, self._tolerance, self._weight
         )
 
     def update(self) -> None:
@@ -115,6 +122,11 @@ class Coupling:
     def spaces(self) -> list[fem.FunctionSpace]:
         """The spaces that are tied."""
         return list(self._spaces)
+
+    @property
+    def weight(self) -> GivenWeight | None:
+        """The weight of the measure, as it was given."""
+        return None if self._weight is None else self._weight.given
 
     @property
     def interfaces(self) -> list[Interface]:

@@ -15,6 +15,7 @@ from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.interfaces.detection import find_overlap
 from dolfinx_mortar.mortar.interfaces.tie_sides import TieSides
 from dolfinx_mortar.mortar.interfaces.ties import Tie
+from dolfinx_mortar.mortar.interfaces.weights import Weight
 from dolfinx_mortar.mortar.multipliers.hinges import Hinge
 from dolfinx_mortar.mortar.multipliers.sides import (
     MOSTLY,
@@ -58,6 +59,7 @@ class InterfaceGeometry:
         sides: The ties and their facets.
         kind: The kind of multiplier.
         tolerance: As in `Coupling`.
+        weight: Likewise.
 
     Attributes:
         overlap: The facets that touch.
@@ -71,7 +73,9 @@ class InterfaceGeometry:
         sides: TieSides,
         kind: str,
         tolerance: float,
+        weight: Weight | None,
     ) -> None:
+        self._weight = weight
         self.meshes, self.fields, self._ties, self._kind = meshes, fields, sides.ties, kind
         self._found = found = find_overlap(meshes, sides, tolerance)
         self.overlap, self.near_misses = found.overlap, found.near.interfaces
@@ -128,7 +132,7 @@ class InterfaceGeometry:
         self, stack: SpaceStack, sides: Ints, transforms: Sequence[Array], fixed: Bools
     ) -> tuple[TiedDofs, list[Hinge]]:
         if self._last is None or not np.array_equal(self._last[0], sides):
-            given = (sides, self._kind)
+            given = (sides, self._kind, self._weight)
             spaces = [MultiplierSpace(self.meshes, self.overlap, f, *given) for f in self.fields]
             self._last = sides, spaces
         ties = TiedDofs(stack, self._last[1], sides, transforms, fixed)

@@ -11,19 +11,18 @@ from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.contact.conditions import ContactConditions
 from dolfinx_mortar.contact.definitions import (
     Contact,
-    ContactPair,
     RigidObstacle,
     checked_contacts,
 )
 from dolfinx_mortar.contact.gaps import Gaps, mortar_gaps, rigid_gaps
+from dolfinx_mortar.contact.sides import default_side, softer_side
 from dolfinx_mortar.contact.surfaces import ContactSurfaces
+from dolfinx_mortar.errors import CouplingError, warn
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.fields import Field
-from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
-from dolfinx_mortar.mortar.multipliers.sides import finer_sides, softer_sides
+from dolfinx_mortar.mortar.interfaces.weights import GivenWeight, Weight
 from dolfinx_mortar.multigrid.monotone.bounds import Bounds
-from dolfinx_mortar.parallel.routing import global_sum
 from dolfinx_mortar.problems.inequality import InequalityProblem
 from dolfinx_mortar.spaces.stack import Block
 from dolfinx_mortar.system.assembled import AssembledSystem
@@ -50,6 +49,8 @@ class ContactProblem(InequalityProblem):
         coarse_meshes: As in `LinearProblem`.
         allow_floating: Whether bodies may be left free to slide. The load along such a motion must
             then be in balance, and the solution has no mean sliding.
+        weight: The factor `w` if the forms are integrals over `w dx`, as in `Coupling`; by default
+            the coupling's. `pressure` is then the pressure itself, not `w` times it.
         petsc_options: Options of the solver, without the prefix. Those on the command line win.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
@@ -69,6 +70,7 @@ class ContactProblem(InequalityProblem):
         method: str = "multigrid",
         coarse_meshes: Sequence[Domain] | None = None,
         allow_floating: bool = False,
+        weight: GivenWeight | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
@@ -90,6 +92,14 @@ class ContactProblem(InequalityProblem):
             jit_options=jit_options,
             entity_maps=entity_maps,
         )
+        of_ties = None if coupling is None else coupling.weight
+        if coupling is not None and of_ties is None and weight is not None and any(coupling.tied()):
+            warn(
+                "The problem has a `weight`, but its coupling has none, so the ties' multipliers"
+                " come out times the weight. Give it to the `Coupling` too."
+            )
+        weight = of_ties if weight is None else weight
+        self._weight = None if weight is None else Weight(weight)
         meshes, spaces = self.assembler.meshes, {id(V.mesh): V for V in self.stack.spaces}
         if any(
             V.value_shape != (meshes.dim,) or V.ufl_element().degree > 2 for V in spaces.values()
@@ -104,30 +114,30 @@ class ContactProblem(InequalityProblem):
         self._non_mortar: list[int] | None = None
         self._resultants: Floats | None = None
 
-    def _side(self, pair: ContactPair, surface: PlacedSurface, system: AssembledSystem) -> int:
-        """The side that carries the multiplier."""
-        if pair.non_mortar is not None:
-            return int(pair.non_mortar)
-        sums = [
-            np.bincount(surface.side, each, 2) for each in (None, surface.diameter, surface.mesh)
-        ]
-        count, sizes, meshes = global_sum(self.stack.comm, np.array(sums, dtype=float))
-        finer = finer_sides(
-            (sizes / count)[None], np.rint(meshes / count).astype(int)[None], self._field
-        )
-        facets = [
-            (0 * rows, rows) for rows in (np.flatnonzero(surface.side == k) for k in range(2))
-        ]
-        diagonal = system.diagonal[self._field.dofs_in(self.stack)]
-        return int(softer_sides(surface, facets, self._field, diagonal, finer)[0])
-
     def _gaps(self, k: int, system: AssembledSystem) -> tuple[Gaps, int]:
-        contact, given = self._contacts[k], (self.assembler.meshes, self._field)
+        """The conditions of contact `k`, and the side that carries them."""
+        contact, meshes, field = self._contacts[k], self.assembler.meshes, self._field
         surface, name = self._surfaces.placed(k, self.assembler.coupling), f"contact {k}"
         if isinstance(contact, RigidObstacle):
-            return rigid_gaps(*given, surface, contact, name), 0
-        side = self._side(contact, surface, system)
-        return mortar_gaps(*given, replace(surface, side=surface.side ^ side), contact, name), side
+            return rigid_gaps(meshes, field, surface, contact, self._weight, name), 0
+
+        def gaps_on(side: int) -> Gaps | None:
+            turned = replace(surface, side=surface.side ^ side)
+            return mortar_gaps(meshes, field, turned, contact, self._weight, name)
+
+        if contact.non_mortar is None:
+            softer = softer_side(surface, field, system.diagonal[field.dofs_in(self.stack)])
+            gaps, side = default_side(gaps_on, softer, self.stack, system.constraints)
+        else:
+            gaps = gaps_on(side := int(contact.non_mortar))
+        if gaps is None:
+            raise CouplingError(
+                f"The sides of {name} do not face each other: the normals of one miss the other."
+                " Check the tags and the positions."
+            )
+        if gaps.doubt:
+            warn(gaps.doubt)
+        return gaps, side
 
     @timed("solve")
     def solve(self) -> fem.Function | list[fem.Function]:
@@ -152,13 +162,10 @@ class ContactProblem(InequalityProblem):
         )
         y, residual = minimum.iterate
         conditions.check(system.function(self.x.array_r))
-        reactions, taken = conditions.reactions(y, bounds.reactions(y, residual))
-        active = np.any([each.active for each in reactions], axis=0).astype(float)
-        self._finish(minimum, -taken, active, [(each.forces, each.areas) for each in reactions])
+        found = conditions.reactions(y, bounds.reactions(y, residual))
+        self._finish(minimum, -found.taken, 1.0 * found.active, [(found.forces, found.areas)])
         self._non_mortar = list(sides)
-        self._resultants = np.array(
-            [r.resultant * (-1) ** s for r, s in zip(reactions, sides, strict=True)]
-        )
+        self._resultants = found.resultants * (1 - 2 * np.array(sides))[:, None]
         return self.u
 
     @property
@@ -170,7 +177,8 @@ class ContactProblem(InequalityProblem):
     def pressure(self) -> fem.Function | list[fem.Function]:
         """After a solve, the contact pressure, as a scalar function of degree 1.
 
-        It is zero except on the surfaces of contact, and of a pair on the `non_mortar` side.
+        It is zero except on the surfaces of contact, and of a pair on the `non_mortar` side. Its
+        integral there, with the `weight`, is the normal force.
         """
         return self._shown("pressure")
 

@@ -11,13 +11,14 @@ from dolfinx.mesh import Mesh, create_submesh
 
 from dolfinx_mortar.arrays import Array, Floats, Ints, sum_by
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
-from dolfinx_mortar.errors import warn
+from dolfinx_mortar.errors import shared_errors, warn
 from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
 from dolfinx_mortar.geometry.reference.facets import nearest
 from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.constraints.tied_dofs import TiedDofs
 from dolfinx_mortar.mortar.interfaces.detection import Overlap
 from dolfinx_mortar.mortar.interfaces.surface import cell_coordinates
+from dolfinx_mortar.mortar.interfaces.weights import WEIGHT_DEGREE, Weight
 from dolfinx_mortar.mortar.multipliers.patches import node_positions
 from dolfinx_mortar.parallel.routing import global_sum
 from dolfinx_mortar.spaces.stack import blocks_of
@@ -34,10 +35,19 @@ def _element(facets: Mesh, degree: int, like: fem.FunctionSpace | None = None) -
     )
 
 
-def _shape_integrals(facets: Mesh, degree: int) -> Floats:
-    """By cell and node, the integrals of the shape functions."""
-    V = fem.functionspace(facets, _element(facets, degree))
-    form = fem.form(ufl.TestFunction(V) * ufl.dx(degree=degree + 6), dtype=facets.geometry.x.dtype)
+def _shape_integrals(facets: Mesh, degree: int, weight: Weight | None) -> Floats:
+    """By cell and node, the integrals of the shape functions, times any weight."""
+    V, dtype = fem.functionspace(facets, _element(facets, degree)), facets.geometry.x.dtype
+    integrand = ufl.TestFunction(V)
+    if weight is not None:
+        w = fem.Function(
+            fem.functionspace(facets, _element(facets, 2 * WEIGHT_DEGREE)), dtype=dtype
+        )
+        points = w.function_space.tabulate_dof_coordinates()
+        with shared_errors(facets.comm):
+            w.x.array[:] = weight(points)
+        integrand *= w
+    form = fem.form(integrand * ufl.dx(degree=degree + 6), dtype=dtype)
     return fem.assemble_vector(form).array[V.dofmap.list]
 
 
@@ -57,7 +67,8 @@ class Multipliers(Sequence[fem.Function]):
     facets, of the tied element's degree, and mixed if several fields are tied. Its nodal values are
     the multiplier's coefficients, which follow a smooth flux more closely than a dual function
     does, and its integral over each facet is the force on that facet. So where a facet is covered
-    only in part, the force is spread over all of it.
+    only in part, the force is spread over all of it. If the coupling has a `weight`, these
+    integrals are weighted.
 
     Taking an item is collective and creates that mesh; making them all at once would use up MPI's
     communicators on a large assembly.
@@ -130,7 +141,7 @@ class Multipliers(Sequence[fem.Function]):
             points = tabulate(coordinate_basis(submesh), element.points)[0, :, :, 0] @ corners
             nodes = node_positions(meshes, space.patches.field, facets.mesh, x)
             nodal = values[mine[:, None], nearest(points, nodes[:, : element.dim])]
-            weights = _shape_integrals(submesh, element.degree)
+            weights = _shape_integrals(submesh, element.degree, space.weight)
             spread = _spread_over_facets(nodal, forces[mine], space.areas[mine], weights)
             multiplier.x.array[block.dofs(slice(None))] = spread
         return multiplier

@@ -13,6 +13,7 @@ from dolfinx_mortar.geometry.intersection.clipping import (
     fan_share,
 )
 from dolfinx_mortar.geometry.intersection.facet_overlay import (
+    WEIGHT,
     FacingPoints,
     facing_points,
     integration_points,
@@ -24,6 +25,7 @@ from dolfinx_mortar.geometry.reference.integration_cells import integration_cell
 from dolfinx_mortar.meshes.stack import MeshStack, Views
 from dolfinx_mortar.mortar.interfaces.faceting import CURVED
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
+from dolfinx_mortar.mortar.interfaces.weights import WEIGHT_DEGREE, Weight
 from dolfinx_mortar.parallel.routing import IndexMap, Route
 
 # Rules of degree 3 that include the vertices, where the gap between flat facets is largest. Those
@@ -161,17 +163,30 @@ class SharedPairs:
         return bool(np.diff(layout.offsets).max() > _UNEVEN * mean + _FEW_PAIRS)
 
 
+def _positions(maps: FacetMaps, facets: Ints, points: FacingPoints, dim: int) -> Floats:
+    """By simplex and point, the position on the first facet of its pair, which `facets` gives."""
+    coefficients = maps.coefficients[facets[points.pair], :, :, :dim]
+    s, t = np.moveaxis(points.reference[:, :, 0, :, None] ** range(coefficients.shape[1]), 2, 0)
+    return np.einsum("pqa,pqb,pabk->pqk", s, t, coefficients)
+
+
 def quadrature_points(
     meshes: MeshStack,
     surface: PlacedSurface,
     pairs: Ints,
     degree: int,
     staggered: Views | None = None,
+    weight: Weight | None = None,
 ) -> Iterator[FacingPoints]:
     """Points for integrands of a degree, on the dual cells of the elements `staggered` if given."""
     rows, place = distinct(pairs.ravel())
     maps, cells = _maps_and_cells(meshes, surface.take(rows), staggered)
-    return integration_points(maps, place.reshape(pairs.shape), cells, degree)
+    place, degree = place.reshape(pairs.shape), degree + (0 if weight is None else WEIGHT_DEGREE)
+    for points in integration_points(maps, place, cells, degree):
+        if weight is not None:
+            factors = weight(_positions(maps, place[0], points, meshes.dim))
+            points.table[WEIGHT, : factors.size] *= factors.ravel()
+        yield points
 
 
 def intersection_pieces(
@@ -181,8 +196,6 @@ def intersection_pieces(
     dim, (maps, cells) = meshes.dim, _maps_and_cells(meshes, surface)
     corners, found = [np.zeros((0, dim, dim))], [pairs[0, :0]]
     for points in facing_points(maps, pairs, cells, (OUTLINES[dim], np.ones(dim))):
-        coefficients = maps.coefficients[pairs[0, points.pair], :, :, :dim]
-        s, t = np.moveaxis(points.reference[:, :, 0, :, None] ** range(coefficients.shape[1]), 2, 0)
-        corners.append(np.einsum("pqa,pqb,pabk->pqk", s, t, coefficients))
+        corners.append(_positions(maps, pairs[0], points, dim))
         found.append(points.pair.copy())
     return np.concatenate(corners), np.concatenate(found)

@@ -48,15 +48,18 @@ def _spanning(patches: NonMortarPatches, marked: Bools) -> Bools:
     return marked & patches.on_any_facet(facets)
 
 
-def _near(patches: NonMortarPatches, marked: Bools) -> Bools:
-    for _ in range(_LAYERS):
+def _near(patches: NonMortarPatches, marked: Bools, layers: int) -> Bools:
+    for _ in range(layers):
         if global_any(patches.layout.comm, ~marked):
             marked = marked | (patches.adjacency(~marked).apply(1.0 * marked) > 0)
     return marked
 
 
 def multiplier_nodes(
-    patches: NonMortarPatches, candidates: Sequence[Bools], anchors: Bools | None = None
+    patches: NonMortarPatches,
+    candidates: Sequence[Bools],
+    anchors: Bools | None = None,
+    layers: int = _LAYERS,
 ) -> tuple[Bools, Bools]:
     """Which owned functions carry multipliers, and which lie on a narrow stretch. Collective.
 
@@ -66,13 +69,14 @@ def multiplier_nodes(
             only where the earlier ones leave a force or a moment uncarried: on narrow stretches.
         anchors: The functions at which Dirichlet conditions hold both sides. If not given, only
             forces are to be carried.
+        layers: A multiplier node serves the functions up to this many facets away.
     """
     chosen, served, narrow = np.zeros((3, patches.layout.owned), dtype=bool)
     for k, fit in enumerate(candidates):
         chosen = chosen | (fit & ~served)
-        served = _near(patches, chosen)
+        served = _near(patches, chosen, layers)
         if anchors is not None and global_any(patches.layout.comm, ~chosen):
-            served = served & _near(patches, _spanning(patches, chosen | anchors))
+            served = served & _near(patches, _spanning(patches, chosen | anchors), layers)
         if not global_any(patches.layout.comm, ~served):
             break
         narrow = narrow if k else ~served
@@ -111,12 +115,15 @@ class BasisModification:
         patches: The non-mortar patches, which number the functions.
         covered: The covered area of each facet.
         chosen: Which owned functions are those of multiplier nodes.
+        layers: As in `multiplier_nodes`.
     """
 
-    def __init__(self, patches: NonMortarPatches, covered: Floats, chosen: Bools) -> None:
+    def __init__(
+        self, patches: NonMortarPatches, covered: Floats, chosen: Bools, layers: int = _LAYERS
+    ) -> None:
         self._adjacency, self._chosen = patches.adjacency(~chosen, covered), chosen
         self._shares, placed = RowMatrix.diagonal(patches.layout, 1.0 * chosen), chosen
-        for _ in range(_LAYERS):
+        for _ in range(layers):
             if global_any(patches.layout.comm, ~placed):
                 shares, reached = _averaged(self._adjacency, self._shares, ~placed)
                 self._shares, placed = self._shares + shares, placed | reached

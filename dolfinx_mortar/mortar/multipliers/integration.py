@@ -1,5 +1,6 @@
 """Integrals of both sides' shape functions against test functions on the non-mortar facets."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,11 +9,13 @@ import numpy as np
 from dolfinx_mortar._jit import Static, at, kernel, lean_kernel, static
 from dolfinx_mortar._jit.lanes import WIDTH, lanes, leading, load, store, total
 from dolfinx_mortar.arrays import Floats, Ints, grouped, offsets_of, segment_ids, stack_padded
+from dolfinx_mortar.errors import shared_errors
 from dolfinx_mortar.geometry.intersection.facet_overlay import GAP, WEIGHT, polynomial
 from dolfinx_mortar.meshes.stack import MeshStack, Views
 from dolfinx_mortar.mortar.interfaces.detection import GroupedPairs
 from dolfinx_mortar.mortar.interfaces.intersections import SharedPairs, quadrature_points
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
+from dolfinx_mortar.mortar.interfaces.weights import Weight
 from dolfinx_mortar.parallel.routing import IndexMap
 
 
@@ -146,6 +149,7 @@ def _by_quadrature(
     facet: Ints,
     *,
     staggered: bool,
+    weight: Weight | None,
 ) -> tuple[Floats, Floats, Floats]:
     """`own` and `gaps`, summed over the pairs with the same ascending `facet`; `mixed` by pair."""
     traces = stack_padded([view.traces[None] for view in views.distinct])
@@ -160,9 +164,11 @@ def _by_quadrature(
     kinds = np.ascontiguousarray(views.of_mesh[surface.mesh[pairs]])
     elements = (traces, static(traces.shape[2]), kinds, tests * (not staggered))
     work = np.zeros((1 + n, 2 * m + meshes.dim, WIDTH))
-    for points in quadrature_points(meshes, surface, pairs, degree, views if staggered else None):
-        lot = (points.pair, points.node, points.size, points.table)
-        _accumulate(*lot, *elements, facet, work, integrals)
+    cells = views if staggered else None
+    with nullcontext() if weight is None else shared_errors(meshes.comm):
+        for points in quadrature_points(meshes, surface, pairs, degree, cells, weight):
+            lot = (points.pair, points.node, points.size, points.table)
+            _accumulate(*lot, *elements, facet, work, integrals)
     return integrals
 
 
@@ -174,21 +180,25 @@ def integrate(
     covering: Covering,
     *,
     staggered: bool = False,
+    weight: Weight | None = None,
 ) -> FacetIntegrals:
     """Integrate against the shape functions or, if `staggered`, the dual cells' indicators.
 
-    Collective: ranks with few pairs of facets help those with many.
+    Any `weight` multiplies the measure. Collective: ranks with few pairs of facets help those with
+    many.
     """
     facet = segment_ids(covering.offsets)
     pairs = np.array([covering.facets[facet], covering.partners])
     if SharedPairs.is_worthwhile(layout := IndexMap.from_count(meshes.comm, len(facet))):
         shared = SharedPairs(layout, surface, pairs)
         given = (shared.surface, shared.pairs, np.arange(shared.pairs.shape[1]))
-        by_pair = _by_quadrature(meshes, views, *given, staggered=staggered)
+        by_pair = _by_quadrature(meshes, views, *given, staggered=staggered, weight=weight)
         own, mixed, gaps = map(shared.route.reverse, by_pair)
         own, gaps = (np.add.reduceat(each, covering.offsets[:-1]) for each in (own, gaps))
     else:
-        own, mixed, gaps = _by_quadrature(meshes, views, surface, pairs, facet, staggered=staggered)
+        own, mixed, gaps = _by_quadrature(
+            meshes, views, surface, pairs, facet, staggered=staggered, weight=weight
+        )
     traced = np.array([len(view.traces) for view in views.distinct])
     traced = traced[views.of_mesh[surface.mesh[covering.partners]]]
     nodes = cell_nodes[covering.partners, : mixed.shape[1]]

@@ -21,6 +21,7 @@ from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.interfaces.detection import Overlap
+from dolfinx_mortar.mortar.interfaces.weights import Weight, weighted_areas
 from dolfinx_mortar.mortar.multipliers.cross_points import BasisModification, multiplier_nodes
 from dolfinx_mortar.mortar.multipliers.dual_functions import LEAST_COVERED, dual_functions
 from dolfinx_mortar.mortar.multipliers.gap_correction import gap_correction, has_gap
@@ -127,7 +128,8 @@ class MultiplierSpace:
 
     Attributes:
         patches: The non-mortar patches, which number the functions.
-        areas: The covered area of each of their facets.
+        weight: That of the measure in all integrals, if there is one.
+        areas: The covered area of each of the patches' facets.
         regular: Whether each owned function's node is well covered and on no other patch, so that
             its constraint can be solved for it without regard to others.
         precedence: The order in which to solve for the nodes, highest first.
@@ -136,16 +138,23 @@ class MultiplierSpace:
 
     @timed("mortar integrals")
     def __init__(
-        self, meshes: MeshStack, overlap: Overlap, field: Field, non_mortar: Ints, kind: str
+        self,
+        meshes: MeshStack,
+        overlap: Overlap,
+        field: Field,
+        non_mortar: Ints,
+        kind: str,
+        weight: Weight | None,
     ) -> None:
         self._meshes, self._kind, views = meshes, kind, field.views.distinct
         patches = self.patches = NonMortarPatches(meshes, overlap, field, non_mortar)
         given = (patches.surface, patches.cell_nodes, patches.covering)
-        if meshes.geometry.linear and field.views.linear:
+        self.weight = weight
+        if meshes.geometry.linear and field.views.linear and weight is None:
             self._integrals = integrate_linear(*given)
         else:
-            self._integrals = integrate(meshes, field.views, *given)
-        area = patches.surface.area[patches.covering.facets]
+            self._integrals = integrate(meshes, field.views, *given, weight=weight)
+        area = weighted_areas(meshes, patches.surface, patches.covering.facets, weight)
         dual = self._dual = dual_functions(
             field.views, patches.facet_meshes, self._integrals.own, area
         )
@@ -169,7 +178,7 @@ class MultiplierSpace:
     def _staggered(self) -> FacetIntegrals:
         patches = self.patches
         given = (patches.field.views, patches.surface, patches.cell_nodes, patches.covering)
-        return integrate(self._meshes, *given, staggered=True)
+        return integrate(self._meshes, *given, staggered=True, weight=self.weight)
 
     def _mortar(self, integrals: FacetIntegrals, coefficients: Floats) -> RowMatrix:
         patches, (used, nodes) = self.patches, distinct(integrals.nodes)

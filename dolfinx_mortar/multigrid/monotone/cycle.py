@@ -20,6 +20,7 @@ from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.la.stopping import ROUNDING
 from dolfinx_mortar.multigrid.monotone.bounds import Bounds
+from dolfinx_mortar.multigrid.monotone.coupled_bounds import CoupledBounds, coupled_nodes
 from dolfinx_mortar.multigrid.monotone.free_motions import FreeMotions
 from dolfinx_mortar.multigrid.monotone.truncation import TruncatedLevels
 from dolfinx_mortar.multigrid.smoother import GaussSeidel
@@ -66,7 +67,10 @@ class MonotoneCycle:
         self._system, self._coarse, self._sweeps = system, coarse, sweeps
         self._bounds, A = system.bounds, system.matrix
         pairs = np.column_stack([self._bounds.lower, self._bounds.upper])
-        self._smoother, self._comm = GaussSeidel(A, bounds=pairs), A.layout.comm
+        coupled, self._comm = coupled_nodes(A, self._bounds), A.layout.comm
+        self._smoother, self._coupled = GaussSeidel(A, ~coupled, pairs), None
+        if global_any(self._comm, coupled):
+            self._coupled = CoupledBounds(A, self._bounds, coupled)
         self._diagonal, self._times = A.diagonal_entries(), A.multiply
 
     def at(self, x: Floats) -> Iterate:
@@ -87,8 +91,17 @@ class MonotoneCycle:
 
     def _smoothed(self, x: Floats) -> Iterate:
         """Smooth `x`, which is used up."""
-        self._smoother.sweep(self._system.load, x, self._sweeps)
-        return Iterate(x, self._system.load - self._smoother.multiply(x, np.empty_like(x)))
+        if self._coupled is None:
+            self._smoother.sweep(self._system.load, x, self._sweeps)
+            return Iterate(x, self._residual(x))
+        for _ in range(self._sweeps):
+            self._coupled.relax(x, self._residual(x))
+            self._smoother.sweep(self._system.load, x, 1)
+            self._coupled.relax(x, self._residual(x))
+        return Iterate(x, self._residual(x))
+
+    def _residual(self, x: Floats) -> Floats:
+        return self._system.load - self._smoother.multiply(x, np.empty_like(x))
 
     def _lowest_between(self, old: Iterate, new: Iterate) -> Iterate:
         step = new.x - old.x
