@@ -2,9 +2,9 @@
 
 At node `j` it reads `Σ_f n_fj · (Σ_k D_fjk u_k - Σ_l M_fjl u_l) ≤ g_j`, summed over its facets `f`
 with their own normals, so that a uniform pressure is exact across a kink. Between two bodies `D`,
-`M` and `g` are the integrals of the dual function `ψ_j` against the shape functions of its own side,
-against those of the mortar side, and against the initial gap. Against a rigid obstacle `M` is zero
-and the condition holds at the node itself. All integrals carry the weight of the measure, if any.
+`M` and `g` are the integrals of the dual function `ψ_j` against the shape functions of its own
+side, against those of the mortar side, and against the initial gap. Against a rigid obstacle `M` is
+zero and the condition holds at the node itself. All integrals carry any weight of the measure.
 """
 
 from dataclasses import dataclass, replace

@@ -17,6 +17,8 @@ from dolfinx_mortar.spaces.stack import SpaceStack
 
 # This share of an overlap may be rounding, as where two faces meet along an edge.
 _NEGLIGIBLE = 1e-8
+# A side with more nodes there carries the pressure if it resolves this much more of the overlap.
+_MUCH = 0.2
 
 
 def softer_side(surface: PlacedSurface, field: Field, diagonal: Floats) -> int:
@@ -31,12 +33,14 @@ def softer_side(surface: PlacedSurface, field: Field, diagonal: Floats) -> int:
 def _shortfalls(gaps: Gaps, stack: SpaceStack, constraints: Constraint) -> Floats:
     """Two shares of the overlap: that with no node near to carry it, and that left unresolved.
 
-    The latter has no facet that is covered whole, nor any that shares a node with such a one.
+    A facet is unresolved if it has no node that is well covered, or none on a facet that is covered
+    whole.
     """
     patches, fit = gaps.patches, fit_functions(gaps, stack, constraints)
     fit |= np.isinf(gaps.clearance)
     orphans = multiplier_nodes(patches, [fit, np.ones_like(fit)], layers=LAYERS)[0] & ~fit
     resolved = patches.spread(patches.on_any_facet(gaps.whole)).any(axis=1)
+    resolved &= patches.spread(gaps.sound).any(axis=1)
     parts = [patches.spread(orphans).any(axis=1), ~resolved, np.ones_like(resolved)]
     sums = global_sum(stack.comm, np.array(parts) @ np.abs(gaps.covered))
     return sums[:2] / (sums[2] or 1)
@@ -52,7 +56,7 @@ def default_side(
     if (gaps := gaps_on(first)) is None:
         return gaps_on(1 - first), 1 - first
     orphaned, unresolved = _shortfalls(gaps, stack, constraints)
-    if orphaned <= _NEGLIGIBLE and unresolved <= MOSTLY:
+    if orphaned <= _NEGLIGIBLE and unresolved <= _MUCH:
         return gaps, first
     if (other := gaps_on(1 - first)) is None:
         return gaps, first
@@ -60,5 +64,6 @@ def default_side(
     if max(orphaned, left) > _NEGLIGIBLE:
         better = left < MOSTLY * orphaned
     else:
-        better = unresolved - coarse > MOSTLY
+        finer = other.patches.layout.size > gaps.patches.layout.size
+        better = unresolved - coarse > (_MUCH if finer else MOSTLY)
     return (other, 1 - first) if better else (gaps, first)

@@ -101,7 +101,7 @@ class Footprint:
 
 
 def on_hats(field: Field, mesh: Ints, integrals: Floats) -> Floats:
-    """From integrals against the shape functions of some facets, those against the hat functions."""
+    """From integrals against some facets' shape functions, those against the hat functions."""
     result = np.zeros((len(mesh), max(view.corners for view in field.views.distinct)))
     for view, rows in field.views.groups(mesh):
         result[rows, : view.corners] = integrals[rows, : view.on_facet] @ view.straight_shapes()

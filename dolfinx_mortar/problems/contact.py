@@ -163,7 +163,8 @@ class ContactProblem(InequalityProblem):
         y, residual = minimum.iterate
         conditions.check(system.function(self.x.array_r))
         found = conditions.reactions(y, bounds.reactions(y, residual))
-        self._finish(minimum, -found.taken, 1.0 * found.active, [(found.forces, found.areas)])
+        active = found.active.astype(float)
+        self._finish(minimum, -found.taken, active, [(found.forces, found.areas)])
         self._non_mortar = list(sides)
         self._resultants = found.resultants * (1 - 2 * np.array(sides))[:, None]
         return self.u

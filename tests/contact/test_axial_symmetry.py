@@ -39,7 +39,7 @@ def column(degree, bore, counts):
 
 def assert_compressed(u):
     x, values = nodal(u)
-    assert largest(values - ((x + [0, 1]) * [POISSON, -1] / YOUNG).ravel()) < 1e-8
+    assert largest(values - (np.add(x, [0, 1]) * [POISSON, -1] / YOUNG).ravel()) < 1e-8
 
 
 @pytest.mark.parametrize("other", ["rigid", 0, 1])

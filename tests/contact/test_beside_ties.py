@@ -12,7 +12,7 @@ import dolfinx_mortar as dm
 @pytest.mark.parametrize("other", ["gap", "distance", 0, 1])
 @pytest.mark.parametrize("element", ELEMENTS, ids=str)
 def test_the_patch_test_under_tied_blocks(element, other):
-    (dim, degree, boxes), up = element, element[0] - 1
+    (_, degree, boxes), up = element, element[0] - 1
     random = np.random.default_rng([*element, len(str(other))])
     parts = [
         block([*low, 0], [*high, 1], [*random.integers(2, 5, up), 2 + k % 2], seed=k, boxes=boxes)

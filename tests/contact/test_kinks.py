@@ -31,7 +31,7 @@ def halved(dim, low, counts, boxes, random):
 
 
 def groove(element, height, counts=(4, 6), seed=0):
-    """One or two bodies. Tags 1 and 2 are the faces between, 4 and 5 their halves beyond x = 0.5."""
+    """One or two bodies. The faces between have the tags 1 and 2, and 4 and 5 beyond x = 0.5."""
     (dim, degree, boxes), random = element, np.random.default_rng(seed)
     sizes = [[n, max(n - 2, 2), 2] if dim == 3 else [n, 2] for n in counts]
     mesh = to_mesh([halved(dim, -k, n, boxes, random) for k, n in enumerate(sizes)])

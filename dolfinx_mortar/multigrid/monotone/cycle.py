@@ -20,10 +20,9 @@ from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.la.stopping import ROUNDING
 from dolfinx_mortar.multigrid.monotone.bounds import Bounds
-from dolfinx_mortar.multigrid.monotone.coupled_bounds import CoupledBounds, coupled_nodes
 from dolfinx_mortar.multigrid.monotone.free_motions import FreeMotions
+from dolfinx_mortar.multigrid.monotone.smoothing import ProjectedSmoother
 from dolfinx_mortar.multigrid.monotone.truncation import TruncatedLevels
-from dolfinx_mortar.multigrid.smoother import GaussSeidel
 from dolfinx_mortar.parallel.routing import global_any, global_sum
 
 # A correction that still raises the energy at 1/64 of its length is left to an exact line search.
@@ -64,13 +63,9 @@ class MonotoneCycle:
     """
 
     def __init__(self, system: BoundedSystem, coarse: TruncatedLevels, sweeps: int) -> None:
-        self._system, self._coarse, self._sweeps = system, coarse, sweeps
-        self._bounds, A = system.bounds, system.matrix
-        pairs = np.column_stack([self._bounds.lower, self._bounds.upper])
-        coupled, self._comm = coupled_nodes(A, self._bounds), A.layout.comm
-        self._smoother, self._coupled = GaussSeidel(A, ~coupled, pairs), None
-        if global_any(self._comm, coupled):
-            self._coupled = CoupledBounds(A, self._bounds, coupled)
+        self._system, self._coarse, A = system, coarse, system.matrix
+        self._bounds, self._comm = system.bounds, A.layout.comm
+        self._smoother = ProjectedSmoother(A, system.load, system.bounds, sweeps)
         self._diagonal, self._times = A.diagonal_entries(), A.multiply
 
     def at(self, x: Floats) -> Iterate:
@@ -91,17 +86,7 @@ class MonotoneCycle:
 
     def _smoothed(self, x: Floats) -> Iterate:
         """Smooth `x`, which is used up."""
-        if self._coupled is None:
-            self._smoother.sweep(self._system.load, x, self._sweeps)
-            return Iterate(x, self._residual(x))
-        for _ in range(self._sweeps):
-            self._coupled.relax(x, self._residual(x))
-            self._smoother.sweep(self._system.load, x, 1)
-            self._coupled.relax(x, self._residual(x))
-        return Iterate(x, self._residual(x))
-
-    def _residual(self, x: Floats) -> Floats:
-        return self._system.load - self._smoother.multiply(x, np.empty_like(x))
+        return Iterate(x, self._smoother(x))
 
     def _lowest_between(self, old: Iterate, new: Iterate) -> Iterate:
         step = new.x - old.x
@@ -112,7 +97,8 @@ class MonotoneCycle:
     def step(self, start: Iterate) -> Iterate:
         """The result of one cycle."""
         smooth, motions = self._smoothed(start.x.copy()), self._system.motions
-        if self._rises(start, smooth):  # The damping between ranks rests on an estimate.
+        if self._rises(start, smooth):
+            self._smoother.restrain()
             smooth = self._lowest_between(start, smooth)
         if motions is not None and (settled := motions.settle(smooth.x)) is not smooth.x:
             smooth = self.at(settled)
