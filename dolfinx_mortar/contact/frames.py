@@ -16,7 +16,7 @@ from dolfinx_mortar.parallel.routing import IndexMap, global_any
 # A node can carry a condition if this much of its normal is left by those that it already has.
 _INDEPENDENT = 0.02
 # This much is enough if none of them holds a dof of another node, so that they cannot lock it.
-_DISTINCT = 5e-4
+_DISTINCT = 1e-4
 _MOST_TERMS, _NEGLIGIBLE = 60, 1e-15
 
 

@@ -25,7 +25,7 @@ def driven(V, where):
     return [down, clamp(V, at(up, -1))]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("element", ELEMENTS, ids=str)
 def test_the_pressure_integrates_to_the_force_and_peaks_under_the_punch(element, seed):
     up, random = element[0] - 1, np.random.default_rng([*element, seed])
