@@ -42,6 +42,7 @@ from dolfinx_mortar.nested.history import History, Step
 from dolfinx_mortar.nested.multigrid import setup_nested_multigrid
 from dolfinx_mortar.problems.contact import ContactProblem
 from dolfinx_mortar.problems.linear import LinearProblem
+from dolfinx_mortar.problems.load_steps import load_steps
 from dolfinx_mortar.problems.nonlinear import NonlinearProblem
 from dolfinx_mortar.problems.obstacle import ObstacleProblem
 from dolfinx_mortar.transfer.operator import Transfer
@@ -83,6 +84,7 @@ __all__ = [
     "Transfer",
     "assign_parts",
     "estimate_error",
+    "load_steps",
     "parametrise",
     "plot_convergence",
     "plot_interfaces",

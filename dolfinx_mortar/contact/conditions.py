@@ -7,19 +7,18 @@ still finds no dof to bound is checked after the solve.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, offsets_of, segment_ids
-from dolfinx_mortar.contact.frames import build_frames
+from dolfinx_mortar.contact.frames import Frames, build_frames, carried_rows
 from dolfinx_mortar.contact.gaps import Gaps
 from dolfinx_mortar.contact.kinks import NodalConditions, leading_conditions
-from dolfinx_mortar.contact.pressure import vertex_loads
 from dolfinx_mortar.errors import CouplingError, InfeasibleError, place_of, worst_of
 from dolfinx_mortar.la.sparse import RowMatrix, block_diagonal, one_below_another
 from dolfinx_mortar.mortar.multipliers.cross_points import BasisModification, multiplier_nodes
-from dolfinx_mortar.parallel.routing import global_any, global_max, global_sum
+from dolfinx_mortar.parallel.routing import global_any, global_max
 from dolfinx_mortar.spaces.constraint import Constraint
 from dolfinx_mortar.spaces.stack import SpaceStack
 
@@ -30,25 +29,6 @@ LAYERS = 4
 _LEAST_FREE = 0.3
 # A condition that bounds no dof may be violated by this share of the largest displacement.
 _VIOLATION = 1e-6
-
-
-@dataclass(frozen=True)
-class Reactions:
-    """What the contacts exert.
-
-    Attributes:
-        forces: At each owned node of the stack that is a vertex, the force on its hat function.
-        areas: What that would be under a unit pressure.
-        active: Which owned nodes touch.
-        resultants: For each contact, the total force on its non-mortar side.
-        taken: The loads `Cᵀ λ` that they take off the owned dofs.
-    """
-
-    forces: Floats
-    areas: Floats
-    active: Bools
-    resultants: Floats
-    taken: Floats
 
 
 def _nodes(gaps: Gaps, stack: SpaceStack) -> Ints:
@@ -86,86 +66,118 @@ def _shares(gaps: Gaps, fit: Bools, adopted: Bools) -> RowMatrix:
 
 
 class ContactConditions:
-    """`S v ≤ upper`, where `u = K v + lifting` is the tied function. Collective throughout.
+    """`C u ≤ g`, with a row for each owned function of all contacts. Collective throughout.
+
+    Args:
+        gaps: Those of each contact.
+        stack: The spaces.
+        constraints: The ties and Dirichlet conditions, under which `u = K v + lifting`.
+        lifting: See `constraints`.
 
     Attributes:
-        frames: `S` and its inverse.
-        upper: The bounds.
-
-    Raises:
-        InfeasibleError: If Dirichlet values alone make a node penetrate.
+        K: As a sparse matrix.
+        of_field: For each owned node of the field, that of the stack.
+        node: The owned node of the stack that each function belongs to.
+        shares: Column `k` combines the functions into the multiplier of row `k`.
+        rows: `C`. Those of functions that are shared out are empty.
+        clearance: `g`.
+        sizes: The area of each row.
+        carried: Which rows bound a dof.
     """
 
     def __init__(
         self, gaps: Sequence[Gaps], stack: SpaceStack, constraints: Constraint, lifting: Floats
     ) -> None:
-        self._gaps, self._comm, K = gaps, stack.comm, constraints.dof_prolongation()
+        self.gaps, self.stack, self.constraints = gaps, stack, constraints
+        self._comm, self.K = stack.comm, constraints.dof_prolongation()
         self._offsets = offsets_of([len(each.weights) for each in gaps])
-        self._points = np.concatenate([each.patches.points for each in gaps])
-        self._of_field = _nodes(gaps[0], stack)
-        self._node = self._of_field[np.concatenate([each.patches.node for each in gaps])]
+        self.points = np.concatenate([each.patches.points for each in gaps])
+        self.of_field = _nodes(gaps[0], stack)
+        self.node = self.of_field[np.concatenate([each.patches.node for each in gaps])]
         plain = one_below_another([_over_stack(each, stack) for each in gaps])
-        clearance, weights, self._slack = map(self._joined, ("clearance", "weights", "slack"))
+        clearance, weights, self._slack = map(self.joined, ("clearance", "weights", "slack"))
         weights = np.maximum(np.abs(weights), np.finfo(float).tiny)
-        movable = (
-            replace(moved := plain @ K, values=np.abs(moved.values)).row_sums() > 1e-6 * weights
+        moved = replace(moved := plain @ self.K, values=np.abs(moved.values)).row_sums()
+        self._forced = (
+            np.where(moved > 1e-6 * weights, 0, plain.apply(lifting) - clearance) / weights
         )
-        depth = np.where(movable, 0, plain.apply(lifting) - clearance) / weights
-        if found := self._deepest(depth - self._slack):
-            raise InfeasibleError(
-                f"The Dirichlet conditions hold {found}, where nothing can push it out. Check"
-                " their values, and the sign of the distance or gap."
-            )
 
         fit = np.concatenate([fit_functions(each, stack, constraints) for each in gaps])
-        free = constraints.free.reshape(-1, stack.block_size)[self._node]
+        free = constraints.free.reshape(-1, stack.block_size)[self.node]
         leaders, layout = self._leaders(fit, free, clearance / weights), plain.rows
-        each = zip(gaps, self._split(fit), self._split(fit[leaders]), strict=True)
+        each = zip(gaps, self.split(fit), self.split(fit[leaders]), strict=True)
         rows = np.arange(len(fit) + 1)
         sums = RowMatrix(layout, layout, rows, leaders + layout.start, np.ones(len(fit)))
-        self._shares = block_diagonal([_shares(*given) for given in each]) @ sums
-        self._rows = self._shares.transpose() @ plain
-        self._clearance, self._weights = map(
-            self._shares.apply_transpose, (np.nan_to_num(clearance, posinf=0), weights)
+        self.shares = block_diagonal([_shares(*given) for given in each]) @ sums
+        self.rows = self.shares.transpose() @ plain
+        self.clearance, self._weights = map(
+            self.shares.apply_transpose, (np.nan_to_num(clearance, posinf=0), weights)
         )
-        room, sizes = (
-            self._clearance - self._rows.apply(lifting),
-            np.maximum(self._weights, weights),
-        )
-        bounding = (self._rows @ K).keep_rows(fit)
-        self.frames = build_frames(bounding, self._node, sizes, room / sizes, stack.block_size)
-        self._carried = self.frames.pivots >= 0
-        self.upper = np.full(stack.layout.owned, np.inf)
-        self.upper[self.frames.pivots[self._carried]] = (room / self.frames.scales)[self._carried]
+        self._room = self.clearance - self.rows.apply(lifting)
+        self.sizes = np.maximum(self._weights, weights)
+        bounding, order = (self.rows @ self.K).keep_rows(fit), self._room / self.sizes
+        self._bounding = bounding, self.node, self.sizes, order, stack.block_size
+        self.carried = carried_rows(*self._bounding)
 
-    def _joined(self, name: str) -> Array:
-        return np.concatenate([getattr(each, name) for each in self._gaps])
+    def as_bounds(self) -> tuple[Frames, Floats]:
+        """A basis `y = S v`, and the upper bounds on `y` that say the same as the carried rows."""
+        frames, upper = build_frames(*self._bounding), np.full(self.stack.layout.owned, np.inf)
+        upper[frames.pivots[self.carried]] = (self._room / frames.scales)[self.carried]
+        return frames, upper
+
+    @property
+    def contact(self) -> Ints:
+        """The number of each function's contact."""
+        return segment_ids(self._offsets)
+
+    @property
+    def rigid(self) -> Bools:
+        """Whether that is an obstacle."""
+        return np.array([each.M is None for each in self.gaps])[self.contact]
+
+    def means(self, values: Floats) -> Floats:
+        """For each row, the mean of a number that its functions have."""
+        weights = np.abs(self.joined("weights"))
+        sums, total = self.shares.apply_transpose(np.column_stack([weights * values, weights])).T
+        return np.divide(sums, total, values.copy(), where=total != 0)
+
+    def joined(self, name: str) -> Array:
+        """An attribute of the gaps, for all functions."""
+        return np.concatenate([getattr(each, name) for each in self.gaps])
 
     def _leaders(self, fit: Bools, free: Bools, gap: Floats) -> Ints:
-        contact, normals = segment_ids(self._offsets), self._joined("normals")
-        rigid = np.array([each.M is None for each in self._gaps])[contact]
-        given = NodalConditions(self._node, contact, rigid, normals, free, gap, self._slack)
+        normals = self.joined("normals")
+        given = NodalConditions(
+            self.node, self.contact, self.rigid, normals, free, gap, self._slack
+        )
         return leading_conditions(given, fit, np.linalg.norm(normals * free, axis=1) > _LEAST_FREE)
 
-    def _split(self, values: Array) -> list[Array]:
+    def split(self, values: Array) -> list[Array]:
+        """Values of all functions, by contact."""
         return np.split(values, self._offsets[1:-1])
 
     def _deepest(self, depth: Floats) -> str | None:
         """The worst of the penetrations, in words, if any is positive."""
 
         def describe(j: int) -> str:
-            place, contact = place_of(self._points[j]), segment_ids(self._offsets)[j]
+            place, contact = place_of(self.points[j]), segment_ids(self._offsets)[j]
             return (
                 f"the node at {place} inside contact {contact}, by {depth[j] + self._slack[j]:.3g}"
             )
 
         return worst_of(self._comm, depth, describe)
 
-    def check(self, u: Floats) -> None:
-        """Raise a `CouplingError` if a solution violates a condition that bounds no dof."""
-        watched = ~self._carried & (self._weights > 0)
+    def check(self, offset: Floats, u: Floats) -> None:
+        """Raise a `CouplingError` if a solution `u` violates a condition that bounds no dof.
+
+        `offset` is its displacement from the surfaces that the conditions were made on.
+        """
+        watched = ~self.carried & (self._weights > 0)
         depth = np.divide(
-            self._rows.apply(u) - self._clearance, self._weights, 0 * self._weights, where=watched
+            self.rows.apply(offset) - self.clearance,
+            self._weights,
+            0 * self._weights,
+            where=watched,
         )
         allowed = _VIOLATION * global_max(self._comm, np.abs(u).max(initial=0))
         if found := self._deepest(depth - self._slack - allowed):
@@ -176,22 +188,10 @@ class ContactConditions:
                 " contacts into one."
             )
 
-    def reactions(self, y: Floats, pushed: Floats) -> Reactions:
-        """What the contacts exert.
-
-        Args:
-            y: The solution in the new basis.
-            pushed: The force with which each of its dofs presses on its bound.
-        """
-        pivots = self.frames.pivots[self._carried]
-        multipliers, touching = np.zeros((2, len(self._carried)))
-        multipliers[self._carried] = pushed[pivots] / self.frames.scales[self._carried]
-        touching[self._carried] = y[pivots] == self.upper[pivots]
-        pressures = self._split(self._shares.apply(multipliers))
-        forces, areas = np.zeros((2, len(self._of_field)))
-        forces[self._of_field], areas[self._of_field] = vertex_loads(self._gaps, pressures)
-        active = np.zeros(len(forces), dtype=bool)
-        active[self._node[self._shares.apply(touching) > 0.5]] = True
-        pushes = [-p @ each.pushes for p, each in zip(pressures, self._gaps, strict=True)]
-        resultants = global_sum(self._comm, np.array(pushes))
-        return Reactions(forces, areas, active, resultants, self._rows.apply_transpose(multipliers))
+    def refuse_infeasible(self) -> None:
+        """Raise an `InfeasibleError` if the lifting alone makes a node penetrate."""
+        if found := self._deepest(self._forced - self._slack):
+            raise InfeasibleError(
+                f"The Dirichlet conditions hold {found}, where nothing can push it out. Check"
+                " their values, and the sign of the distance or gap."
+            )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 
 import numpy.typing as npt
 
@@ -28,6 +29,10 @@ class RigidObstacle:
         gap: How far the surface may move along `direction`: a number, or such a function.
         direction: With `gap`, a vector or a function that points at the obstacle. By default, the
             surface's outward normal.
+        friction: Coulomb's coefficient; infinite if what touches never slips.
+        displacement: A vector `t` by which the obstacle has moved from where `distance` or `gap`
+            puts it. Change it between solves, and friction drags the body along.
+        rotation: With `distance`, a matrix `R` that takes the obstacle's point `x` to `R x + t`.
     """
 
     side: Side | None = None
@@ -35,11 +40,17 @@ class RigidObstacle:
     distance: Callable[[Floats], npt.ArrayLike] | None = None
     gap: Given | None = None
     direction: Given | None = None
+    friction: float = 0.0
+    displacement: npt.ArrayLike | None = None
+    rotation: npt.ArrayLike | None = None
 
 
 @dataclass(eq=False)
 class ContactPair:
     """Two surfaces that may press on each other and slide. Their meshes need not match.
+
+    Without `first` and `second`, it stands for any untied surfaces that come to touch, of two parts
+    or of one. The softer part carries the pressure, and between equals the finer.
 
     Args:
         first: Facet tags and one or several values in them.
@@ -48,28 +59,36 @@ class ContactPair:
             of shape `(3, n)`. By default it is measured between the meshes.
         non_mortar: The side that carries the pressure: 0 for the first, 1 for the second. By
             default the softer does, and between equals the finer.
+        friction: Coulomb's coefficient; infinite if what touches never slips.
     """
 
-    first: Side
-    second: Side
+    first: Side | None = None
+    second: Side | None = None
     _: KW_ONLY
     gap: Given | None = None
     non_mortar: int | None = None
+    friction: float = 0.0
 
 
 type Contact = RigidObstacle | ContactPair
 
 
 def sides_of(contact: Contact) -> list[Side | None]:
-    """The one or two surfaces of a contact."""
-    return [contact.side] if isinstance(contact, RigidObstacle) else [contact.first, contact.second]
+    """The one or two surfaces of a contact. None stands for all that is not tied."""
+    if isinstance(contact, RigidObstacle):
+        return [contact.side]
+    return [None] if contact.first is contact.second is None else [contact.first, contact.second]
 
 
 def _fault(contact: Contact) -> str | None:
-    rigid = isinstance(contact, RigidObstacle)
-    if not all(is_side(side) or (rigid and side is None) for side in sides_of(contact)):
+    sides = sides_of(contact)
+    if not all(is_side(side) or (len(sides) == 1 and side is None) for side in sides):
         return "needs each side as facet tags and a value, such as `(facet_tags, 1)`"
+    if not (isinstance(contact.friction, Real) and float(contact.friction) >= 0):
+        return f"needs `friction` to be a number that is not negative, unlike {contact.friction!r}"
     if isinstance(contact, ContactPair):
+        if len(sides) == 1 and contact.non_mortar is not None:
+            return "takes `non_mortar` only with its two sides"
         return None if contact.non_mortar in (None, 0, 1) else "needs `non_mortar` to be 0 or 1"
     if (contact.distance is None) == (contact.gap is None):
         return "needs either `distance` or `gap`"
@@ -77,6 +96,8 @@ def _fault(contact: Contact) -> str | None:
         return "needs `distance` to be a function of the coordinates"
     if contact.distance is not None and contact.direction is not None:
         return "takes its direction from `distance`; `direction` goes with `gap`"
+    if contact.distance is None and contact.rotation is not None:
+        return "takes a `rotation` only with `distance`"
     return None
 
 

@@ -83,6 +83,25 @@ def _correction(inverse: RowMatrix, across: RowMatrix) -> RowMatrix:
     )
 
 
+def _pivoting(
+    rows: RowMatrix, node: Ints, weights: Floats, order: Floats, bs: int
+) -> tuple[Bools, Floats, Ints, Floats]:
+    """Which entries are at their row's node; those as a vector; and what `_choose_pivots` gives."""
+    entry = rows.entry_rows
+    at_home: Bools = (rows.indices - rows.columns.start) // bs == node[entry]
+    own = np.zeros((len(node), bs))
+    own[entry[at_home], rows.indices[at_home] % bs] = rows.values[at_home]
+    nodes, place = distinct(node)
+    reaching = np.bincount(place[entry[~at_home & (rows.values != 0)]], minlength=len(nodes)) > 0
+    least = np.where(reaching[place], _INDEPENDENT, _DISTINCT)
+    return at_home, own, *_choose_pivots(place, own / weights[:, None], order, len(nodes), least)
+
+
+def carried_rows(rows: RowMatrix, node: Ints, weights: Floats, order: Floats, bs: int) -> Bools:
+    """The conditions to which `build_frames` gives a pivot."""
+    return _pivoting(rows, node, weights, order, bs)[2] >= 0
+
+
 def build_frames(rows: RowMatrix, node: Ints, weights: Floats, order: Floats, bs: int) -> Frames:
     """The basis for conditions with the given left-hand sides. Collective.
 
@@ -93,14 +112,8 @@ def build_frames(rows: RowMatrix, node: Ints, weights: Floats, order: Floats, bs
         order: At a node, conditions take pivots in this order, as long as they are independent.
         bs: Dofs at a node.
     """
-    layout, entry = rows.columns, rows.entry_rows
-    at_home: Bools = (rows.indices - layout.start) // bs == node[entry]
-    own = np.zeros((len(node), bs))
-    own[entry[at_home], rows.indices[at_home] % bs] = rows.values[at_home]
-    nodes, place = distinct(node)
-    reaching = np.bincount(place[entry[~at_home & (rows.values != 0)]], minlength=len(nodes)) > 0
-    least = np.where(reaching[place], _INDEPENDENT, _DISTINCT)
-    component, blocks = _choose_pivots(place, own / weights[:, None], order, len(nodes), least)
+    layout, entry, (nodes, place) = rows.columns, rows.entry_rows, distinct(node)
+    at_home, own, component, blocks = _pivoting(rows, node, weights, order, bs)
     carried = component >= 0
     scales = np.where(carried, np.linalg.norm(own, axis=1), 1)
     pivots = np.where(carried, node * bs + component, -1)

@@ -13,10 +13,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints, segment_ids, sum_by, unroll
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, segment_ids, sum_by, unroll
 from dolfinx_mortar.contact.definitions import ContactPair, RigidObstacle
 from dolfinx_mortar.contact.normals import own_normals, pair_normals, unit
-from dolfinx_mortar.contact.obstacles import evaluated, from_distance, given_directions
+from dolfinx_mortar.contact.obstacles import Pose, evaluated, from_distance, given_directions
 from dolfinx_mortar.contact.search import facing_pairs
 from dolfinx_mortar.contact.surfaces import Footprint, shape_integrals
 from dolfinx_mortar.la.sparse import RowMatrix
@@ -30,10 +30,11 @@ from dolfinx_mortar.mortar.multipliers.dual_functions import (
     LEAST_COVERED,
     NEARLY_WHOLE,
     dual_functions,
+    vertex_shares,
 )
 from dolfinx_mortar.mortar.multipliers.integration import integrate
 from dolfinx_mortar.mortar.multipliers.patches import NonMortarPatches
-from dolfinx_mortar.parallel.routing import IndexMap, Scatter, global_any, global_max, global_sum
+from dolfinx_mortar.parallel.routing import IndexMap, Scatter, global_max, global_sum
 
 # A penetration of this share of the facet size is rounding.
 _ROUNDED = 1e-7
@@ -65,6 +66,10 @@ class Gaps:
         sound: Whether enough of each function is covered for it to carry a pressure of its own.
         idle: Whether a uniform pressure leaves its multiplier zero, although it has a weight.
         slack: A penetration at each that rounding or faceting explains.
+        reach: How deep the cells are behind each.
+        directions: By facet and node, the normal in `rows`.
+        nodal_gaps: Against an obstacle, the gap at each function's node.
+        dual: By facet, each function in terms of the shape functions; none against an obstacle.
         doubt: A warning for the user, if these conditions are used.
     """
 
@@ -82,12 +87,21 @@ class Gaps:
     sound: Bools
     idle: Bools
     slack: Floats
+    reach: Floats
+    directions: Floats
+    nodal_gaps: Floats | None = None
+    dual: Floats | None = None
     doubt: str | None = None
 
     @property
     def normals(self) -> Floats:
         """The mean unit normal of each function."""
         return unit(self.pushes * np.sign(self.weights)[:, None])
+
+    @property
+    def faces(self) -> Ints:
+        """The face that each function is on. Collective."""
+        return _largest(self.patches, self.patches.surface.face)
 
 
 def _patches(meshes: MeshStack, field: Field, pairs: Pairs) -> tuple[NonMortarPatches, Floats]:
@@ -97,7 +111,7 @@ def _patches(meshes: MeshStack, field: Field, pairs: Pairs) -> tuple[NonMortarPa
     return patches, _largest(patches, pairs.surface.diameter)
 
 
-def _largest(patches: NonMortarPatches, of_facet: Floats) -> Floats:
+def _largest(patches: NonMortarPatches, of_facet: Array) -> Array:
     values = of_facet[patches.covering.facets, None]
     return patches.collect(np.broadcast_to(values, patches.functions.shape), np.maximum)
 
@@ -129,6 +143,29 @@ def _own_matrices(
     return _matrices(patches, np.arange(count).repeat(size), nodes, integrals, normals)
 
 
+def _integrated(patches: NonMortarPatches, products: Floats, gap: Floats) -> Floats:
+    """Each function's integral against a gap with the given nodal values, which may be infinite."""
+    finite = patches.spread(np.nan_to_num(gap, posinf=0))
+    sums = patches.collect(np.einsum("fij,fj->fi", products[:, :, : finite.shape[1]], finite))
+    return np.where(np.isfinite(gap), sums, np.inf)
+
+
+def _planes(
+    meshes: MeshStack, patches: NonMortarPatches, obstacle: RigidObstacle, size: Floats, name: str
+) -> tuple[Floats, Floats]:
+    """Each function's gap to an obstacle, and by facet and node the direction."""
+    comm, x, normals = meshes.comm, patches.points, own_normals(meshes, patches)
+    pose = Pose.of(obstacle, meshes.dim, name)
+    if obstacle.distance is not None:
+        distance = pose.moved(obstacle.distance)
+        return from_distance(patches, distance, size, normals, f"distance of {name}")
+    gap = evaluated(comm, 0.0 if obstacle.gap is None else obstacle.gap, x, f"gap of {name}")
+    if obstacle.direction is not None:
+        directions = given_directions(comm, obstacle.direction, x, f"direction of {name}")
+        normals = patches.spread(directions)
+    return gap + unit(patches.collect(normals)) @ pose.shift, normals
+
+
 def rigid_gaps(
     meshes: MeshStack,
     field: Field,
@@ -136,28 +173,29 @@ def rigid_gaps(
     obstacle: RigidObstacle,
     weight: Weight | None,
     name: str,
+    planes: tuple[Floats, Floats] | None = None,
 ) -> Gaps:
-    """The conditions of an obstacle on some facets. Collective."""
+    """The conditions of an obstacle on some facets. Collective.
+
+    `planes` are each function's gap and the `directions`, if they are known.
+    """
     comm, rows = meshes.comm, np.arange(len(surface))
     if obstacle.distance is not None or obstacle.direction is not None:
         surface = replace(surface, face=0 * surface.face)  # A node on an edge has one direction.
     ghosts = Scatter(IndexMap.from_count(comm, len(rows)), rows[:0])
     pairs = Pairs(surface, ghosts, np.array([rows, rows]), surface.area, 0 * surface.area)
     patches, size = _patches(meshes, field, pairs)
-    x, normals = patches.points, own_normals(meshes, patches)
-    if obstacle.distance is not None:
-        given = (obstacle.distance, size, normals, f"distance of {name}")
-        gap, normals = from_distance(patches, *given)
-    else:
-        gap = evaluated(comm, 0.0 if obstacle.gap is None else obstacle.gap, x, f"gap of {name}")
-    if obstacle.direction is not None:
-        directions = given_directions(comm, obstacle.direction, x, f"direction of {name}")
-        normals = patches.spread(directions)
+    gap, normals = planes or _planes(meshes, patches, obstacle, size, name)
     areas, magnitudes = shape_integrals(meshes, field, surface, weight, normals)
     density = global_max(comm, (areas.sum(axis=1) / surface.area).max(initial=0)) or 1
     least = _OF_MAGNITUDE * magnitudes + _OF_FACET * density * surface.area[:, None]
-    shares = np.maximum(areas, least) * (patches.functions >= 0)
-    products, weights = shares[:, :, None] * np.eye(shares.shape[1]), patches.collect(shares)
+    # Friction needs a force at every node, which the dual functions give the vertices too.
+    S = patches.per_facet([vertex_shares(view, areas.shape[1]) for view in field.views.distinct])
+    S = S if obstacle.friction else np.broadcast_to(np.eye(areas.shape[1]), S.shape)
+    lumped = np.einsum("fij,fj->fi", S, areas)
+    least = np.where(S.sum(axis=2) > 1, _OF_FACET * density * surface.area[:, None], least)
+    shares = np.maximum(lumped, least) * (patches.functions >= 0)
+    products, weights = shares[:, :, None] * np.linalg.inv(S).mT, patches.collect(shares)
     D, conditions = _own_matrices(patches, products, normals)
     return Gaps(
         patches=patches,
@@ -169,11 +207,14 @@ def rigid_gaps(
         M=None,
         rows=conditions,
         pushes=patches.collect(shares[:, :, None] * normals),
-        clearance=weights * gap,
+        clearance=_integrated(patches, products, gap),
         weights=weights,
         sound=np.ones(len(weights), dtype=bool),
-        idle=patches.collect(areas - _OF_MAGNITUDE * magnitudes) < 0,
+        idle=(patches.collect(areas - _OF_MAGNITUDE * magnitudes) < 0) & (not obstacle.friction),
         slack=_ROUNDED * size,
+        reach=_largest(patches, surface.depth),
+        directions=normals,
+        nodal_gaps=gap,
     )
 
 
@@ -207,7 +248,7 @@ def _footprint(
     means = Scatter(layout, vertices.ravel()).read(means).reshape(*vertices.shape, means.shape[1])
     pressed = np.einsum("fck,fk->fc", means, surface.normal) > _ROUND_A_CORNER
     pressed[patches.covering.facets] = True
-    return replace(footprint, areas=footprint.areas * pressed * (surface.side == 0)[:, None])
+    return replace(footprint, areas=footprint.areas * pressed * (surface.side <= 0)[:, None])
 
 
 def mortar_gaps(
@@ -217,11 +258,10 @@ def mortar_gaps(
     pair: ContactPair,
     weight: Weight | None,
     name: str,
-) -> Gaps | None:
-    """The conditions on the facets of side 0; none if their normals miss side 1. Collective."""
-    comm, pairs = meshes.comm, facing_pairs(meshes, surface)
-    if not global_any(comm, len(pairs.area) > 0):
-        return None
+    undeformed: PlacedSurface | None = None,
+) -> Gaps:
+    """The conditions on the facets that `facing_pairs` finds. Collective."""
+    comm, pairs = meshes.comm, facing_pairs(meshes, surface, undeformed)
     patches, size = _patches(meshes, field, pairs)
     given = (pairs.surface, patches.cell_nodes, patches.covering)
     integrals = integrate(meshes, field.views, *given, weight=weight)
@@ -242,9 +282,7 @@ def mortar_gaps(
         clearance = -patches.collect((coefficients @ integrals.gaps * normals).sum(axis=2))
     else:
         gap = evaluated(comm, pair.gap, patches.points, f"gap of {name}")
-        at_nodes = np.zeros(field.layout.owned)
-        at_nodes[patches.node] = np.nan_to_num(gap, posinf=0)
-        clearance = np.where(np.isfinite(gap), D.apply(at_nodes), np.inf)
+        clearance = _integrated(patches, products, gap)
     sound = patches.collect(dual.weights) >= LEAST_COVERED * patches.collect(dual.whole)
     covered = dual.weights.sum(axis=1)
     return Gaps(
@@ -262,5 +300,8 @@ def mortar_gaps(
         sound=sound & ~patches.on_any_facet(~dual.usable),
         idle=np.zeros_like(sound),
         slack=_ROUNDED * size + _largest(patches, faceting),
+        reach=_largest(patches, pairs.surface.depth),
+        directions=normals,
+        dual=coefficients,
         doubt=doubt,
     )

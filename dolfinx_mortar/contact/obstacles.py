@@ -1,11 +1,14 @@
 """The gaps and directions that a user's numbers and functions give."""
 
+from dataclasses import dataclass
+from typing import Self
+
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_mortar.arrays import Floats
-from dolfinx_mortar.contact.definitions import Given
+from dolfinx_mortar.contact.definitions import Given, RigidObstacle
 from dolfinx_mortar.errors import CouplingError, shared_errors
 from dolfinx_mortar.geometry.search.boxtree import padded
 from dolfinx_mortar.mortar.multipliers.patches import NonMortarPatches
@@ -16,6 +19,48 @@ _STEP = 1e-2
 # Beside a node, the gradient is taken this share of the way to a facet's centre, over this share
 # of that distance.
 _BESIDE = 1e-2
+
+
+@dataclass(frozen=True)
+class Pose:
+    """The rigid motion `x ↦ R x + t` of an obstacle.
+
+    Attributes:
+        rotation: `R`.
+        shift: `t`.
+    """
+
+    rotation: Floats
+    shift: Floats
+
+    @classmethod
+    def at_rest(cls, dim: int) -> Self:
+        """No motion."""
+        return cls(np.eye(dim), np.zeros(dim))
+
+    @classmethod
+    def of(cls, obstacle: RigidObstacle, dim: int, name: str) -> Self:
+        """A copy of that which an obstacle has now."""
+        R = np.array(np.eye(dim) if obstacle.rotation is None else obstacle.rotation, dtype=float)
+        t = np.array([0] * dim if obstacle.displacement is None else obstacle.displacement, float)
+        if t.shape not in ((dim,), (3,)) or not np.isfinite(t).all() or t[dim:].any():
+            raise CouplingError(f"The displacement of {name} is not a finite vector in {dim}D.")
+        R = R[:dim, :dim] if R.shape == (3, 3) else R
+        if R.shape != (dim, dim) or not np.allclose(R.T @ R, np.eye(dim)) or np.linalg.det(R) < 0:
+            raise CouplingError(f"The rotation of {name} is not a rotation matrix in {dim}D.")
+        return cls(R, t[:dim])
+
+    def since(self, earlier: Self) -> Self:
+        """The motion that leads here from another pose."""
+        turn = self.rotation @ earlier.rotation.T
+        return type(self)(turn, self.shift - turn @ earlier.shift)
+
+    def moved(self, distance: Given) -> Given:
+        """The distance to the obstacle in this pose."""
+        if not callable(distance):
+            return distance
+        dim = len(self.shift)
+        return lambda x: distance(padded((x[:dim].T - self.shift) @ self.rotation).T)
 
 
 def evaluated(comm: MPI.Comm, given: Given, x: Floats, name: str, vector: bool = False) -> Floats:
@@ -54,6 +99,16 @@ def _descent(
     slopes[~np.isfinite(slopes).all(axis=1)] = 0
     norm = np.linalg.norm(slopes, axis=1)
     return slopes / np.where(norm > 0, norm, 1)[:, None], norm
+
+
+def direction_gradients(comm: MPI.Comm, distance: Given, x: Floats, size: Floats) -> Floats:
+    """`∂nₐ/∂x_b` of the direction of steepest descent at some points. Collective."""
+    step = _STEP * size
+    shifts = step[:, None] * np.eye(x.shape[1])[:, None]
+    ahead, behind = (
+        [_descent(comm, distance, p, step, "distance")[0] for p in x + s] for s in (shifts, -shifts)
+    )
+    return np.subtract(ahead, behind).transpose(1, 2, 0) / (2 * step[:, None, None])
 
 
 def from_distance(

@@ -60,6 +60,11 @@ def _loaded(layout: IndexMap, footprint: Footprint, forces: Floats) -> list[Ints
     return [footprint.facets[facet[kept]], vertices[kept], footprint.areas[facet, corner][kept]]
 
 
+def vertex_forces(gaps: Sequence[Gaps], multipliers: Sequence[Floats]) -> Floats:
+    """The forces of `vertex_loads` alone, which are linear in the multipliers. Collective."""
+    return np.sum(list(map(_vertex_forces, gaps, multipliers)), axis=0)
+
+
 def vertex_loads(gaps: Sequence[Gaps], multipliers: Sequence[Floats]) -> tuple[Floats, Floats]:
     """At the field's owned nodes, the forces of all contacts and their areas. Collective.
 

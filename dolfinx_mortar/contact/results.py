@@ -1,6 +1,7 @@
-"""The active set and the pressure, as functions."""
+"""The active set, the pressure and the traction, as functions."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
@@ -14,6 +15,11 @@ def _scalar(V: fem.FunctionSpace) -> fem.FunctionSpace:
     return fem.functionspace(V.mesh, V.ufl_element().sub_elements[0]) if V.value_shape else V
 
 
+def _fill(function: fem.Function, owned: Floats) -> None:
+    function.x.array[: len(owned)] = owned
+    function.x.scatter_forward()
+
+
 class NodalResults:
     """Collective throughout.
 
@@ -23,6 +29,7 @@ class NodalResults:
     """
 
     def __init__(self, stack: SpaceStack) -> None:
+        self._meshes = [V.mesh for V in stack.spaces]
         self._offsets = stack.numbering.offsets[1:-1] // stack.block_size
         self.active, self.pressure, self._embeddings = [], [], []
         for V in stack.spaces:
@@ -33,22 +40,34 @@ class NodalResults:
             same = embedding(nodal, V)
             self._embeddings.append((same, same if is_linear else embedding(linear, V)))
 
-    def assign(self, active: Floats, loads: Sequence[tuple[Floats, Floats]]) -> None:
-        """Fill the functions from values at the owned nodes of the stack.
+    @cached_property
+    def slipping(self) -> list[fem.Function]:
+        """Functions like `active`."""
+        return [fem.Function(each.function_space, name="slipping") for each in self.active]
+
+    @cached_property
+    def traction(self) -> list[fem.Function]:
+        """For each space, a vector function of degree 1."""
+        spaces = (fem.functionspace(m, ("Lagrange", 1, (m.geometry.dim,))) for m in self._meshes)
+        return [fem.Function(V, name="traction") for V in spaces]
+
+    def mark(self, functions: Sequence[fem.Function], marks: Floats) -> None:
+        """Fill `active` or `slipping` from values at the owned nodes of the stack."""
+        parts = zip(functions, self._embeddings, np.split(marks, self._offsets), strict=True)
+        for function, (same, _), values in parts:
+            _fill(function, np.rint(same.apply_transpose(values)))
+
+    def load(
+        self, functions: Sequence[fem.Function], loads: Sequence[tuple[Floats, Floats]]
+    ) -> None:
+        """Fill `pressure` or `traction` from values at the owned nodes of the stack.
 
         Each load is the nodal forces and what they would be under a unit pressure. At a vertex the
-        pressure is the ratio of their sums, weighted by its hat function: the shape functions of
+        result is the ratio of their sums, weighted by its hat function: the shape functions of
         higher degree change sign, and can have no area.
         """
         tables = [np.split(np.column_stack(load), self._offsets) for load in loads]
-        for k, marks in enumerate(np.split(active, self._offsets)):
-            same, hats = self._embeddings[k]
-            sums = [hats.apply_transpose(table[k]).T for table in tables]
-            pressure = np.sum([np.divide(f, a, 0 * a, where=a > 0) for f, a in sums], axis=0)
-            results = (
-                (self.active[k], np.rint(same.apply_transpose(marks))),
-                (self.pressure[k], pressure),
-            )
-            for function, values in results:
-                function.x.array[: len(values)] = values
-                function.x.scatter_forward()
+        for k, (function, (_, hats)) in enumerate(zip(functions, self._embeddings, strict=True)):
+            sums = [np.hsplit(hats.apply_transpose(table[k]), [-1]) for table in tables]
+            ratios = [np.divide(f, a, 0 * f, where=a > 0) for f, a in sums]
+            _fill(function, np.sum(ratios, axis=0).ravel())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, distinct_rows, max_by
+from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct_rows, max_by
 from dolfinx_mortar.geometry.search.boxtree import BoxTree
 from dolfinx_mortar.geometry.search.exchange import Regions
 from dolfinx_mortar.meshes.stack import MeshStack
@@ -14,6 +14,8 @@ from dolfinx_mortar.parallel.routing import IndexMap, Route, Scatter
 # Facets face each other if their normals are opposite to within about 70 degrees. The gap to one
 # surface then varies across a facet by less than _LAYER diameters.
 _FACING, _LAYER = 1 / 3, 3.0
+# Without tags, a facet further behind another than this share of its cell does not penetrate it.
+_OVERLAP = 0.7
 _ROUNDING_SHARE = 1e-13
 
 
@@ -49,19 +51,42 @@ def _measured(meshes: MeshStack, surface: PlacedSurface, ghosts: Scatter, rows: 
     return Pairs(surface, ghosts, rows[:, kept], area[kept], volume[kept] / area[kept])
 
 
-def facing_pairs(meshes: MeshStack, own: PlacedSurface) -> Pairs:
+def _own_back(pairs: Pairs, undeformed: PlacedSurface) -> Bools:
+    """The pairs of one part that are back to back in its undeformed shape. Collective."""
+    (i, j), part = pairs.rows, pairs.surface.part
+    arms = pairs.ghosts.extend(undeformed.centres)[j] - undeformed.centres[i]
+    near = np.linalg.norm(arms, axis=1) < _LAYER * undeformed.diameter[i]
+    return (part[i] == part[j]) & near & (np.einsum("pk,pk->p", arms, undeformed.normal[i]) < 0)
+
+
+def facing_pairs(
+    meshes: MeshStack, own: PlacedSurface, undeformed: PlacedSurface | None = None
+) -> Pairs:
     """Pair each owned facet of side 0 with the nearest layer of side 1. Collective.
 
     A facet behind the back of side 0's own body does not penetrate it, and is left out.
+
+    Without tags, the sides are negative ranks, and of two facets the lower one is non-mortar. They
+    then penetrate each other by less than a cell. Unless the facets move from an `undeformed`
+    position, a part touches itself only across a gap of less than a facet.
     """
-    rows, layout = np.flatnonzero(own.side == 0), IndexMap.from_count(meshes.comm, len(own))
+    rows, layout = np.flatnonzero(own.side <= 0), IndexMap.from_count(meshes.comm, len(own))
     surface, ghosts = _with_ghosts(own, rows, layout)
     first, second = _opposite(surface, BoxTree(surface.boxes), own.boxes[rows], own.normal[rows])
     pairs = _measured(meshes, surface, ghosts, np.array([rows[first], second]))
-    facet, mortar = pairs.rows[0], surface.side[pairs.rows[1]] == 1
+    facet, other = pairs.rows
+    mortar, tagged = surface.side[other] > surface.side[facet], surface.side[facet] == 0
     behind = ~mortar & (pairs.gap < 0)
     back = max_by(facet[behind], pairs.gap[behind], len(own), -np.inf)
-    pairs = pairs.select(mortar & (pairs.gap > back[facet]))
-    facet, distance = pairs.rows[0], np.abs(pairs.gap)
-    nearest = -max_by(facet, -distance, len(own), -np.inf)
-    return pairs.select(distance <= (nearest + _LAYER * own.diameter)[facet])
+    possible = pairs.gap > -_OVERLAP * np.maximum(surface.depth[facet], 0)
+    possible &= ~_own_back(pairs, own if undeformed is None else undeformed)
+    if undeformed is None:
+        mortar &= (
+            tagged
+            | (surface.part[facet] != surface.part[other])
+            | (pairs.gap < own.diameter[facet])
+        )
+    seen = np.where(tagged, mortar & (pairs.gap > back[facet]), possible)
+    distance = np.abs(pairs.gap)
+    nearest = -max_by(facet[seen], -distance[seen], len(own), -np.inf)
+    return pairs.select(seen & mortar & (distance <= (nearest + _LAYER * own.diameter)[facet]))

@@ -49,20 +49,23 @@ class ContactSurfaces:
                 raise CouplingError(f"The two sides of {name} have facets in common.")
             self._rows.append(rows)
 
-    def _ties(self, coupling: Coupling | None) -> Ints:
-        """For each boundary facet, the interface that ties it, or -1."""
+    def _ties(self, coupling: Coupling | None, share: float) -> Ints:
+        """For each boundary facet, the interface that ties more than a share of it, or -1."""
         ties = np.full(len(self._boundary), -1)
         if coupling is not None:
             overlap, tied = coupling.geometry.overlap, np.array(coupling.tied(), dtype=bool)
             for interface, rows in overlap.owned_facets:
-                kept: Bools = tied[interface] & (overlap.pairs.covered[rows] > _TIED)
+                kept: Bools = tied[interface] & (overlap.pairs.covered[rows] > share)
                 keys = _keys(overlap.surface)[rows[kept]]
                 ties[np.searchsorted(_keys(self._boundary), keys)] = interface[kept]
         return ties
 
-    def placed(self, k: int, coupling: Coupling | None) -> PlacedSurface:
-        """The facets of contact `k` where they now are, in faces; `side` is 0 or 1."""
-        meshes, ties = self._meshes, self._ties(coupling)
+    def placed(self, k: int, coupling: Coupling | None, *, clear: bool = False) -> PlacedSurface:
+        """The facets of contact `k` where they now are, in faces; `side` is 0 or 1.
+
+        If they must be `clear` of ties, those that are partly tied count as tied.
+        """
+        meshes, ties = self._meshes, self._ties(coupling, 1 - _TIED if clear else _TIED)
         sides = [np.flatnonzero(ties < 0) if rows is None else rows for rows in self._rows[k]]
         rows = np.concatenate(sides)
         if (tie := int(global_max(meshes.comm, ties[rows].max(initial=-1)))) >= 0:

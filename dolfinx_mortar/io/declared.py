@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_mortar.errors import CouplingError, GapWarning, HingeWarning, NearMissWarning
-from dolfinx_mortar.io.joints import Assemblies, friction_fault
+from dolfinx_mortar.io.joints import Assemblies
 from dolfinx_mortar.io.tags import group_sizes
 from dolfinx_mortar.meshes.names import GROUP
 from dolfinx_mortar.mortar.coupling import Coupling
@@ -93,7 +93,7 @@ class DeclaredJoints:
         self.joints: list[DeclaredJoint] = []
         self._areas: defaultdict[tuple[int, int, str], float] = defaultdict(float)
         for joint in meshes.joints:
-            found, fault = [], friction_fault(joint)
+            found, fault = [], ""
             try:
                 ties = [replace(tie, required=False) for tie in meshes.ties_of(joint)]
                 found = _touching(spaces, ties, tolerance)

@@ -42,12 +42,6 @@ def _refusal(joint: Joint, cause: str) -> CouplingError:
     )
 
 
-def friction_fault(joint: Joint) -> str:
-    """Why a joint's friction cannot be honoured, if it has any."""
-    cause = f"it has friction ({joint.friction:g}), and contact here is frictionless"
-    return cause if joint.friction else ""
-
-
 def _turn(sectors: Sectors, first: _Patch, second: _Patch) -> Any:
     """The turn by one sector that takes the first side to the second. A deck may mean either."""
     point, angle = np.array(sectors.point), 2 * np.pi / sectors.count
@@ -79,10 +73,10 @@ class ImportedAssembly(Assembly):
 
     @property
     def contacts(self) -> list[ContactPair]:
-        """The contact pairs, for `ContactProblem`. The dependent side is non-mortar.
+        """The contact pairs, with their friction. The dependent side is non-mortar.
 
         Raises:
-            CouplingError: If any of them cannot be honoured, as one with friction.
+            CouplingError: If any of them cannot be honoured.
         """
         return Assemblies([self]).contacts
 
@@ -106,8 +100,6 @@ class Assemblies(list[ImportedAssembly]):
         contacts, seen = list[ContactPair](), set()
         for joint in (joint for joint in self.joints if joint.kind == "contact"):
             pairs = self._pairs(joint)
-            if joint.friction:
-                raise _refusal(joint, friction_fault(joint))
             # A pair that is given both ways keeps nodes of either side out, as mortar contact does.
             if (key := (frozenset(joint.sides or ()), joint.gap)) in seen:
                 continue
@@ -117,8 +109,17 @@ class Assemblies(list[ImportedAssembly]):
                     f"The {joint} has ADJUST={joint.adjust}, but no node is moved: the gap is as"
                     " meshed. Set the pair's `gap` to 0 if its sides touch everywhere."
                 )
+            if (friction := joint.first_friction) is None:
+                friction = joint.friction
+            else:
+                warn(
+                    f"The friction of the {joint} changes between steps, or with the pressure, speed"
+                    f" or temperature. The pair has the first value, {friction:g}; set its"
+                    " `friction` before a solve to change that."
+                )
             contacts += (
-                ContactPair(a.side(), b.side(), gap=joint.gap, non_mortar=0) for a, b in pairs
+                ContactPair(a.side(), b.side(), gap=joint.gap, non_mortar=0, friction=friction)
+                for a, b in pairs
             )
         return contacts
 

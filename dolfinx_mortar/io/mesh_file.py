@@ -81,10 +81,11 @@ class Joint:
         sides: The dependent (slave) surface and the independent (master) one.
         tolerance: The largest distance across which it ties, as a length, if the deck gives one.
         sectors: The cyclic symmetry that takes one side to the other, if any.
-        friction: The coefficient of friction.
+        friction: The coefficient of friction; the largest, if it varies.
         gap: The initial clearance, if the deck prescribes one.
         adjust: The deck's request to move nodes onto the other side, if any.
         fault: Why it cannot be used, if it cannot.
+        first_friction: The first coefficient that the deck gives, if it varies.
     """
 
     kind: Literal["tie", "contact"]
@@ -97,6 +98,7 @@ class Joint:
     gap: float | None = None
     adjust: str = ""
     fault: str = ""
+    first_friction: float | None = None
 
     def __str__(self) -> str:
         name = f" {self.name!r}" if self.name else ""

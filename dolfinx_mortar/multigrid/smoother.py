@@ -26,13 +26,15 @@ from dolfinx_mortar._jit import algebra_kernel, at, lean_kernel, static
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, sum_by, unroll
 from dolfinx_mortar.la.block_matrix import BlockMatrix, BlockRows
 from dolfinx_mortar.multigrid import sweeps
-from dolfinx_mortar.parallel.routing import global_any
+from dolfinx_mortar.parallel.routing import global_any, global_sum
 
 # The sweep converges if twice the damped diagonal exceeds the diagonal plus the couplings to other
 # ranks. Damping starts where those reach this share of the diagonal.
 _UNDAMPED_COUPLING = 0.8
 # A coupling of this strength is part of a line. The Laplacian's are at most a quarter.
 _ON_A_LINE = 0.35
+# Up to this share of the border's nodes, such lines are not worth a further exchange.
+_FEW_LINES = 0.02
 # Under convection the diagonal is raised to these shares of the row's skew part or of all its
 # couplings, whichever is less. At 0.7 of the latter, coarse levels of a vortex can diverge.
 _OF_SKEW, _OF_ALL = 1.3, 0.85
@@ -85,10 +87,11 @@ def _halo_strengths(A: BlockMatrix) -> Floats:
 
 
 def _waiting(A: BlockMatrix) -> Ints | None:
-    """The owned nodes on lines that come from earlier ranks, if any rank has some. Collective."""
+    """The owned nodes on lines that come from earlier ranks, unless there are few. Collective."""
     earlier = A.ghosts.indices[A.halo.columns.astype(np.int64) - A.layout.owned] < A.layout.start
     nodes = np.unique(A.halo.rows()[earlier & (_halo_strengths(A) > _ON_A_LINE)])
-    return nodes if global_any(A.layout.comm, len(nodes) > 0) else None
+    waiting, border = global_sum(A.layout.comm, np.array([len(nodes), len(A.border)]))
+    return nodes if waiting > _FEW_LINES * border else None
 
 
 def _damping(A: BlockMatrix) -> Floats:
@@ -127,7 +130,7 @@ class GaussSeidel:
 
     Args:
         A: The matrix.
-        smoothed: Which owned nodes to relax, if not all.
+        smoothed: Which owned nodes to relax, if not all; or by node and component, which dofs.
         bounds: A row with the lower and the upper bound of each owned dof, if there are any.
 
     Attributes:
@@ -142,10 +145,13 @@ class GaussSeidel:
         self._current = self._precise = False
         self._border = unroll(A.border, bs)
         self._exact = self._triangles = A.lower.blocks.ravel(), A.upper.blocks.ravel()
-        self._inverse = _inverse_blocks(A.diagonal, bs)
+        diagonal = A.diagonal
+        if smoothed is not None and smoothed.ndim == 2:
+            diagonal = diagonal * (smoothed[:, :, None] & smoothed[:, None]).reshape(-1, bs * bs)
+        self._inverse = _inverse_blocks(diagonal, bs)
         if A.layout.comm.size > 1 or not A.symmetric:
             self._inverse /= _damping(A)[:, None]
-        if smoothed is not None:
+        if smoothed is not None and smoothed.ndim == 1:
             self._inverse[~smoothed] = 0
         self._scalar = bs == 1 and not global_any(A.layout.comm, len(self._bounds) > 0)
         self._waiting = _waiting(A) if self._scalar and A.layout.comm.size > 1 else None

@@ -1,27 +1,45 @@
-"""Nonlinear problems on tied parts."""
+"""Nonlinear problems on parts that are tied or in contact."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_mortar.contact.definitions import Contact, checked_contacts
+from dolfinx_mortar.contact.deformed import LargeSliding
+from dolfinx_mortar.contact.model import ContactModel, LoadStep
+from dolfinx_mortar.contact.reactions import Reactions
+from dolfinx_mortar.errors import check_choice
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
-from dolfinx_mortar.problems.base import Problem, check_arguments, linear_solver
+from dolfinx_mortar.mortar.interfaces.weights import GivenWeight
+from dolfinx_mortar.multigrid.coarsening.nested_meshes import NestedMeshes
+from dolfinx_mortar.problems.base import check_arguments, linear_solver
+from dolfinx_mortar.problems.contact_results import ProblemWithContacts
+from dolfinx_mortar.problems.inequality import check_inequalities, lagrange_nodes
+from dolfinx_mortar.solvers.contact_newton import ContactNewton
 from dolfinx_mortar.solvers.newton import Newton
 from dolfinx_mortar.spaces.stack import SpaceStack
 from dolfinx_mortar.system.assembler import SystemAssembler
+from dolfinx_mortar.system.bodies import NonlinearBody
 from dolfinx_mortar.system.forms import Forms, SortedForms
 from dolfinx_mortar.timing import timed
 
+_WITH_CONTACTS = "NonlinearProblem with `contacts`"
 
-class NonlinearProblem(Problem):
+
+class NonlinearProblem(ProblemWithContacts):
     """Finds the tied `u` with `F(u; v) = 0` for all tied `v`, by PETSc's SNES. Collective.
 
     The sides that carry the multipliers are chosen at the first solve, from the Jacobian there.
     The constraints and the coarse spaces then serve all Newton steps and all later solves, for as
     long as the Dirichlet dofs and the coupling stay the same.
+
+    With `contacts`, `u` is a displacement, and contact is found on the deformed surfaces, with any
+    amount of sliding. Each solve is a load step, whose slip is measured from the last solve that
+    converged. A semismooth Newton method then takes the place of PETSc's.
 
     Args:
         F: The residual, or a list with one for each space. Integrals over `coupling.dS` may be
@@ -31,6 +49,9 @@ class NonlinearProblem(Problem):
         coupling: The ties, of these spaces or of subspaces, if there are any.
         petsc_options_prefix: Prefix of the options of the SNES and its KSP.
         bcs: Dirichlet conditions on any of the spaces or their components.
+        contacts: Any rigid obstacles and pairs of surfaces, as in `ContactProblem`.
+        allow_floating: With `contacts`, as in `ContactProblem`.
+        weight: Likewise. It is taken at the deformed positions.
         J: The Jacobian, like `a` of `LinearProblem`; derived from `F` if not given.
         P: A form like `J` to build the preconditioner from, in place of `J`.
         method: How the Newton steps are solved, as in `LinearProblem`.
@@ -49,6 +70,9 @@ class NonlinearProblem(Problem):
         *,
         petsc_options_prefix: str,
         bcs: Sequence[fem.DirichletBC] | None = None,
+        contacts: Contact | Sequence[Contact] | None = None,
+        allow_floating: bool = False,
+        weight: GivenWeight | None = None,
         J: Forms | None = None,
         P: Forms | None = None,
         method: str = "multigrid",
@@ -59,6 +83,12 @@ class NonlinearProblem(Problem):
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         check_arguments(coupling, petsc_options_prefix, method)
+        if contacts is not None:
+            contacts = checked_contacts(contacts)
+            check_choice("method", method, ("multigrid", "direct"))
+            check_inequalities(_WITH_CONTACTS, coupling)
+        elif allow_floating or weight is not None:
+            raise ValueError("`allow_floating` and `weight` go with `contacts`.")
         functions = list(u) if isinstance(u, Sequence) else [u]
         if not all(isinstance(function, fem.Function) for function in functions):
             raise TypeError("`u` must be a dolfinx.fem.Function, or a list of them.")
@@ -75,11 +105,39 @@ class NonlinearProblem(Problem):
         others = [] if P is None else [SortedForms.of(P, "P", 2)]
         assembler = SystemAssembler([jacobian, forms, *others], coupling, stack, compiler)
         super().__init__(assembler, functions, bcs, listed=isinstance(u, Sequence))
+        self._newton: Newton | ContactNewton
+        self._floats = bool(allow_floating)
+        if contacts is not None:
+            nodes = partial(lagrange_nodes, _WITH_CONTACTS, assembler)
+            levels = coarse_meshes and NestedMeshes.below(stack.spaces, coarse_meshes)
+            given = (stack, petsc_options, nodes(), levels or None, method)
+            self._model = ContactModel(contacts, stack, assembler.meshes, coupling, weight, nodes)
+            self._newton = ContactNewton(petsc_options_prefix, *given)
+            self.method = self._newton.linear
+            return
         snes = PETSc.SNES().create(stack.comm)
         snes.setOptionsPrefix(petsc_options_prefix)
         snes.setTolerances(atol=0)  # It has a unit, so there is none by default.
         self.method = linear_solver(snes, assembler, method, coarse_meshes, petsc_options)
         self._newton = Newton(snes, self.method, assembler, functions)
+
+    def _load_step(self, newton: ContactNewton, model: ContactModel) -> None:
+        saved, start = [u.x.array.copy() for u in self.functions], self.values()
+        try:
+            self.stack.assign(start, self.functions)  # The user may not have updated the ghosts.
+            system = self.assembler(self.bcs, linearised=True)
+            body = NonlinearBody(self.assembler, self.functions, system)
+            sliding = LargeSliding(model, system.constraints, system.diagonal)
+            given = (sliding, start, model.last.multipliers)
+            found = newton.solve(body, system, *given, floats=self._floats)
+        except BaseException:
+            for function, values in zip(self.functions, saved, strict=True):
+                function.x.array[:] = values
+            raise
+        self.accept(found.solution)
+        multipliers = found.tractions, found.configuration
+        step = LoadStep(self.values(), model.poses(), sliding.sides, multipliers)
+        self._conclude(model, step, Reactions.of(found.configuration.conditions, found.tractions))
 
     @timed("solve")
     def solve(self) -> fem.Function | list[fem.Function]:
@@ -90,9 +148,13 @@ class NonlinearProblem(Problem):
 
         Raises:
             FloatingPartError: If nothing holds some parts in place.
-            ConvergenceError: If SNES does not converge. Then `u` is left as it was.
+            ConvergenceError: If Newton's method does not converge. Then `u` and the state of stick
+                and slip are left as they were.
         """
-        self.accept(self._newton.solve(self.bcs))
+        if isinstance(self._newton, Newton):
+            self.accept(self._newton.solve(self.bcs))
+        elif self._model is not None:
+            self._load_step(self._newton, self._model)
         return self.u
 
     @property

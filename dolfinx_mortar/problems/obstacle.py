@@ -1,6 +1,7 @@
 """Scalar problems with lower and upper bounds."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from numbers import Real
 from typing import Any, cast
 
@@ -10,6 +11,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.contact.results import NodalResults
 from dolfinx_mortar.errors import InfeasibleError, place_of, shared_errors, worst_of
 from dolfinx_mortar.geometry.search.boxtree import padded
 from dolfinx_mortar.meshes.assembly import Domain
@@ -192,14 +194,24 @@ class ObstacleProblem(InequalityProblem):
         """
         system = self.assembler(self.bcs)
         ties, bounds = system.constraints, self._bounds(system)
-        minimum = self.method.minimise(system, self.values(), bounds, None, floats=self.floats)
+        minimum = self._monotone.minimise(system, self.values(), bounds, None, floats=self.floats)
         x, residual = minimum.iterate
         forces = self._across_ties(ties, -bounds.reactions(x, residual))
         lower = (x == bounds.lower) & ((x < bounds.upper) | (residual <= 0))
         active = np.where(lower, 1.0, -1.0) * bounds.reached(x)
         active = np.clip(np.rint(ties.prolong(active)), -1, 1)
-        self._finish(minimum, forces, active, [(forces, self._nodes.volumes)])
+        self._finish(minimum, forces)
+        self._results.mark(self._results.active, active)
+        self._results.load(self._results.pressure, [(forces, self._nodes.volumes)])
         return self.u
+
+    @cached_property
+    def _results(self) -> NodalResults:
+        return NodalResults(self.stack)
+
+    def _shown(self, name: str) -> fem.Function | list[fem.Function]:
+        self._solved(self._energies)
+        return self.shaped(getattr(self._results, name))
 
     @property
     def active(self) -> fem.Function | list[fem.Function]:

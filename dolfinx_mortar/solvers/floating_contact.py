@@ -115,3 +115,30 @@ def free_motions(
             " load, or add Dirichlet conditions."
         )
     return system, free
+
+
+def unheld_motions(system: AssembledSystem, rows: RowMatrix, *, floats: bool) -> NullSpace | None:
+    """The motions that neither the matrix nor some active rows resist, if any. Collective.
+
+    Raises:
+        FloatingPartError: If whole groups of tied parts have such motions, unless it `floats`.
+    """
+    comm = rows.rows.comm
+
+    def loose(motions: Motions) -> Floats:
+        columns, M = IndexMap.from_count(comm, len(motions) * (comm.rank == 0)), motions.values
+        F = rows @ RowMatrix(rows.columns, columns, M.indptr, M.indices, M.data)
+        moved = csr_array((F.values, F.indices, F.indptr), shape=(F.rows.owned, len(motions)))
+        squares, vectors = np.linalg.eigh(global_sum(comm, (moved.T @ moved).toarray()))
+        return vectors[:, squares < _SLIDING].T
+
+    if system.null_space is None or not len(free := loose(motions := system.null_space.motions)):
+        return None
+    groups = None if floats else system.floating_groups()
+    if groups is not None and len(found := loose(groups)):
+        raise FloatingPartError(
+            f"Nothing holds {groups.name(int(np.abs(found[0]).argmax()))} in a direction that no"
+            " contact or friction opposes. Add Dirichlet conditions that prevent it; or, if the"
+            " load is in balance, give `allow_floating=True`."
+        )
+    return NullSpace(system.search, motions.combined(free), system.matrix, system.diagonal)

@@ -9,27 +9,21 @@ from petsc4py import PETSc
 from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.contact.frames import Frames
 from dolfinx_mortar.errors import ConvergenceError
-from dolfinx_mortar.la.block_matrix import BlockMatrix
 from dolfinx_mortar.la.convergence import reason_name
 from dolfinx_mortar.la.factorisations import FACTORISATIONS
-from dolfinx_mortar.la.petsc_blocks import blocks_of
 from dolfinx_mortar.la.petsc_options import options_set, options_under
-from dolfinx_mortar.la.prolongation import Prolongation
-from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.la.stopping import MAX_ITERATIONS
-from dolfinx_mortar.la.triple_product import TripleProduct
 from dolfinx_mortar.multigrid.coarsening import Coarsening
-from dolfinx_mortar.multigrid.fine_space import FineSpace
-from dolfinx_mortar.multigrid.hierarchy import Hierarchy, Level
 from dolfinx_mortar.multigrid.monotone.bounds import Bounds
 from dolfinx_mortar.multigrid.monotone.cycle import BoundedSystem, Iterate, MonotoneCycle
 from dolfinx_mortar.multigrid.monotone.free_motions import FreeMotions
 from dolfinx_mortar.multigrid.monotone.nested_start import nested_start
 from dolfinx_mortar.multigrid.monotone.solver import MonotoneIteration
-from dolfinx_mortar.multigrid.monotone.truncation import CoarseLevels, TruncatedLevels
-from dolfinx_mortar.multigrid.preconditioner import GalerkinCycling, Multigrid
+from dolfinx_mortar.multigrid.monotone.truncation import TruncatedLevels
+from dolfinx_mortar.multigrid.preconditioner import Multigrid
 from dolfinx_mortar.solvers.base import Solver
 from dolfinx_mortar.solvers.floating_contact import free_motions
+from dolfinx_mortar.solvers.framed_levels import FramedLevels
 from dolfinx_mortar.spaces.nodes import StackNodes
 from dolfinx_mortar.spaces.stack import SpaceStack
 from dolfinx_mortar.system.assembled import AssembledSystem
@@ -84,15 +78,14 @@ class MonotoneSolver(Solver):
         coarsening: Coarsening | None,
         method: str,
     ) -> None:
-        self._levels = GalerkinCycling(FineSpace.from_nodes(nodes), coarsening)
-        self._nodes, self._method = nodes, method
+        self._levels, self._method = FramedLevels(nodes, coarsening, ksp.getOptionsPrefix()), method
         super().__init__(ksp, stack, options)
 
     def _configure(self, ksp: PETSc.KSP) -> None:
         options = options_under(self.prefix)
         _check_options(options, self.prefix)
         if self._method != "direct" and options.get("pc_type") not in FACTORISATIONS:
-            self.multigrid = Multigrid(self._levels)
+            self.multigrid = Multigrid(self._levels.cycling)
         kind = options.get("ksp_type", "richardson" if self._method == "monotone" else "cg")
         self._context = MonotoneIteration(accelerated=kind != "richardson")
         ksp.setType(PETSc.KSP.Type.PYTHON)
@@ -106,26 +99,6 @@ class MonotoneSolver(Solver):
         A = self.condensed[0].blocks()
         return self._exact() if self.matrix_is_shown else A, A
 
-    @timed("multigrid set-up")
-    def _coarse_levels(
-        self, system: AssembledSystem, frames: Frames | None
-    ) -> tuple[BlockMatrix, CoarseLevels, Hierarchy | None]:
-        """The fine matrix in the frames' basis, the levels below it, and the whole hierarchy."""
-        operator, self._levels.current = self.condensed[0].blocks(), None
-        if system.nodes is not None and system.nodes is not self._nodes:
-            self._nodes, self._levels.fine = system.nodes, FineSpace.from_nodes(system.nodes)
-        hierarchy = self._levels.hierarchy_of(operator) if self.multigrid else None
-        A, bs = blocks_of(operator), self.stack.block_size
-        if frames is not None:
-            A = TripleProduct(A, Prolongation.of_dofs(frames.backward, bs))(A)
-        if hierarchy is None or len(hierarchy.levels) < 2:
-            P = RowMatrix.diagonal(self.stack.layout, 1.0 * system.constraints.free).to_petsc(bs)
-            return A, CoarseLevels([Level.of_blocks(A)], [P], [], self.prefix), hierarchy
-        (*below, P), products = hierarchy.prolongations, hierarchy.products
-        if frames is not None:
-            P, products = frames.forward.to_petsc(bs).matMult(P), []
-        return A, CoarseLevels(hierarchy.levels[:-1], [*below, P], products, self.prefix), hierarchy
-
     def _descend(
         self,
         system: AssembledSystem,
@@ -137,7 +110,8 @@ class MonotoneSolver(Solver):
         sweeps = int(options.get("mg_levels_ksp_max_it", _SWEEPS))
         PETSc.garbage_cleanup(b.comm)
         self.attach()
-        A, coarse, hierarchy = self._coarse_levels(system, frames)
+        self._levels.update(system, self.condensed[0].blocks(), multigrid=bool(self.multigrid))
+        (A, coarse), hierarchy = self._levels(frames), self._levels.hierarchy
         load = b.array_r.copy() if frames is None else frames.backward.apply_transpose(b.array_r)
         bounded, guess = BoundedSystem(A, load, bounds, motions), ksp.getInitialGuessNonzero()
         with options_set(self.prefix, {"mg_levels_ksp_max_it": sweeps}), timed("iterations"):
@@ -155,7 +129,7 @@ class MonotoneSolver(Solver):
             finally:
                 ksp.setInitialGuessNonzero(guess)
             if hierarchy is not None:
-                self._levels.current = hierarchy, truncated.cycle
+                self._levels.cycling.current = hierarchy, truncated.cycle
         if frames is not None:
             x.array[:] = frames.backward.apply(x.array_r)
 

@@ -87,8 +87,9 @@ def test_files_with_unlike_cells_are_separate_meshes(folder, capsys):
         ("*CONTACT PAIR\nSEAT, LID", "0 LOW and 1 UP would be tied .* ties 0 and has 1 in contact"),
         ("*TIE, NAME=J\nTOP, LID", "tie at line 32 of 'a.inp' has sides that do not touch"),
         (
-            "*SURFACE INTERACTION, NAME=I\n*FRICTION\n.2\n*CONTACT PAIR, INTERACTION=I\nSEAT, LID",
-            "cannot be used: it has friction",
+            "*SURFACE INTERACTION, NAME=I\n*FRICTION, ANISOTROPIC\n.2, .1\n"
+            "*CONTACT PAIR, INTERACTION=I\nSEAT, LID",
+            "cannot be used: its friction is anisotropic",
         ),
         ("*TIE, NAME=J\nSEAT, GONE", "cannot be used: the surface 'GONE' is not defined"),
     ],

@@ -279,18 +279,11 @@ def test_a_node_set_holds_no_more_where_its_cells_are_split(folder, seed):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("*FRICTION\n0.3\n*CONTACT PAIR, INTERACTION=I\nSEAT, LID", r"line 35 .*friction \(0.3\)"),
-        ("*FRICTION, ROUGH\n*CONTACT PAIR, INTERACTION=I\nSEAT, LID", "friction"),
         ("*FRICTION\nO.3\n*CONTACT PAIR, INTERACTION=I\nSEAT, LID", "not a number"),
         ("*SURFACE BEHAVIOR, NO SEPARATION\n*CONTACT PAIR, INTERACTION=I\nSEAT, LID", "NO SEP"),
         ("*CONTACT PAIR, INTERACTION=J\nSEAT, LID", "'J' is not defined"),
         ("*CONTACT PAIR, INTERACTION=I\nSEAT", "with itself"),
         ("*FRICTION, ANISOTROPIC\n0, .3\n*CONTACT PAIR, INTERACTION=I\nSEAT, LID", "friction"),
-        (
-            "*CONTACT PAIR, INTERACTION=I\nSEAT, LID\n*STEP\n*CHANGE FRICTION, INTERACTION=I\n"
-            "*FRICTION\n0.3",
-            "friction",
-        ),
         ("*CONTACT PAIR\nSEAT, LID\n*CLEARANCE, SLAVE=SEAT, MASTER=LD, VALUE=1", "no pair fits"),
         ("*CONTACT", "general contact"),
         ("*TIE, NAME=T, FLUID PERIODIC\nSEAT, LID", "fluid"),
@@ -303,6 +296,26 @@ def test_a_joint_that_cannot_be_honoured_is_refused(folder, text, cause):
     data = read(folder, CUBES + SIDES + text)
     with pytest.raises(dm.CouplingError, match=cause):
         _ = data.ties, data.contacts
+
+
+@pytest.mark.parametrize(("law", "value"), [("\n0.3, 80", 0.3), (", ROUGH", np.inf), ("\n0", 0)])
+def test_a_pair_has_the_friction_of_its_interaction(folder, law, value):
+    text = f"*FRICTION{law}\n*CONTACT PAIR, INTERACTION=I\nSEAT, LID"
+    assert [pair.friction for pair in read(folder, CUBES + SIDES + text).contacts] == [value]
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "first"),
+    [
+        ("", "*STEP\n*CHANGE FRICTION, INTERACTION=I\n*FRICTION\n0.3", 0),
+        ("*FRICTION\n0.2\n", "*STEP\n*CHANGE FRICTION, INTERACTION=I\n*FRICTION\n0.1", 0.2),
+        ("*FRICTION\n0.1, 0, 1\n0.4, 0, 50\n", "", 0.1),
+    ],
+)
+def test_friction_that_varies_has_its_first_value_and_a_warning(folder, before, after, first):
+    data = read(folder, f"{CUBES}{SIDES}{before}*CONTACT PAIR, INTERACTION=I\nSEAT, LID\n{after}")
+    with pytest.warns(UserWarning, match="changes between steps"):
+        assert data.contacts[0].friction == first
 
 
 def test_each_decks_joints_keep_to_its_own_surfaces(folder):

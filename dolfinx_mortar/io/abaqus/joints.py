@@ -40,6 +40,8 @@ type Surfaces = Callable[[Scope, str, bool], list[JointSide | None]]
 @dataclass
 class _Interaction:
     friction: float = 0.0
+    first_friction: float | None = None
+    changes: bool = False
     tied: bool = False
     fault: str = ""
 
@@ -53,14 +55,19 @@ def _interactions(keywords: Sequence[Keyword]) -> dict[str, _Interaction]:
             found[folded(given.get("NAME", ""))] = current = _Interaction()
         elif keyword.name == "CHANGEFRICTION":
             current = found.get(folded(given.get("INTERACTION", "")), _Interaction())
+            current.first_friction = current.first_friction or 0.0
         elif keyword.name in _OTHER_OWNERS:
             current = _Interaction()
         elif keyword.name == "FRICTION":
             count = 1 + ("ANISOTROPIC" in given)
             values = [real(word, at) for at, words in keyword.rows() for word in words[:count]]
-            current.friction = (
-                float("inf") if "ROUGH" in given else max([current.friction, *values])
-            )
+            values = [float("inf")] if "ROUGH" in given else values or [0.0]
+            if current.first_friction is None:
+                current.first_friction = values[0]
+            current.friction = max(current.friction, *values)
+            current.changes |= any(value != current.first_friction for value in values)
+            if count > 1 and len(set(values)) > 1:
+                current.fault = "its friction is anisotropic"
             current.fault = "its friction is a user's routine" if "USER" in given else current.fault
         elif keyword.name == "SURFACEBEHAVIOR":
             current.tied = folded(given.get("PRESSURE-OVERCLOSURE", "")) == "TIED"
@@ -107,7 +114,13 @@ def _contact(keyword: Keyword, interactions: dict[str, _Interaction]) -> Joint:
         return Joint("tie", name, str(keyword.place))
     adjusted = given.get("ADJUST", "")
     return Joint(
-        "contact", name, str(keyword.place), friction=law.friction, adjust=adjusted, fault=law.fault
+        "contact",
+        name,
+        str(keyword.place),
+        friction=law.friction,
+        adjust=adjusted,
+        fault=law.fault,
+        first_friction=law.first_friction if law.changes else None,
     )
 
 

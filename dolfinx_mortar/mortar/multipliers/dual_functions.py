@@ -64,6 +64,11 @@ def _reference_matrices(view: FacetView, size: int) -> tuple[Floats, Floats, Flo
     return S, offsets, S @ np.pad(means, (0, size - n))
 
 
+def vertex_shares(view: FacetView, size: int) -> Floats:
+    """`S`, filled up to a size with the identity."""
+    return _reference_matrices(view, size)[0]
+
+
 @kernel
 def _solve(mass: Floats, sizes: Ints, most: Static, rows: Floats, solved: Bools) -> None:
     """Multiply each facet's `rows` by `M⁻¹` from the right, unless `M` is singular.
