@@ -79,13 +79,17 @@ def reaction(problem, modulus, where):
     return np.array(found)
 
 
+def bar(dim, *box):
+    """Regular boxes, from two corners and the counts in 3D. In 2D there is no depth."""
+    return block(*(each[:: 4 - dim] for each in box), jitter=0, boxes=True)
+
+
 def ironing(dim, friction, degree=1):
     """A stiff round die on a soft slab whose cells are a sixth long."""
-    up, depth = dim - 1, [0.5] * (dim - 2)
-    x, cells = block([-0.7, *depth and [0.1], 0], [0.7, *depth and [0.4], 0.6], (12 // degree, *depth and [1], 2), jitter=0, boxes=True)
+    up = dim - 1
+    x, cells = bar(dim, [-0.7, 0.1, 0], [0.7, 0.4, 0.6], (12 // degree, 1, 2))
     x[:, up] += (1 - np.sqrt(1 - x[:, 0] ** 2)) * (1 - x[:, up] / 0.6)
-    slab = block([-1.5, *depth and [0], -1], [3.5, *depth, 0], (30, *depth and [2], 4), jitter=0, boxes=True)
-    mesh = to_mesh([(x, cells), slab])
+    mesh = to_mesh([(x, cells), bar(dim, [-1.5, 0, -1], [3.5, 0.5, 0], (30, 2, 4))])
 
     def under(x, inside):
         return (inside[up] > x[up]) & (np.abs(x[0]) < 0.7 - 1e-9) & (np.abs(x[1:up] - 0.25) < 0.14).all(axis=0)
@@ -118,14 +122,13 @@ def test_ironing_is_smooth_balanced_and_quick(dim, degree, friction):
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("friction", [0, 0.2])
 def test_a_rigid_roller_that_moves(dim, friction):
-    up, depth = dim - 1, [0.3] * (dim - 2)
-    mesh = to_mesh([block([-1.5, *depth and [0], -1], [2.5, *depth, 0], (24, *depth and [1], 4), jitter=0, boxes=True)])
+    up, mesh = dim - 1, to_mesh([bar(dim, [-1.5, 0, -1], [2.5, 0.3, 0], (24, 1, 4))])
     V, tags = space(mesh, "elasticity"), facet_tags(mesh, {1: at(up, 0)})
     roller = dm.RigidObstacle((tags, 1), distance=lambda x: np.hypot(x[0], x[up]) - 1, friction=friction)
     problem = nonlinear(V, roller, [clamp(V, at(up, -1))])
 
     def move(along, height, angle=0.0):
-        roller.displacement = [along, *depth and [0], height]
+        roller.displacement = [along, 0, height][:: 4 - dim]
         roller.rotation = np.eye(dim)
         roller.rotation[np.ix_([0, up], [0, up])] = Rotation.from_rotvec([0, 0, angle]).as_matrix()[:2, :2]
 
