@@ -11,7 +11,7 @@ from dolfinx_mortar.contact.conditions import ContactConditions
 from dolfinx_mortar.contact.configuration import Configuration, Derivatives, Slip
 from dolfinx_mortar.contact.definitions import RigidObstacle
 from dolfinx_mortar.contact.gaps import Gaps, rigid_gaps
-from dolfinx_mortar.contact.linearisation import obstacle_terms, pair_terms, summed_terms
+from dolfinx_mortar.contact.linearisation import PairTerms, obstacle_terms, summed_terms
 from dolfinx_mortar.contact.model import ContactModel
 from dolfinx_mortar.contact.reactions import Tractions
 from dolfinx_mortar.errors import warn
@@ -183,5 +183,5 @@ class LargeSliding:
                 terms.append(obstacle_terms(gaps, given, distance))
             else:
                 meshes = self._surfaces[k].meshes
-                terms.append(pair_terms(meshes, gaps, given, turns, step, model.weight))
+                terms.append(PairTerms(meshes, gaps, given, turns, step, model.weight).derivatives())
         return summed_terms(terms, model.field.dofs_in(model.stack).ravel(), model.stack.layout)

@@ -1,78 +1,52 @@
 """How the forces, gaps and slips of contact change as the surfaces move.
 
-Between two bodies the virtual work is `∫ λ · [δu]`, with `λ = p n + t` and `[·]` the own side's value
-less that at the point opposite. The terms follow from the changes of the normal and the measure,
+Between two bodies all three are made of the integrals `∫ ψᵢ [φ]` of the dual functions against the
+jumps of the shape functions. Those change with the measure, with the points opposite, with the rim
+of the overlap, and with the dual functions themselves, which stay biorthogonal:
 
-    Δn = -(∇Δu)ᵀ n,    ΔdA = div Δu dA,
+    Δψᵢ = Σⱼ Eᵢⱼ ψⱼ,    Eᵢⱼ ∫ φⱼ = δᵢⱼ ∫ φⱼ ΔdA - ∫ ψᵢ φⱼ ΔdA.
 
-and from that of the opposite point `η` and its distance `g`, for the tangents `τ` there:
-
-    τ Δη - n Δg = [Δu] + g Δn.
-
-These are the derivatives of the integrals, as by Popp, Gee and Wall, but not of their integration
-cells, whose terms cancel inside the overlap. Left out are the motion of the overlap's rim and the
-change of the dual functions on facets that are not affine.
+These are the derivatives that Popp, Gee and Wall take, but of the integrals rather than of their
+quadrature, since the terms of the integration cells cancel everywhere but on the rim.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints, segment_ids, stack_padded, unroll
+from dolfinx_mortar.arrays import Floats, Ints, segment_ids, sum_by, unroll
 from dolfinx_mortar.contact.configuration import Derivatives
 from dolfinx_mortar.contact.definitions import Given
 from dolfinx_mortar.contact.gaps import Gaps
-from dolfinx_mortar.contact.normals import unit
+from dolfinx_mortar.contact.normals import own_normals
 from dolfinx_mortar.contact.obstacles import direction_gradients
 from dolfinx_mortar.contact.reactions import Tractions
+from dolfinx_mortar.contact.rims import rim_of
+from dolfinx_mortar.contact.variations import FacetPoints, Turning, Variation
 from dolfinx_mortar.errors import shared_errors
-from dolfinx_mortar.la.sparse import RowMatrix, one_below_another
-from dolfinx_mortar.meshes.stack import MeshStack, Views
-from dolfinx_mortar.mortar.interfaces.intersections import quadrature_points
+from dolfinx_mortar.geometry.intersection.facet_overlay import gauss_rule
+from dolfinx_mortar.la.sparse import RowMatrix, interleaved, one_below_another
+from dolfinx_mortar.meshes.stack import MeshStack
+from dolfinx_mortar.mortar.interfaces.intersections import rule_points
 from dolfinx_mortar.mortar.interfaces.weights import Weight
+from dolfinx_mortar.mortar.multipliers.dual_functions import vertex_shares
 from dolfinx_mortar.parallel.routing import IndexMap, Scatter
-
-
-def _shapes(views: Views, mesh: Ints, points: Floats) -> tuple[Floats, Floats]:
-    """By simplex and point, a facet's shape functions, and by tangent their derivatives."""
-    traces = stack_padded([view.traces[None] for view in views.distinct])[views.of_mesh[mesh]]
-    powers = np.arange(traces.shape[2])
-    s, t = np.moveaxis(points[..., None] ** powers, 2, 0)
-    ds, dt = np.moveaxis(powers * points[..., None] ** np.maximum(powers - 1, 0), 2, 0)
-    values, *slopes = (
-        (a[..., None] * b[:, :, None]).reshape(*a.shape[:2], -1)
-        @ traces.reshape(*traces.shape[:2], -1).mT
-        for a, b in ((s, t), (ds, t), (s, dt))
-    )
-    return values, np.stack(slopes, axis=2)
-
-
-def _assembled(rows: IndexMap, columns: IndexMap, i: Ints, j: Ints, blocks: Floats) -> RowMatrix:
-    """The sum of dense blocks, with a row of `i` and of `j` for each. Collective."""
-    i, j = np.broadcast_arrays(i[:, :, None], j[:, None])
-    kept = (blocks != 0) & (i >= 0) & (j >= 0)
-    return RowMatrix.from_entries(rows, columns, i[kept], j[kept], blocks[kept])
 
 
 def _dofs(nodes: Ints, dim: int) -> Ints:
     return unroll(nodes.ravel(), dim).reshape(len(nodes), nodes.shape[1] * dim)
 
 
-def _integral(weights: Floats, tests: Floats, values: Floats) -> Floats:
-    """By simplex, the integrals of all products of some test functions and some values."""
-    flat = (each.reshape(*weights.shape, -1) for each in (tests, values))
-    return (next(flat) * weights[:, :, None]).mT @ next(flat)
+def _assembled(rows: IndexMap, columns: IndexMap, i: Ints, j: Ints, blocks: Floats) -> RowMatrix:
+    """The sum of dense blocks, with a row of `i` and of `j` for each. Collective."""
+    i, j = np.broadcast_arrays(i[:, :, None], j[:, None])
+    blocks = blocks.reshape(i.shape)
+    kept = (blocks != 0) & (i >= 0) & (j >= 0)
+    return RowMatrix.from_entries(rows, columns, i[kept], j[kept], blocks[kept])
 
 
-def pair_terms(
-    meshes: MeshStack,
-    gaps: Gaps,
-    tractions: Tractions,
-    turns: Floats,
-    step: Floats,
-    weight: Weight | None,
-) -> Derivatives:
+class PairTerms:
     """The terms between two bodies, over the dofs of the field. Collective.
 
     Args:
@@ -81,87 +55,162 @@ def pair_terms(
         tractions: Those of their functions.
         turns: The rotation of each function's surface in this load step.
         step: The displacement of the field's owned nodes in this load step.
-        weight: That of the measure.
+        weight: That of the measure. Its gradient is left out.
     """
-    patches, dim = gaps.patches, meshes.dim
-    surface, views, size = patches.surface, patches.field.views, patches.functions.shape[1]
-    facet = segment_ids(patches.covering.offsets)
-    kept = patches.spread(tractions.touching).any(axis=1)[facet]
-    facet, pairs = (
-        facet[kept],
-        np.array([patches.covering.facets[facet], patches.covering.partners]),
-    )
-    pairs = np.ascontiguousarray(pairs[:, kept])
-    nodes = patches.cell_nodes[pairs, :size]
-    moved = Scatter(patches.field.layout, np.maximum(nodes[1], 0).ravel()).read(step)
-    moved = moved.reshape(len(facet), size, dim)
-    pressure, shear, turned = map(patches.spread, (tractions.pressure, tractions.shear, turns))
-    width = 2 * size * dim
-    forces, gap_rows, slip_rows = (
-        np.zeros((len(facet), n, width)) for n in (width, size, size * dim)
-    )
-    degree = max(view.total_degree for view in views.distinct) * 2
 
-    with shared_errors(meshes.comm):
-        for points in quadrature_points(meshes, surface, pairs, degree, None, weight):
-            pair, w = points.pair, points.weights
-            f, rows, shapes, slopes, tangents = facet[pair], pairs[:, pair], [], [], []
-            for side in range(2):
-                mesh, reference = surface.mesh[rows[side]], points.reference[:, :, side]
-                values, derivatives = _shapes(views, mesh, reference)
-                shapes.append(values)
-                slopes.append(derivatives[:, :, : dim - 1])
-                derivatives = _shapes(meshes.geometry, mesh, reference)[1][:, :, : dim - 1]
-                tangents.append(derivatives @ surface.x[rows[side], None, : derivatives.shape[3]])
-            mean = np.broadcast_to(surface.normal[rows[0], None, None], (*w.shape, 1, dim))
-            dual = np.linalg.inv(np.concatenate([tangents[0], mean], axis=2)).mT
-            normal = unit(dual[:, :, -1])
-            along = dual[:, :, :-1] - (dual[:, :, :-1] @ normal[..., None]) * normal[:, :, None]
-            gradient = np.concatenate(
-                [slopes[0].mT @ along, np.zeros((*w.shape, size, dim))], axis=2
-            )
-            jump = np.concatenate([shapes[0], -shapes[1]], axis=2)
-            gap = -(points.gaps[:, :, :dim] * mean[:, :, 0]).sum(axis=2)[:, :, None]
+    def __init__(
+        self,
+        meshes: MeshStack,
+        gaps: Gaps,
+        tractions: Tractions,
+        turns: Floats,
+        step: Floats,
+        weight: Weight | None,
+    ) -> None:
+        self._meshes, self._gaps, self._weight, patches = meshes, gaps, weight, gaps.patches
+        covering, dim, size = patches.covering, meshes.dim, patches.functions.shape[1]
+        self._facets = facets = np.flatnonzero(patches.spread(tractions.touching).any(axis=1))
+        of_pair = segment_ids(covering.offsets)
+        kept = np.isin(of_pair, facets)
+        self._facet = np.searchsorted(facets, of_pair[kept])
+        self._rows = covering.facets[facets]
+        self._pairs = np.array([self._rows[self._facet], covering.partners[kept]])
+        self._nodes = nodes = np.hstack(list(patches.cell_nodes[self._pairs, :size]))
+        self._step = Scatter(patches.field.layout, np.maximum(nodes, 0).ravel()).read(step)
+        self._step = self._step.reshape(*nodes.shape, dim)
+        self._pressure, self._shear, self._turns, self._areas, self._normals = (
+            patches.spread(each)[facets]
+            for each in (tractions.pressure, tractions.shear, turns, gaps.weights, gaps.normals)
+        )
+        self._directions, self._mean = gaps.directions[facets], patches.surface.normal[self._rows]
+        self._traction = self._shear + self._pressure[:, :, None] * self._directions
+        self._cosines = np.einsum("fik,fk->fi", self._directions, self._mean)
+        self._turning = Turning.of(meshes.geometry, patches.field.views, patches.surface, self._rows)
 
-            # The last axis of these is the dof whose change they belong to.
-            div = gradient.reshape(*w.shape, width)
-            d_normal = -np.einsum("pqka,pqb->pqakb", gradient, normal).reshape(*w.shape, dim, width)
-            d_jump = np.einsum("pqk,ab->pqakb", jump, np.eye(dim)).reshape(d_normal.shape)
-            basis = np.concatenate([tangents[1], -mean], axis=2).mT
-            solved = np.linalg.inv(basis) @ (d_jump + gap[..., None] * d_normal)
-            d_point, d_gap = solved[:, :, :-1], solved[:, :, -1]
+        # By pair: the rows of the three results, then `∫ φᵢ φⱼ ΔdA`, and `∫ ψᵢ` of `[φ]` and of `g`.
+        count, width = len(nodes), 2 * size * dim
+        self._forces = np.zeros((count, 2 * size, dim, width))
+        self._d_gap, self._d_slip = (np.zeros((count, size, *n, width)) for n in ((), (dim,)))
+        self._d_mass = np.zeros((count, size, size, width))
+        self._jumps, self._gap = np.zeros((count, size, 2 * size)), np.zeros((count, size))
+        with shared_errors(meshes.comm):
+            for pair, points, inside in self._variations():
+                self._add(pair, points, inside=inside)
 
-            psi, directions = shapes[0] @ gaps.dual[f].mT, gaps.directions[f]
-            p, t = psi @ pressure[f, :, None], psi @ shear[f]
-            traction = t + psi @ (pressure[f, :, None] * directions)
-            d_traction = p[..., None] * d_normal + traction[..., None] * div[:, :, None]
-            d_traction -= normal[..., None] * (t[:, :, None] @ d_normal)
-            block = _integral(w, jump, d_traction).reshape(-1, width, width)
-            tests = slopes[1][..., None] * traction[:, :, None, None]
-            for k in range(dim - 1):
-                block[:, size * dim :] -= _integral(w, tests[:, :, k], d_point[:, :, k])
-            np.add.at(forces, pair, block)
+    def _variation(
+        self, pair: Ints, reference: Floats, weights: Floats, outward: Floats | None = None
+    ) -> Variation:
+        patches, f = self._gaps.patches, self._facet[pair]
+        given = self._meshes.geometry, patches.field.views, patches.surface
+        own, opposite = (
+            FacetPoints.of(*given, self._pairs[side, pair], reference[:, :, side])
+            for side in range(2)
+        )
+        if self._weight is not None:
+            weights = weights * self._weight(own.x)
+        return Variation.of(own, opposite, weights, self._mean[f], self._turning.mean[f], outward)
 
-            cosines = (directions * mean[:, :1, 0]).sum(axis=2)[:, :, None]
-            own = (_integral(w, psi, jump)[..., None] * directions[:, :, None]).reshape(
-                -1, size, width
-            )
-            np.add.at(gap_rows, pair, -cosines * _integral(w, psi, d_gap + gap * div) - own)
+    def _variations(self) -> Iterator[tuple[Ints, Variation, bool]]:
+        """Lots of points with their pairs, and whether they are inside the overlap."""
+        patches, given = self._gaps.patches, (self._meshes, self._gaps.patches.surface, self._pairs)
+        degree = 2 * max(view.total_degree for view in patches.field.views.distinct)
+        for points in rule_points(*given, gauss_rule(self._meshes.dim - 1, degree)):
+            yield points.pair, self._variation(points.pair, points.reference, points.weights), True
+        rim = rim_of(*given, np.hsplit(self._nodes, 2)[1])
+        if len(rim.pair):
+            yield rim.pair, self._variation(rim.pair, rim.reference, rim.weights, rim.outward), False
 
-            earlier = tangents[1] - slopes[1] @ moved[pair, None]
-            now, old = (
-                _integral(w, psi, each.mT @ d_point).reshape(-1, size, dim, width)
-                for each in (tangents[1], earlier)
-            )
-            np.add.at(slip_rows, pair, (turned[f] @ old - now).reshape(-1, size * dim, width))
+    def _add(self, pair: Ints, at: Variation, *, inside: bool) -> None:
+        """Add the terms under fixed dual functions and normals."""
+        f, step, integral = self._facet[pair], self._step[pair], at.integral
+        shapes, size, first = at.own.shapes, at.own.shapes.shape[2], np.diff(pair, prepend=-1) != 0
 
-    layout, columns = patches.field.layout.blocked(dim), _dofs(np.hstack(list(nodes)), dim)
-    functions = patches.functions[facet]
-    return Derivatives(
-        _assembled(layout, layout, columns, columns, forces),
-        _assembled(patches.layout, layout, functions, columns, gap_rows),
-        _assembled(patches.layout.blocked(dim), layout, _dofs(functions, dim), columns, slip_rows),
-    )
+        def add(total: Floats, values: Floats) -> None:
+            total[pair[first]] += np.add.reduceat(values, np.flatnonzero(first))
+
+        psi = shapes @ self._gaps.dual[self._facets[f]].mT
+        traction = psi @ self._traction[f]
+        forces = integral(at.jump[..., None] * traction[:, :, None], at.d_measure)
+        now = -at.gap[..., None] * self._mean[f, None]
+        new, old = (
+            integral(psi[..., None] * each[:, :, None], at.d_measure)
+            for each in (now, now - at.jump @ step)
+        )
+        earlier = at.opposite.tangents - at.opposite.slopes @ step[:, None, size:]
+        for k in range(at.d_point.shape[2] * inside):
+            d_point, slopes = at.d_point[:, :, k], at.opposite.slopes[:, :, k, :, None]
+            forces[:, size:] -= integral(slopes * traction[:, :, None], d_point)
+            new -= integral(psi[..., None] * at.opposite.tangents[:, :, k, None], d_point)
+            old -= integral(psi[..., None] * earlier[:, :, k, None], d_point)
+        add(self._forces, forces)
+        add(self._d_slip, new - self._turns[f] @ old)
+        add(self._d_gap, integral(psi, at.d_gap + at.gap[..., None] * at.d_measure))
+        add(self._d_mass, integral(shapes[..., None] * shapes[:, :, None], at.d_measure))
+        if inside:
+            add(self._jumps, integral(psi, at.jump))
+            add(self._gap, integral(psi, at.gap))
+
+    def _dual_changes(self) -> Floats:
+        """By pair, `E`."""
+        gaps, facets, size = self._gaps, self._facets[self._facet], self._gap.shape[1]
+        shares = [vertex_shares(view, size) for view in gaps.patches.field.views.distinct]
+        S, dual = gaps.patches.per_facet(shares)[facets], gaps.dual[facets]
+        d_mass = S[:, None] @ self._d_mass
+        E = -(dual[:, None] @ d_mass.swapaxes(1, 2)).swapaxes(1, 2)
+        E[:, range(size), range(size)] += d_mass.sum(axis=1)
+        areas = gaps.products[facets].sum(axis=2) * (dual != np.eye(size)).any(axis=(1, 2))[:, None]
+        return E * np.divide(1, areas, 0 * areas, where=areas != 0)[:, None, :, None]
+
+    def derivatives(self) -> Derivatives:
+        """All terms."""
+        gaps, f, turning = self._gaps, self._facet, self._turning
+        patches, (count, size, dim) = gaps.patches, self._shear.shape
+        half, E, first = size * dim, self._dual_changes(), np.diff(f, prepend=-1) != 0
+        # A node that has taken the normal of the other side does not turn with its facet.
+        turns = (self._directions == own_normals(self._meshes, patches)[self._facets]).all(axis=2)
+        d_normal = turning.nodal * turns[:, :, None, None]
+
+        gap = sum_by(f, self._gap, count)
+        d_cosines = (self._mean[:, None, None] @ d_normal)[:, :, 0] + self._directions @ turning.mean
+        d_gap = self._cosines[f, :, None] * (self._d_gap + (gap[f, None, None] @ E)[:, :, 0])
+        d_gap[first, :, :half] += gap[:, :, None] * d_cosines
+        d_gap += (self._jumps[..., None] * self._directions[f, :, None]).reshape(d_gap.shape)
+
+        now = -gap[:, :, None] * self._mean[:, None]
+        before = now - sum_by(f, self._jumps @ self._step, count)
+        slips = now.mT[:, None] - self._turns @ before.mT[:, None]
+        d_slip = self._d_slip + slips[f] @ E
+        d_slip[first, :, :, :half] += np.einsum("fibi,fabd->fiad", slips, turning.spin)
+
+        d_traction = self._traction[f].mT[:, None] @ E.swapaxes(1, 2)
+        d_traction[first, :, :, :half] += self._pressure[:, :, None, None] * d_normal
+        # The shear stays across the function's mean normal.
+        share = gaps.products[self._facets].sum(axis=2) / np.where(self._areas, self._areas, 1)
+        d_shear = -(share[..., None] * self._normals)[..., None] * (self._shear[:, :, None] @ d_normal)
+
+        nodes, comm = patches.field.layout, self._meshes.comm
+        layout, columns = nodes.blocked(dim), _dofs(self._nodes, dim)
+        functions, vectors = patches.functions[self._facets], patches.layout.blocked(dim)
+        on_facets = IndexMap.from_count(comm, count * size)
+        local = on_facets.indices().reshape(count, size)[f]
+
+        def exerted(jumps: RowMatrix, changes: RowMatrix) -> RowMatrix:
+            return interleaved([jumps.transpose()] * dim) @ changes
+
+        forces = _assembled(layout, layout, columns, columns, self._forces)
+        forces += exerted(
+            _assembled(on_facets, nodes, local, self._nodes, self._jumps),
+            _assembled(on_facets.blocked(dim), layout, _dofs(local, dim), columns, d_traction),
+        )
+        forces += exerted(
+            gaps.D + -gaps.M,
+            _assembled(vectors, layout, _dofs(functions, dim), columns[first, :half], d_shear),
+        )
+        return Derivatives(
+            forces,
+            _assembled(patches.layout, layout, functions[f], columns, -d_gap),
+            _assembled(vectors, layout, _dofs(functions[f], dim), columns, d_slip),
+        )
 
 
 def obstacle_terms(gaps: Gaps, tractions: Tractions, distance: Given | None) -> Derivatives:

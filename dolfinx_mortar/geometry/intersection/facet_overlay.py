@@ -42,7 +42,7 @@ _MAX_DEGREE = 30
 # Shape functions on a distorted facet are not polynomials of the position. Each further degree of
 # a rule gains about the distortion over this number; the error is taken down to _ACCURACY.
 _GAIN, _ACCURACY = 6.0, 1e-11
-# On a warped facet these further degrees keep the rule's error below that of the geometry.
+# On a curved facet these further degrees keep the rule's error below that of the geometry.
 _CURVED_EXTRA = 2
 # Newton's method takes about five steps. It is given up on a point that has no image on a facet.
 _MAX_STEPS = 30
@@ -240,13 +240,13 @@ def integration_points(
 ) -> Iterator[FacingPoints]:
     """As `facing_points`, with rules for polynomials of a degree in the reference coordinates.
 
-    On flat facets the rules reach rounding, as the patch test needs. On warped ones, where the
+    On flat facets the rules reach rounding, as the patch test needs. On curved ones, where the
     geometry is itself an approximation, they only keep its order.
     """
     distortion = np.clip(maps.distortion, _ACCURACY, 1)
     extra = np.floor(np.log(_ACCURACY) / np.log(distortion / _GAIN)).astype(np.int64)
-    extra, warped = np.maximum(*extra[pairs]), np.logical_or(*maps.warped[pairs])
-    extra = np.where(warped, np.minimum(extra, _CURVED_EXTRA), extra)
+    extra, curved = np.maximum(*extra[pairs]), np.logical_or(*maps.curved[pairs])
+    extra = np.where(curved, np.minimum(extra, _CURVED_EXTRA), extra)
     degrees = np.minimum(degree + extra + extra % 2, _MAX_DEGREE)
     dim = 1 if sides[1][0].corners[0] == 2 else 2
     for value in np.flatnonzero(np.bincount(degrees)).tolist():

@@ -15,6 +15,8 @@ from dolfinx_mortar.parallel.table import Table
 # A facet whose nodes leave its plane by no more than this share of its diameter is flat: the
 # patch test is held to no less.
 _FLAT = 1e-9
+# Below this warp a facet may be a flat one that Newton's method has not quite put in place.
+_NEARLY_FLAT = 1e-5
 # Cross products take three components, in 2D too.
 _SPACE = static(3)
 
@@ -58,6 +60,7 @@ class FacetMaps(NamedTuple):
         distortion: How far its map is from affine, relative to its size.
         levels: The most levels of integration cells that its edges are worth.
         warped: Whether it is not flat.
+        curved: Whether it is clearly so.
     """
 
     coefficients: Floats
@@ -65,6 +68,7 @@ class FacetMaps(NamedTuple):
     distortion: Floats
     levels: Ints
     warped: Bools
+    curved: Bools
 
 
 @inline_kernel
@@ -250,4 +254,4 @@ def facet_maps(shapes: FacetShapes, groups: Groups) -> FacetMaps:
     warped = shapes.warp > _FLAT
     levels = np.where(warped, 1, len(BULGES)) * (shapes.bulge > BULGES[0] / 4)
     normal = np.pad(shapes.normal, ((0, 0), (0, 3 - dim)))
-    return FacetMaps(coefficients, normal, distortion, levels, warped)
+    return FacetMaps(coefficients, normal, distortion, levels, warped, shapes.warp > _NEARLY_FLAT)

@@ -15,6 +15,7 @@ from dolfinx_mortar.geometry.intersection.clipping import (
 from dolfinx_mortar.geometry.intersection.facet_overlay import (
     WEIGHT,
     FacingPoints,
+    Rule,
     facing_points,
     integration_points,
 )
@@ -187,6 +188,15 @@ def quadrature_points(
             factors = weight(_positions(maps, place[0], points, meshes.dim))
             points.table[WEIGHT, : factors.size] *= factors.ravel()
         yield points
+
+
+def rule_points(
+    meshes: MeshStack, surface: PlacedSurface, pairs: Ints, rule: Rule
+) -> Iterator[FacingPoints]:
+    """The points of one rule on all simplices of some intersections."""
+    rows, place = distinct(pairs.ravel())
+    maps, cells = _maps_and_cells(meshes, surface.take(rows))
+    return facing_points(maps, place.reshape(pairs.shape), cells, rule)
 
 
 def intersection_pieces(
