@@ -141,6 +141,17 @@ class ContactConditions:
         sums, total = self.shares.apply_transpose(np.column_stack([weights * values, weights])).T
         return np.divide(sums, total, values.copy(), where=total != 0)
 
+    def in_series(self, stiffness: Floats) -> Floats:
+        """Each owned node's stiffness, in series with the mean of what it faces."""
+        compliance = np.divide(1, stiffness, 0 * stiffness, where=stiffness > 0)
+        faced = np.zeros(len(stiffness))
+        for each in self.gaps:
+            if each.M is not None:
+                M = replace(each.M, values=np.abs(each.M.values))
+                means = M.apply(compliance[self.of_field]) / np.maximum(M.row_sums(), 1e-300)
+                np.maximum.at(faced, self.of_field[each.patches.node], means)
+        return stiffness / (1 + stiffness * faced)
+
     def joined(self, name: str) -> Array:
         """An attribute of the gaps, for all functions."""
         return np.concatenate([getattr(each, name) for each in self.gaps])

@@ -34,6 +34,14 @@ _SOFT = 1e-7
 _LONGEST_FLIGHT = 3
 # On moving surfaces, a step may push a node this share of a cell into the other body.
 _DEEPEST = 0.4
+# The laws weigh a displacement by this share of the diagonal, which is about what a node resists with
+# when its neighbours are free. A much larger weight makes the sets cycle.
+_OF_DIAGONAL = 0.4
+# From these steps on, one that follows no progress is damped: on fixed surfaces, and on moving ones.
+_PATIENCE, _MOVING_PATIENCE = 20, 4
+# The quadrature on warped facets jumps as they move. A residual that has stayed for three steps
+# below this share of the contact forces is put down to that.
+_QUADRATURE = 1e-6
 # A step that leaves the residual undefined is halved so often.
 _HALVINGS = 6
 # The tolerance refers to the contact forces, or to this share of the first residual if that is more.
@@ -85,6 +93,21 @@ def _carried_over(earlier: Multipliers | None, configuration: Configuration) -> 
         return configuration.taken_over(*earlier)
     shear = np.zeros(configuration.conditions.points.shape)
     return Tractions(shear[:, 0], shear, shear[:, 0] > 0, shear[:, 0] > 0)
+
+
+def _damping(norms: Floats, patience: int) -> float:
+    """The share of the next step to take, after some residual norms.
+
+    It is halved when the norm rises, down to a quarter, and doubled at a new lowest. Every tenth
+    step is whole, since short ones alone can stay at a kink.
+    """
+    share = 1.0
+    for k in range(max(patience, (len(norms) - 1) // 10 * 10 + 1), len(norms)):
+        if norms[k] <= norms[1:k].min():
+            share = min(2 * share, 1)
+        elif norms[k] > norms[k - 1]:
+            share = max(share / 2, 0.25)
+    return share
 
 
 class ContactNewton:
@@ -150,6 +173,7 @@ class ContactNewton:
         configuration = configure(u, lift * lifted)
         old = _carried_over(earlier, configuration)
         stiffness = np.abs(system.diagonal).reshape(-1, self._stack.block_size).mean(axis=1)
+        stiffness = _OF_DIAGONAL * configuration.conditions.in_series(stiffness)
         active = ActiveSet(configuration, old, stiffness, lift * lifted, first=first)
         new = active.tractions(active.forces)
         changed = (old.touching != new.touching) | (old.slipping != new.slipping)
@@ -157,13 +181,16 @@ class ContactNewton:
         changed = global_any(self._comm, changed)
         return _Iterate(u, lift if lifted else None, active, unbalanced, changed or first)
 
-    def _tolerance(self, system: AssembledSystem, now: _Iterate, first: float) -> float:
-        """Relative to the contact forces, and no less than what rounding leaves."""
+    def _tolerance(self, system: AssembledSystem, now: _Iterate, norms: Floats) -> float:
+        """Relative to the contact forces, and no less than what rounding and quadrature leave."""
         active, stiffness = now.active, np.abs(system.diagonal)
         positions = (stiffness * active.configuration.slip.now).reshape(-1, self._stack.block_size)
         noise = ROUNDING * self._norm(stiffness * now.u, positions[np.unique(active.node)].ravel())
         pushing = self._norm(active.forces)
-        scale = max(pushing, _LEAST_SCALE * first) if pushing else first
+        scale = max(pushing, _LEAST_SCALE * norms[0]) if pushing else norms[0]
+        moving = active.configuration.derivatives is not None
+        if moving and len(norms) > 3 and norms[-3:].min() > norms[-4] / 2:
+            noise = max(noise, _QUADRATURE * scale * (norms[-4:].max() < _QUADRATURE * scale))
         return float(max(self.snes.rtol * scale, self.snes.atol, noise))
 
     def _right_hand_side(
@@ -242,8 +269,8 @@ class ContactNewton:
         for step in range(self.snes.max_it + 1):
             now = self._iterate(system, configure, point, first=step == 0)
             self._report(step, norm := self._norm(self._right_hand_side(system, now)))
-            first = self.snes.getConvergenceHistory()[0][0]
-            if norm <= (tolerance := self._tolerance(system, now, first)) and now.lift is None:
+            norms = self.snes.getConvergenceHistory()[0]
+            if norm <= (tolerance := self._tolerance(system, now, norms)) and now.lift is None:
                 return self._equilibrium(system, now, floats)
             if step == self.snes.max_it:
                 break
@@ -258,8 +285,10 @@ class ContactNewton:
                 raise self._failure(_REASONS.DIVERGED_LINEAR_SOLVE, "a linear solve failed", advice)
             free = ties.prolong(v * ties.free)
             du, share = free if now.lift is None else free + now.lift, 1.0
+            if now.lift is None:
+                share = _damping(norms, _PATIENCE if geometric is None else _MOVING_PATIENCE)
             if geometric is not None:
-                share = min(active.until_contact(free, _DEEPEST * active.reach), 1)
+                share = min(active.until_contact(free, _DEEPEST * active.reach), share)
             flight = self._flight(held, now, v, du)
             flights = flights + 1 if flight is not None and flight >= 1 else 0
             if flights == _LONGEST_FLIGHT and held.null_space and held.springs is not None:
@@ -269,7 +298,7 @@ class ContactNewton:
             u, forces, share = self._advance(body, system, now, du, share)
             multipliers = active.forces + dm * (share if flight is None else 1)
             point = u, forces, (active.tractions(multipliers), active.configuration)
-        cause = f"the residual is {norm / first:.1e} of the first"
+        cause = f"the residual is {norm / norms[0]:.1e} of the first"
         loose = "; a part rests on its contacts alone, so check that friction can hold its load"
         advice = ", or raise snes_max_it" + loose * (system.null_space is not None)
         raise self._failure(_REASONS.DIVERGED_MAX_IT, cause, advice)
