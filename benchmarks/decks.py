@@ -46,7 +46,9 @@ class DeckMesh:
         points, cells = zip(*(meshed(solid, *part) for part in sizes.items()), strict=True)
         first = np.cumsum([0, *map(len, points[:-1])])
         self.x = np.concatenate(points)
-        self._nodes = nodes = np.concatenate([each + k for each, k in zip(cells, first, strict=True)])
+        self._nodes = nodes = np.concatenate(
+            [each + k for each, k in zip(cells, first, strict=True)]
+        )
         self._part = np.repeat(list(sizes), list(map(len, cells)))
         rows = (f"{k},{a:.10g},{b:.10g},{c:.10g}" for k, (a, b, c) in enumerate(self.x, 1))
         self.lines = lines = ["*NODE", *rows]

@@ -89,7 +89,10 @@ def main(given: argparse.Namespace) -> None:
         path = deck(given.compared)
         seconds, peak, text = run(given.ccx, path.stem, folder=path.parent)
         printed = path.with_suffix(".dat").read_text()
-        forces = [last_total(printed, "total surface force")[2], last_total(printed, "total force")[0]]
+        forces = [
+            last_total(printed, "total surface force")[2],
+            last_total(printed, "total force")[0],
+        ]
         row("CalculiX", forces, ["", text.count("Factoring the system"), ""], seconds, peak)
 
 

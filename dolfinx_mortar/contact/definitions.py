@@ -60,6 +60,8 @@ class ContactPair:
         non_mortar: The side that carries the pressure: 0 for the first, 1 for the second. By
             default the softer does, and between equals the finer.
         friction: Coulomb's coefficient; infinite if what touches never slips.
+        adjust: A node whose initial gap is less than this, or negative, just touches, without any
+            strain. This is a deck's `ADJUST`, but the mesh is left as it is.
     """
 
     first: Side | None = None
@@ -68,6 +70,7 @@ class ContactPair:
     gap: Given | None = None
     non_mortar: int | None = None
     friction: float = 0.0
+    adjust: float | None = None
 
 
 type Contact = RigidObstacle | ContactPair
@@ -80,13 +83,24 @@ def sides_of(contact: Contact) -> list[Side | None]:
     return [None] if contact.first is contact.second is None else [contact.first, contact.second]
 
 
+def _is_size(value: object) -> bool:
+    return isinstance(value, Real) and float(value) >= 0
+
+
+def is_measured(pair: ContactPair) -> bool:
+    """Whether the gap of a pair is just what lies between its meshes."""
+    return pair.gap is None and pair.adjust is None
+
+
 def _fault(contact: Contact) -> str | None:
     sides = sides_of(contact)
     if not all(is_side(side) or (len(sides) == 1 and side is None) for side in sides):
         return "needs each side as facet tags and a value, such as `(facet_tags, 1)`"
-    if not (isinstance(contact.friction, Real) and float(contact.friction) >= 0):
+    if not _is_size(contact.friction):
         return f"needs `friction` to be a number that is not negative, unlike {contact.friction!r}"
     if isinstance(contact, ContactPair):
+        if not (contact.adjust is None or _is_size(contact.adjust)):
+            return f"needs `adjust` to be a number that is not negative, unlike {contact.adjust!r}"
         if len(sides) == 1 and contact.non_mortar is not None:
             return "takes `non_mortar` only with its two sides"
         return None if contact.non_mortar in (None, 0, 1) else "needs `non_mortar` to be 0 or 1"

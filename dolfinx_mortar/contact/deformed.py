@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_mortar.arrays import Floats, Ints
 from dolfinx_mortar.contact.conditions import ContactConditions
 from dolfinx_mortar.contact.configuration import Configuration, Derivatives, Slip
-from dolfinx_mortar.contact.definitions import RigidObstacle
+from dolfinx_mortar.contact.definitions import RigidObstacle, is_measured
 from dolfinx_mortar.contact.gaps import Gaps, rigid_gaps
 from dolfinx_mortar.contact.linearisation import PairTerms, obstacle_terms, summed_terms
 from dolfinx_mortar.contact.model import ContactModel
@@ -118,7 +118,7 @@ class LargeSliding:
                 surface = model.ranked(surface, self._constraints, self._diagonal)
             given, measured = (
                 model.pair_gaps(k, pair, surface, model.meshes)(self.sides[k])
-                for pair in (model.contacts[k], replace(model.contacts[k], gap=None))
+                for pair in (model.contacts[k], replace(model.contacts[k], gap=None, adjust=None))
             )
             self._given[key] = nodal = np.zeros(model.field.layout.owned)
             difference = (given.clearance - measured.clearance)[given.sound]
@@ -133,17 +133,17 @@ class LargeSliding:
         if model.is_automatic(k):
             ranks = model.ranked(self._before[k], self._constraints, self._diagonal).side
             surface, self.sides[k] = replace(surface, side=ranks), 0
-        measured = replace(contact, gap=None)
+        measured = replace(contact, gap=None, adjust=None)
         gaps_on = model.pair_gaps(k, measured, surface, moving.meshes, moving.undeformed)
         if self.sides[k] < 0 or contact.non_mortar is not None:
             given = (surface, gaps_on, self._constraints, self._diagonal)
             gaps, side = model.chosen_side(contact, *given)
             self.sides[k] = side if gaps.patches.layout.size else -1
-            if gaps.doubt and contact.gap is None and not model.last.sides:
+            if gaps.doubt and is_measured(contact) and not model.last.sides:
                 warn(gaps.doubt)
         else:
             gaps = gaps_on(self.sides[k])
-        if contact.gap is None or self.sides[k] < 0:
+        if is_measured(contact) or self.sides[k] < 0:
             return gaps
         shift = self._correction(k)[gaps.patches.node] * gaps.weights
         return replace(gaps, clearance=gaps.clearance + shift)
@@ -183,5 +183,7 @@ class LargeSliding:
                 terms.append(obstacle_terms(gaps, given, distance))
             else:
                 meshes = self._surfaces[k].meshes
-                terms.append(PairTerms(meshes, gaps, given, turns, step, model.weight).derivatives())
+                terms.append(
+                    PairTerms(meshes, gaps, given, turns, step, model.weight).derivatives()
+                )
         return summed_terms(terms, model.field.dofs_in(model.stack).ravel(), model.stack.layout)

@@ -278,11 +278,14 @@ def mortar_gaps(
 
     faceting, doubt = _faceting(meshes, pairs), None
     if pair.gap is None:
-        doubt = _doubt(comm, pairs, faceting, name)
+        doubt = _doubt(comm, pairs, faceting, name) if pair.adjust is None else None
         clearance = -patches.collect((coefficients @ integrals.gaps * normals).sum(axis=2))
     else:
         gap = evaluated(comm, pair.gap, patches.points, f"gap of {name}")
         clearance = _integrated(patches, products, gap)
+    weights = D.row_sums()
+    if pair.adjust is not None:
+        clearance = np.where(clearance < pair.adjust * weights, 0, clearance)
     sound = patches.collect(dual.weights) >= LEAST_COVERED * patches.collect(dual.whole)
     covered = dual.weights.sum(axis=1)
     return Gaps(
@@ -296,7 +299,7 @@ def mortar_gaps(
         rows=own.plus_in_pattern(-opposite),
         pushes=patches.collect(products.sum(axis=2)[:, :, None] * normals),
         clearance=clearance,
-        weights=D.row_sums(),
+        weights=weights,
         sound=sound & ~patches.on_any_facet(~dual.usable),
         idle=np.zeros_like(sound),
         slack=_ROUNDED * size + _largest(patches, faceting),

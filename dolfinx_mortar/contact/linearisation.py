@@ -85,7 +85,9 @@ class PairTerms:
         self._directions, self._mean = gaps.directions[facets], patches.surface.normal[self._rows]
         self._traction = self._shear + self._pressure[:, :, None] * self._directions
         self._cosines = np.einsum("fik,fk->fi", self._directions, self._mean)
-        self._turning = Turning.of(meshes.geometry, patches.field.views, patches.surface, self._rows)
+        self._turning = Turning.of(
+            meshes.geometry, patches.field.views, patches.surface, self._rows
+        )
 
         # By pair: the rows of the three results, then `∫ φᵢ φⱼ ΔdA`, and `∫ ψᵢ` of `[φ]` and of `g`.
         count, width = len(nodes), 2 * size * dim
@@ -118,7 +120,11 @@ class PairTerms:
             yield points.pair, self._variation(points.pair, points.reference, points.weights), True
         rim = rim_of(*given, np.hsplit(self._nodes, 2)[1])
         if len(rim.pair):
-            yield rim.pair, self._variation(rim.pair, rim.reference, rim.weights, rim.outward), False
+            yield (
+                rim.pair,
+                self._variation(rim.pair, rim.reference, rim.weights, rim.outward),
+                False,
+            )
 
     def _add(self, pair: Ints, at: Variation, *, inside: bool) -> None:
         """Add the terms under fixed dual functions and normals."""
@@ -171,7 +177,9 @@ class PairTerms:
         d_normal = turning.nodal * turns[:, :, None, None]
 
         gap = sum_by(f, self._gap, count)
-        d_cosines = (self._mean[:, None, None] @ d_normal)[:, :, 0] + self._directions @ turning.mean
+        d_cosines = (self._mean[:, None, None] @ d_normal)[
+            :, :, 0
+        ] + self._directions @ turning.mean
         d_gap = self._cosines[f, :, None] * (self._d_gap + (gap[f, None, None] @ E)[:, :, 0])
         d_gap[first, :, :half] += gap[:, :, None] * d_cosines
         d_gap += (self._jumps[..., None] * self._directions[f, :, None]).reshape(d_gap.shape)
@@ -186,7 +194,9 @@ class PairTerms:
         d_traction[first, :, :, :half] += self._pressure[:, :, None, None] * d_normal
         # The shear stays across the function's mean normal.
         share = gaps.products[self._facets].sum(axis=2) / np.where(self._areas, self._areas, 1)
-        d_shear = -(share[..., None] * self._normals)[..., None] * (self._shear[:, :, None] @ d_normal)
+        d_shear = -(share[..., None] * self._normals)[..., None] * (
+            self._shear[:, :, None] @ d_normal
+        )
 
         nodes, comm = patches.field.layout, self._meshes.comm
         layout, columns = nodes.blocked(dim), _dofs(self._nodes, dim)

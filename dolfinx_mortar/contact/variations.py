@@ -114,7 +114,9 @@ class Turning:
             stretch = np.einsum("fq,fqa,fqkb->fakb", w, normal, gradient)
             across = np.eye(dim) - m[:, :, None] * m[:, None]
             across_area = across / np.einsum("fq,fqa,fa->f", w, normal, m)[:, None, None]
-            mean[chosen] = np.einsum("fca,fakb->fckb", across_area, stretch - stretch.swapaxes(1, 3))
+            mean[chosen] = np.einsum(
+                "fca,fakb->fckb", across_area, stretch - stretch.swapaxes(1, 3)
+            )
             whirl = np.einsum("fq,fqkb,fac->fabkc", w / w.sum(axis=1)[:, None], gradient, across)
             spin[chosen] = (whirl - whirl.swapaxes(1, 2)) / 2
         return cls(*(each.reshape(*each.shape[:-2], size * dim) for each in (mean, nodal, spin)))

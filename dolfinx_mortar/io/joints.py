@@ -42,6 +42,14 @@ def _refusal(joint: Joint, cause: str) -> CouplingError:
     )
 
 
+def _distance(text: str) -> float | None:
+    """The value of `ADJUST`, unless it names a set."""
+    try:
+        return max(float(text), 0)
+    except ValueError:
+        return None
+
+
 def _turn(sectors: Sectors, first: _Patch, second: _Patch) -> Any:
     """The turn by one sector that takes the first side to the second. A deck may mean either."""
     point, angle = np.array(sectors.point), 2 * np.pi / sectors.count
@@ -104,7 +112,8 @@ class Assemblies(list[ImportedAssembly]):
             if (key := (frozenset(joint.sides or ()), joint.gap)) in seen:
                 continue
             seen.add(key)
-            if joint.adjust and joint.gap is None:
+            adjust = _distance(joint.adjust) if joint.gap is None else None
+            if joint.adjust and joint.gap is None and adjust is None:
                 warn(
                     f"The {joint} has ADJUST={joint.adjust}, but no node is moved: the gap is as"
                     " meshed. Set the pair's `gap` to 0 if its sides touch everywhere."
@@ -117,10 +126,8 @@ class Assemblies(list[ImportedAssembly]):
                     f" or temperature. The pair has the first value, {friction:g}; set its"
                     " `friction` before a solve to change that."
                 )
-            contacts += (
-                ContactPair(a.side(), b.side(), gap=joint.gap, non_mortar=0, friction=friction)
-                for a, b in pairs
-            )
+            laws: dict[str, Any] = {"gap": joint.gap, "friction": friction, "adjust": adjust}
+            contacts += (ContactPair(a.side(), b.side(), non_mortar=0, **laws) for a, b in pairs)
         return contacts
 
     def ties_of(self, joint: Joint) -> list[Tie]:

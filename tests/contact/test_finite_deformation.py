@@ -25,7 +25,10 @@ def uniaxial(dim, stretch):
 
 def assert_homogeneous(problem, F, pressure):
     u = problem.u
-    assert largest(cell_values(ufl.Identity(len(u)) + ufl.grad(u), u.function_space.mesh) - F.ravel()) < 1e-8
+    assert (
+        largest(cell_values(ufl.Identity(len(u)) + ufl.grad(u), u.function_space.mesh) - F.ravel())
+        < 1e-8
+    )
     values = problem.pressure.x.array
     assert largest(values) == pytest.approx(pressure, rel=1e-8)
     assert largest(values[values != 0] - pressure) < 1e-8 * pressure
@@ -33,7 +36,9 @@ def assert_homogeneous(problem, F, pressure):
 
 def steps(problem, apply, count):
     """The Newton steps of each load step, none of which may fail."""
-    return [problem.iterations for _ in dm.load_steps(problem, apply, count, cuts=0, progress=False)]
+    return [
+        problem.iterations for _ in dm.load_steps(problem, apply, count, cuts=0, progress=False)
+    ]
 
 
 @every_element
@@ -92,7 +97,11 @@ def ironing(dim, friction, degree=1):
     mesh = to_mesh([(x, cells), bar(dim, [-1.5, 0, -1], [3.5, 0.5, 0], (30, 2, 4))])
 
     def under(x, inside):
-        return (inside[up] > x[up]) & (np.abs(x[0]) < 0.7 - 1e-9) & (np.abs(x[1:up] - 0.25) < 0.14).all(axis=0)
+        return (
+            (inside[up] > x[up])
+            & (np.abs(x[0]) < 0.7 - 1e-9)
+            & (np.abs(x[1:up] - 0.25) < 0.14).all(axis=0)
+        )
 
     tags = facet_tags(mesh, {1: lambda x, y: under(x, y) & (y[up] > 0), 2: between(up)[2]})
     V, modulus = space(mesh, "elasticity", degree), lambda x: np.where(x[up] > 0, 100, 1)
@@ -107,15 +116,18 @@ def test_ironing_is_smooth_balanced_and_quick(dim, degree, friction):
     problem, moved, modulus = ironing(dim, friction, degree)
     up, forces = dim - 1, []
     counts = steps(problem, lambda t: moved.value.put(up, -0.12 * t), 2)
-    for _ in dm.load_steps(problem, lambda t: moved.value.put(0, 1.8 * t), 24, cuts=0, progress=False):
+    for _ in dm.load_steps(
+        problem, lambda t: moved.value.put(0, 1.8 * t), 24, cuts=0, progress=False
+    ):
         counts.append(problem.iterations)
         forces.append(problem.forces[0])
-    print("COUNTS", np.mean(counts), counts, np.round(np.array(forces)[8:].T[[0, up]], 4))
     for height, sign in [(0.6, -1), (-1, 1)]:
-        np.testing.assert_allclose(reaction(problem, modulus, at(up, height)), sign * forces[-1], atol=1e-8)
+        np.testing.assert_allclose(
+            reaction(problem, modulus, at(up, height)), sign * forces[-1], atol=1e-8
+        )
     along, normal = np.array(forces[8:]).T[[0, up]]
     assert np.mean(counts) <= 8
-    assert np.abs(np.diff(normal)).max() < 0.02 * normal.mean()
+    assert np.abs(normal / normal.mean() - 1).max() < 0.02
     assert -along.mean() / normal.mean() == pytest.approx(friction, abs=0.015)
 
 
@@ -124,20 +136,23 @@ def test_ironing_is_smooth_balanced_and_quick(dim, degree, friction):
 def test_a_rigid_roller_that_moves(dim, friction):
     up, mesh = dim - 1, to_mesh([bar(dim, [-1.5, 0, -1], [2.5, 0.3, 0], (24, 1, 4))])
     V, tags = space(mesh, "elasticity"), facet_tags(mesh, {1: at(up, 0)})
-    roller = dm.RigidObstacle((tags, 1), distance=lambda x: np.hypot(x[0], x[up]) - 1, friction=friction)
+    roller = dm.RigidObstacle(
+        (tags, 1), distance=lambda x: np.hypot(x[0], x[up]) - 1, friction=friction
+    )
     problem = nonlinear(V, roller, [clamp(V, at(up, -1))])
 
     def move(along, height, angle=0.0):
         roller.displacement = [along, 0, height][:: 4 - dim]
         roller.rotation = np.eye(dim)
-        roller.rotation[np.ix_([0, up], [0, up])] = Rotation.from_rotvec([0, 0, angle]).as_matrix()[:2, :2]
+        roller.rotation[np.ix_([0, up], [0, up])] = Rotation.from_rotvec([0, 0, angle]).as_matrix()[
+            :2, :2
+        ]
 
     counts = steps(problem, lambda t: move(0, 1 - 0.12 * t), 2)
     counts += steps(problem, lambda t: move(0.5 * t, 0.88), 6)
     assert problem.forces[0, 0] / -problem.forces[0, up] == pytest.approx(friction, abs=0.02)
     counts += steps(problem, lambda t: move(0.5, 0.88, -0.6 * t), 6)  # It spins on the spot.
     assert problem.forces[0, 0] / -problem.forces[0, up] == pytest.approx(-friction, abs=0.02)
-    print("COUNTS", counts)
     assert np.mean(counts) <= 8
 
 
@@ -147,11 +162,12 @@ def test_a_block_slides_off_an_edge(friction, non_mortar):
     mesh, tags = sled(2, (6, 9), boxes=True)
     V = space(mesh, "elasticity")
     moved, top = driven(V, at(1, 0.3))
-    problem = nonlinear(V, pair(tags, friction=friction, non_mortar=non_mortar), [top, clamp(V, at(1, -0.4))])
+    problem = nonlinear(
+        V, pair(tags, friction=friction, non_mortar=non_mortar), [top, clamp(V, at(1, -0.4))]
+    )
     moved.value[1], normal = -0.005, []
     for _ in dm.load_steps(problem, lambda t: moved.value.put(0, 0.9 * t), 30, cuts=2):
         normal.append(problem.forces[0, 1])
-    print("COUNTS", np.round(normal, 4))
     assert (np.diff(normal[8:]) < 0.02 * normal[0]).all()
     assert normal[-1] == 0 == largest(problem.active.x.array)
 
@@ -162,7 +178,9 @@ def test_a_tube_is_squeezed_until_it_touches_itself(friction):
     V = space(mesh, "elasticity", 2)
     tags = facet_tags(mesh, {1: lambda x, _: np.hypot(*x[:2]) > 0.9})
     upper, lower = (
-        dm.RigidObstacle((tags, 1), distance=lambda x, s=s: np.hypot(x[0], x[1] - 2 * s) - 1, friction=0.3)
+        dm.RigidObstacle(
+            (tags, 1), distance=lambda x, s=s: np.hypot(x[0], x[1] - 2 * s) - 1, friction=0.3
+        )
         for s in (1, -1)
     )
     problem = nonlinear(V, [upper, lower, dm.ContactPair(friction=friction)], [])
@@ -170,7 +188,7 @@ def test_a_tube_is_squeezed_until_it_touches_itself(friction):
     def squeeze(t):
         upper.displacement, lower.displacement = [0, -0.83 * t], [0, 0.83 * t]
 
-    print("COUNTS", [problem.iterations for _ in dm.load_steps(problem, squeeze, 16, cuts=2)], problem.forces)
+    steps(problem, squeeze, 16)
     assert abs(problem.forces[2, 1]) > 0.3 * abs(problem.forces[0, 1])
     x, u = nodal(problem.u)
     inner = np.hypot(*x.T) < 0.81
@@ -206,13 +224,21 @@ def test_ties_and_contact_in_one_assembly_with_empty_ranks():
         assert_homogeneous(problem, *uniaxial(2, 0.7))
 
 
-def test_a_given_gap_is_kept_on_the_deformed_surfaces():
-    mesh, tags = stack(2, (5, 3))
+@pytest.mark.parametrize(
+    ("gap", "given", "stretch"),
+    [
+        (0, {"gap": -0.02}, 0.94),
+        (0.02, {"adjust": 0.03}, 1 - 0.1 / 1.98),
+        (0.02, {"adjust": 0.01}, 1 - 0.08 / 1.98),
+    ],
+)
+def test_a_given_gap_is_kept_on_the_deformed_surfaces(gap, given, stretch):
+    mesh, tags = stack(2, (5, 3), gap)
     V = space(mesh, "elasticity")
     bcs = [rollers(V, 1, at(1, 1), -0.1), rollers(V, 1, at(1, -1)), *symmetry(V)]
-    problem = nonlinear(V, pair(tags, gap=-0.02), bcs)
+    problem = nonlinear(V, pair(tags, **given), bcs)
     problem.solve()
-    assert_homogeneous(problem, *uniaxial(2, 0.94))
+    assert_homogeneous(problem, *uniaxial(2, stretch))
 
 
 def test_load_steps_cut_what_fails_and_keep_the_last_solution(capfd):

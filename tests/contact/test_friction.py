@@ -47,7 +47,7 @@ def test_a_dragged_block_has_the_force_ratio_mu(dim, degree, boxes, rigid):
 
 def test_steady_sliding_in_3d_has_the_force_ratio_to_six_digits():
     problem, moved, *_ = dragged(3)
-    for distance in (0.1, 0.2, 0.3):
+    for distance in (0.1, 0.2, 0.3, 0.4, 0.5):
         moved.value[:2] = 0.6 * distance, 0.8 * distance
         problem.solve()
     np.testing.assert_allclose(
@@ -92,7 +92,7 @@ def graded(x):
 
 @pytest.mark.parametrize("degree", [1, 2])
 def test_partial_slip_is_cattaneo_and_mindlins(degree):
-    n, radius, mu = 48 // degree, 40.0, 0.3
+    n, radius, mu = 48, 40.0, 0.3
     parts = [
         block([-1, 0], [1, 1], (2 * n + 6, n), jitter=0, boxes=True),
         block([-1, -1], [1, 0], (2 * n, n), jitter=0, boxes=True),
