@@ -1,4 +1,4 @@
-"""Two plates and a bolt with friction, from a CalculiX deck to the forces, as a user would write it.
+"""Two plates and a bolt with friction, from a deck to the forces, as a user would write it.
 
 Prints the clamping force, the pull, the Newton steps, their linear iterations, and the dofs.
 """

@@ -14,7 +14,7 @@ from decks import DeckMesh, deck_path, run
 from tables import cells, header
 
 AXIS, THICKNESS, SHORT = (60, 20), 8, 0.03
-# CalculiX's penalties, in N/mm³. Its manual advises 5 to 50 times Young's modulus, and a tenth of that.
+# CalculiX's penalties, in N/mm³: about ten times Young's modulus, and a tenth of that for stick.
 PENALTY, STICK = 2e6, 2e5
 
 

@@ -127,6 +127,27 @@ def test_hertz(folder):
     assert (folder / "hertz.png").exists()
 
 
+def test_partial_slip(folder):
+    output = run_demo("partial_slip.py", "--output", folder)
+    assert figure(output, "error of the shear") < 0.03
+    assert figure(output, "error of the stick radius") < 1
+    assert (folder / "partial_slip.png").exists()
+
+
+def test_ironing(folder):
+    output = run_demo("ironing.py", "--steps", "16", "--output", folder, ranks=2)
+    assert figure(output, "Drag over pressing force") == pytest.approx(0.2, abs=0.01)
+    assert figure(output, "Newton steps in a load step") <= 8
+    assert (folder / "ironing.png").exists()
+    assert "traction" in (folder / "ironing.xdmf").read_text()
+
+
+def test_slipping_joint(folder):
+    output = run_demo("slipping_joint.py", "--size", "6", "--output", folder)
+    assert figure(output, "Friction over clamping force") == pytest.approx(0.2, abs=0.005)
+    assert (folder / "slipping_joint.png").exists()
+
+
 def test_interference_fit(folder):
     output = run_demo("interference_fit.py", "--output", folder)
     assert figure(output, "error of the pressure") < 0.02

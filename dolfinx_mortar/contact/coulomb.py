@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import block_array, csr_array, diags_array
 
-from dolfinx_mortar.arrays import Bools, Floats, sum_by
+from dolfinx_mortar.arrays import Array, Bools, Floats, sum_by
 from dolfinx_mortar.contact.configuration import Configuration
 from dolfinx_mortar.contact.frames import build_frames
 from dolfinx_mortar.contact.normals import unit
@@ -116,7 +116,7 @@ class ActiveSet:
         given = (self.node, np.ones(len(self.node)), order[: len(self.node)])
         self.frames = build_frames(self.reduced, *given, conditions.stack.block_size)
 
-        def summed(values: Floats) -> Floats:
+        def summed(values: Array) -> Floats:
             return sum_by(jumps.place, values[rubbing], len(jumps.nodes))
 
         shear = np.einsum("nab,nb->na", jumps.tangents, summed(tractions.shear * sizes[:, None]))
@@ -142,7 +142,7 @@ class ActiveSet:
         """The active ones of some rows like the conditions', per unit of area."""
         return rows.scale_rows(1 / self.configuration.conditions.sizes).only_rows(self.active)
 
-    def _nodal(self, of_rows: Floats | Bools) -> Floats:
+    def _nodal(self, of_rows: Array) -> Array:
         """Values of the tangential rows, by node and tangent."""
         values = np.zeros(self._jumps.real.shape, dtype=of_rows.dtype)
         values[self._jumps.real] = of_rows[self._count :]

@@ -50,7 +50,8 @@ class ContactPair:
     """Two surfaces that may press on each other and slide. Their meshes need not match.
 
     Without `first` and `second`, it stands for any untied surfaces that come to touch, of two parts
-    or of one. The softer part carries the pressure, and between equals the finer.
+    or of one. With `first` alone, it stands for any of those facets. The softer part carries the
+    pressure, and between equals the finer.
 
     Args:
         first: Facet tags and one or several values in them.
@@ -80,7 +81,7 @@ def sides_of(contact: Contact) -> list[Side | None]:
     """The one or two surfaces of a contact. None stands for all that is not tied."""
     if isinstance(contact, RigidObstacle):
         return [contact.side]
-    return [None] if contact.first is contact.second is None else [contact.first, contact.second]
+    return [contact.first] if contact.second is None else [contact.first, contact.second]
 
 
 def _is_size(value: object) -> bool:

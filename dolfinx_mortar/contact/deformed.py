@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_mortar.arrays import Floats, Ints
 from dolfinx_mortar.contact.conditions import ContactConditions
 from dolfinx_mortar.contact.configuration import Configuration, Derivatives, Slip
-from dolfinx_mortar.contact.definitions import RigidObstacle, is_measured
+from dolfinx_mortar.contact.definitions import ContactPair, RigidObstacle, is_measured
 from dolfinx_mortar.contact.gaps import Gaps, rigid_gaps
 from dolfinx_mortar.contact.linearisation import PairTerms, obstacle_terms, summed_terms
 from dolfinx_mortar.contact.model import ContactModel
@@ -106,19 +106,20 @@ class LargeSliding:
         if obstacle.distance is None:
             still = rigid_gaps(model.meshes, model.field, moving.undeformed, *rest)
             moved = u[model.field.dofs_in(model.stack)][still.patches.node]
-            planes = still.nodal_gaps - (still.normals * moved).sum(axis=1), still.directions
+            closed = (still.normals * moved).sum(axis=1)
+            planes = np.asarray(still.nodal_gaps) - closed, still.directions
         self.sides[k] = 0
         return rigid_gaps(moving.meshes, model.field, surface, *rest, planes)
 
-    def _correction(self, k: int) -> Floats:
+    def _correction(self, k: int, pair: ContactPair) -> Floats:
         """By node of the field, a pair's given gap less the one that its undeformed meshes have."""
         model, key, surface = self._model, (k, self.sides[k]), self._surfaces[k].undeformed
         if key not in self._given:
             if model.is_automatic(k):
                 surface = model.ranked(surface, self._constraints, self._diagonal)
             given, measured = (
-                model.pair_gaps(k, pair, surface, model.meshes)(self.sides[k])
-                for pair in (model.contacts[k], replace(model.contacts[k], gap=None, adjust=None))
+                model.pair_gaps(k, each, surface, model.meshes)(self.sides[k])
+                for each in (pair, replace(pair, gap=None, adjust=None))
             )
             self._given[key] = nodal = np.zeros(model.field.layout.owned)
             difference = (given.clearance - measured.clearance)[given.sound]
@@ -145,7 +146,7 @@ class LargeSliding:
             gaps = gaps_on(self.sides[k])
         if is_measured(contact) or self.sides[k] < 0:
             return gaps
-        shift = self._correction(k)[gaps.patches.node] * gaps.weights
+        shift = self._correction(k, contact)[gaps.patches.node] * gaps.weights
         return replace(gaps, clearance=gaps.clearance + shift)
 
     @timed("contact conditions")

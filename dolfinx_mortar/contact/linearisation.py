@@ -68,6 +68,9 @@ class PairTerms:
         weight: Weight | None,
     ) -> None:
         self._meshes, self._gaps, self._weight, patches = meshes, gaps, weight, gaps.patches
+        if gaps.dual is None or gaps.M is None:
+            raise ValueError("These are the conditions of an obstacle, not of a pair.")
+        self._dual, self._B = gaps.dual, gaps.D + -gaps.M
         covering, dim, size = patches.covering, meshes.dim, patches.functions.shape[1]
         self._facets = facets = np.flatnonzero(patches.spread(tractions.touching).any(axis=1))
         of_pair = segment_ids(covering.offsets)
@@ -89,7 +92,7 @@ class PairTerms:
             meshes.geometry, patches.field.views, patches.surface, self._rows
         )
 
-        # By pair: the rows of the three results, then `∫ φᵢ φⱼ ΔdA`, and `∫ ψᵢ` of `[φ]` and of `g`.
+        # By pair: the rows of the three results, then `∫ φᵢ φⱼ ΔdA`, `∫ ψᵢ [φ]` and `∫ ψᵢ g`.
         count, width = len(nodes), 2 * size * dim
         self._forces = np.zeros((count, 2 * size, dim, width))
         self._d_gap, self._d_slip = (np.zeros((count, size, *n, width)) for n in ((), (dim,)))
@@ -134,7 +137,7 @@ class PairTerms:
         def add(total: Floats, values: Floats) -> None:
             total[pair[first]] += np.add.reduceat(values, np.flatnonzero(first))
 
-        psi = shapes @ self._gaps.dual[self._facets[f]].mT
+        psi = shapes @ self._dual[self._facets[f]].mT
         traction = psi @ self._traction[f]
         forces = integral(at.jump[..., None] * traction[:, :, None], at.d_measure)
         now = -at.gap[..., None] * self._mean[f, None]
@@ -160,7 +163,7 @@ class PairTerms:
         """By pair, `E`."""
         gaps, facets, size = self._gaps, self._facets[self._facet], self._gap.shape[1]
         shares = [vertex_shares(view, size) for view in gaps.patches.field.views.distinct]
-        S, dual = gaps.patches.per_facet(shares)[facets], gaps.dual[facets]
+        S, dual = gaps.patches.per_facet(shares)[facets], self._dual[facets]
         d_mass = S[:, None] @ self._d_mass
         E = -(dual[:, None] @ d_mass.swapaxes(1, 2)).swapaxes(1, 2)
         E[:, range(size), range(size)] += d_mass.sum(axis=1)
@@ -213,7 +216,7 @@ class PairTerms:
             _assembled(on_facets.blocked(dim), layout, _dofs(local, dim), columns, d_traction),
         )
         forces += exerted(
-            gaps.D + -gaps.M,
+            self._B,
             _assembled(vectors, layout, _dofs(functions, dim), columns[first, :half], d_shear),
         )
         return Derivatives(

@@ -8,7 +8,13 @@ import numpy as np
 from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.contact.conditions import ContactConditions
 from dolfinx_mortar.contact.configuration import Configuration, Slip
-from dolfinx_mortar.contact.definitions import Contact, ContactPair, RigidObstacle, checked_contacts
+from dolfinx_mortar.contact.definitions import (
+    Contact,
+    ContactPair,
+    RigidObstacle,
+    checked_contacts,
+    sides_of,
+)
 from dolfinx_mortar.contact.gaps import Gaps, mortar_gaps, rigid_gaps
 from dolfinx_mortar.contact.obstacles import Pose
 from dolfinx_mortar.contact.reactions import Tractions
@@ -106,12 +112,13 @@ class ContactModel:
 
     def surface(self, k: int) -> PlacedSurface:
         """The undeformed facets of contact `k`."""
-        return self._surfaces.placed(k, self._coupling, clear=self.is_automatic(k))
+        untagged = self.is_automatic(k) and sides_of(self.contacts[k]) == [None]
+        return self._surfaces.placed(k, self._coupling, clear=untagged)
 
     def is_automatic(self, k: int) -> bool:
-        """Whether contact `k` is a pair without tags."""
+        """Whether contact `k` is a pair that finds its own two sides."""
         contact = self.contacts[k]
-        return isinstance(contact, ContactPair) and contact.first is None
+        return isinstance(contact, ContactPair) and contact.second is None
 
     def ranked(
         self, surface: PlacedSurface, constraints: Constraint, diagonal: Floats

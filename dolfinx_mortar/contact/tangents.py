@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats, distinct, offsets_of, sum_by, unroll
+from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct, offsets_of, sum_by, unroll
 from dolfinx_mortar.contact.configuration import Configuration
 from dolfinx_mortar.contact.normals import unit
 from dolfinx_mortar.la.sparse import RowMatrix, interleaved, one_below_another
@@ -20,7 +20,7 @@ _LEAST_FREE = 0.3
 _HELD_OPPOSITE = 0.05
 
 
-def _tangents(squares: Floats, counts: Floats, free: Bools) -> Floats:
+def _tangents(squares: Floats, counts: Ints, free: Bools) -> Floats:
     """By node, rows with its tangents, the freest first, and then zeros.
 
     `squares` is the sum of `n nᵀ` over the `counts` normals of each.

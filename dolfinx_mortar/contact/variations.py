@@ -4,8 +4,8 @@ The normal `n` and the measure change by
 
     Δn = -(∇Δu)ᵀ n,    ΔdA = div Δu dA.
 
-The point opposite lies along the own facet's mean normal `m`. With the tangents `τ` there, and `[·]`
-for the own side's value less that one, its coordinates `η` and its distance `g` change by
+The point opposite lies along the own facet's mean normal `m`. With the tangents `τ` there, and
+`[·]` for the own side's value less that one, its coordinates `η` and its distance `g` change by
 
     τ Δη - m Δg = [Δu] + g Δm.
 

@@ -122,12 +122,17 @@ class Assemblies(list[ImportedAssembly]):
                 friction = joint.friction
             else:
                 warn(
-                    f"The friction of the {joint} changes between steps, or with the pressure, speed"
-                    f" or temperature. The pair has the first value, {friction:g}; set its"
+                    f"The friction of the {joint} changes between steps, or with the pressure,"
+                    f" speed or temperature. The pair has the first value, {friction:g}; set its"
                     " `friction` before a solve to change that."
                 )
             laws: dict[str, Any] = {"gap": joint.gap, "friction": friction, "adjust": adjust}
-            contacts += (ContactPair(a.side(), b.side(), non_mortar=0, **laws) for a, b in pairs)
+            contacts += (
+                ContactPair(a.side(), **laws)
+                if a.data is b.data and a.key == b.key
+                else ContactPair(a.side(), b.side(), non_mortar=0, **laws)
+                for a, b in pairs
+            )
         return contacts
 
     def ties_of(self, joint: Joint) -> list[Tie]:

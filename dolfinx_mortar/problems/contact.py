@@ -33,8 +33,8 @@ class ContactProblem(InequalityProblem, ProblemWithContacts):
     it, each solve is a load step, whose slip is measured from the last solve that converged.
 
     Args:
-        a: The bilinear form, symmetric unless there is friction, on vector Lagrange elements of degree 1 or 2; or a list with
-            one for each space.
+        a: The bilinear form, symmetric unless there is friction, on vector Lagrange elements of
+            degree 1 or 2; or a list with one for each space.
         L: The linear form, or a list of them.
         coupling: Any ties elsewhere, with dual multipliers.
         petsc_options_prefix: Prefix of the solver's options.

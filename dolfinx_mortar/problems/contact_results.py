@@ -27,8 +27,8 @@ class ProblemWithContacts(Problem):
     def _conclude(self, model: ContactModel, step: LoadStep, found: Reactions) -> None:
         """Show the results of a load step, and measure the slip from there."""
         nodal, model.last = self._nodal, step
-        nodal.mark(nodal.active, 1.0 * found.active)
-        nodal.mark(nodal.slipping, 1.0 * found.slipping)
+        nodal.mark(nodal.active, found.active.astype(float))
+        nodal.mark(nodal.slipping, found.slipping.astype(float))
         nodal.load(nodal.pressure, [(found.forces, found.areas)])
         nodal.load(nodal.traction, [(found.vectors, found.areas)])
         self._resultants = found.resultants * np.where(np.array(step.sides) == 1, -1, 1)[:, None]

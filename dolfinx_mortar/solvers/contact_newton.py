@@ -34,17 +34,17 @@ _SOFT = 1e-7
 _LONGEST_FLIGHT = 3
 # On moving surfaces, a step may push a node this share of a cell into the other body.
 _DEEPEST = 0.4
-# The laws weigh a displacement by this share of the diagonal, which is about what a node resists with
-# when its neighbours are free. A much larger weight makes the sets cycle.
+# The laws weigh a displacement by this share of the diagonal, which is about what a node resists
+# with when its neighbours are free. A much larger weight makes the sets cycle.
 _OF_DIAGONAL = 0.4
-# From these steps on, one that follows no progress is damped: on fixed surfaces, and on moving ones.
+# From these steps on, one that follows no progress is damped: on fixed and on moving surfaces.
 _PATIENCE, _MOVING_PATIENCE = 20, 4
 # The quadrature on warped facets jumps as they move. A residual that has stayed for three steps
 # below this share of the contact forces is put down to that.
 _QUADRATURE = 1e-6
 # A step that leaves the residual undefined is halved so often.
 _HALVINGS = 6
-# The tolerance refers to the contact forces, or to this share of the first residual if that is more.
+# The tolerance refers to the contact forces, or to this share of the first residual if it is more.
 _LEAST_SCALE = 1e-3
 # A linear solve has failed if it leaves this share of its residual.
 _USELESS = 0.9

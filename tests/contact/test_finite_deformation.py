@@ -202,12 +202,13 @@ def test_without_tags_the_same_surfaces_are_found(dim, make):
     V, up, forces = space(mesh, "elasticity"), dim - 1, []
     moved, top = driven(V, at(up, 0.3))
     moved.value[[0, up]], bcs = [0.01, -0.03], [top, clamp(V, at(up, -0.4))]
-    for contact in (pair(tags, friction=0.3, non_mortar=0), dm.ContactPair(friction=0.3)):
+    alone = [dm.ContactPair(side, friction=0.3) for side in (None, (tags, [1, 2]))]
+    for contact in (pair(tags, friction=0.3, non_mortar=0), *alone):
         given = (V, pulled(V, tags)[1]) if make == "linear" else (V,)
         problem = (linear if make == "linear" else nonlinear)(*given, contact, bcs)
         problem.solve()
         forces.append(problem.forces)
-    np.testing.assert_allclose(*forces, rtol=1e-7, atol=1e-10)
+    np.testing.assert_allclose(forces[1:], [forces[0]] * 2, rtol=1e-7, atol=1e-10)
 
 
 def test_ties_and_contact_in_one_assembly_with_empty_ranks():

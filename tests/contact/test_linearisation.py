@@ -13,9 +13,8 @@ from dolfinx_mortar.contact.reactions import Tractions
 @pytest.mark.parametrize(("dim", "degree", "boxes"), ELEMENTS)
 @pytest.mark.parametrize("non_mortar", [0, 1])
 def test_the_derivatives_of_forces_and_gaps(dim, degree, boxes, non_mortar):
-    """The wider side has the rim inside its facets. On curved facets the quadrature has errors
-    of its own, and rims are taken as straight.
-    """
+    # The wider side has the rim inside its facets. On curved facets the quadrature has errors of
+    # its own, and rims are taken as straight.
     mesh, tags = sled(dim, (3, 8), boxes=boxes)
     problem = nonlinear(space(mesh, "elasticity", degree), pair(tags, non_mortar=non_mortar), [])
     model, system = vars(problem)["_model"], problem.assembler([], linearised=True)

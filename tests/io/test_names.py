@@ -282,7 +282,7 @@ def test_a_node_set_holds_no_more_where_its_cells_are_split(folder, seed):
         ("*FRICTION\nO.3\n*CONTACT PAIR, INTERACTION=I\nSEAT, LID", "not a number"),
         ("*SURFACE BEHAVIOR, NO SEPARATION\n*CONTACT PAIR, INTERACTION=I\nSEAT, LID", "NO SEP"),
         ("*CONTACT PAIR, INTERACTION=J\nSEAT, LID", "'J' is not defined"),
-        ("*CONTACT PAIR, INTERACTION=I\nSEAT", "with itself"),
+        ("*CONTACT PAIR, INTERACTION=I, TIED\nSEAT", "with itself"),
         ("*FRICTION, ANISOTROPIC\n0, .3\n*CONTACT PAIR, INTERACTION=I\nSEAT, LID", "friction"),
         ("*CONTACT PAIR\nSEAT, LID\n*CLEARANCE, SLAVE=SEAT, MASTER=LD, VALUE=1", "no pair fits"),
         ("*CONTACT", "general contact"),

@@ -162,7 +162,8 @@ def _pairs(
                     line, fault=f"the surface {names[first is not None]!r} is not defined"
                 )
             else:
-                fault = "it pairs a surface with itself" if first == second else line.fault
+                alone = first == second and line.kind == "tie"
+                fault = "it pairs a surface with itself" if alone else line.fault
                 yield replace(line, sides=(first, second), fault=fault)
 
 
