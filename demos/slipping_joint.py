@@ -1,8 +1,8 @@
 # # A bolted joint that starts to slip
 #
-# A bolt clamps two overlapping steel plates, and one of them is pulled away. The bolt does not touch
-# the holes, so friction alone carries the load. Slip spreads from the rim of the clamped zone towards
-# the hole, until the whole joint slides at the coefficient of friction times the clamping force.
+# A bolt clamps two overlapping steel plates, and one of them is pulled away. The bolt does not
+# touch the holes, so friction alone carries the load. Slip spreads from the rim of the clamped zone
+# to the hole, until the whole joint slides at the coefficient of friction times the clamping force.
 # Nothing but its contacts holds the bolt.
 
 # +
@@ -27,7 +27,7 @@ parser.add_argument("--output", type=Path, default=Path("results"), help="folder
 arguments = parser.parse_args()
 comm = MPI.COMM_WORLD
 young, poisson, friction = 210e3, 0.3, 0.2  # MPa.
-thickness, tightening, pull = 8.0, 0.03, 0.03  # Millimetres.
+thickness, tightening, pull = 8.0, 0.03, 0.018  # Millimetres.
 LOWER, UPPER, BOLT = 1, 2, 3
 # -
 
@@ -102,14 +102,14 @@ problem = dm.ContactProblem(a, L, contacts=contacts, bcs=bcs, petsc_options_pref
 
 # +
 problem.solve()
-history, maps = [[0, 0, problem.forces[0, 2]]], {}
+history, maps = [[0, *problem.forces[0, ::2]]], {}
 x = problem.active.function_space.tabulate_dof_coordinates()
 for t in dm.load_steps(problem, lambda t: grip.value.put(0, pull * t), 6):
-    history.append([pull * t, -problem.forces[0, 0], problem.forces[0, 2]])
+    history.append([pull * t, *problem.forces[0, ::2]])
     touching = (problem.active.x.array > 0) & (np.abs(x[:, 2]) < 1e-6)
     rows = np.column_stack([x[:, :2], problem.slipping.x.array])[touching]
     maps[pull * t] = np.vstack(comm.allgather(rows))
-shift, shear, clamping = np.array(history).T
+shift, shear, clamping = (np.array(history) * [1, -1, 1]).T
 PETSc.Sys.Print(
     f"Clamping force after tightening, in N: {clamping[0]:.0f}\n"
     f"Friction over clamping force at the end: {shear[-1] / clamping[-1]:.4f}"

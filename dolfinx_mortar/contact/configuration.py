@@ -1,7 +1,7 @@
 """What Newton's method needs to know of the contacts at one displacement."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -67,6 +67,11 @@ class Configuration:
         """The node, contact and face of each row, which name it in any configuration."""
         conditions = self.conditions
         return np.array([conditions.node, conditions.contact, conditions.joined("faces")])
+
+    def frozen(self, change: Floats) -> "Configuration":
+        """The same surfaces under a further displacement, which is taken to be small."""
+        slip = replace(self.slip, now=self.slip.now + change)
+        return replace(self, offset=self.offset + change, slip=slip, derivatives=None)
 
     def taken_over(self, tractions: Tractions, earlier: "Configuration") -> Tractions:
         """The tractions of another configuration, on the rows of this one.

@@ -31,6 +31,8 @@ _LEAST_EXCESS = 1e-6
 # Within one step, a sticking row without a dof of its own yields by this share of `m / κ`. Such
 # rows may depend on each other.
 _YIELDING = 1e-4
+# A step that friction would cut to more than this share is taken whole.
+_WORTH_BRAKING = 0.3
 
 
 @dataclass(frozen=True)
@@ -216,6 +218,29 @@ class ActiveSet:
         ahead = np.einsum("na,na->n", self._nodal(self.rows.apply(step)), direction)
         slipped = np.maximum(np.einsum("na,na->n", self._slips, direction), 0)
         return self._first((-ahead / (slipped + beyond))[self._slipping])
+
+    def until_braked(self, step: Floats, energy: float) -> float:
+        """The share of a step at which friction takes more work than the rest of it gives.
+
+        The step, whose elastic `energy` is `Δuᵀ A Δu`, takes each friction force to keep its
+        direction. At a node that turns round it is the opposite. This is the line search on the
+        energy with fixed bounds on the friction, and it ends where such a node sticks.
+        """
+        comm, size = self.rows.rows.comm, _sizes(self._trial)
+        back = -np.einsum("na,na->n", self._nodal(self.rows.apply(step)), unit(self._trial))
+        turning = self._slipping & (self._kappa * back > size)
+        shares, work = (size / self._kappa)[turning] / back[turning], (self._bound * back)[turning]
+
+        def brakes(share: float) -> bool:
+            return bool(2 * comm.allreduce(work[shares <= share].sum()) > (1 - share) * abs(energy))
+
+        if not brakes(_WORTH_BRAKING):
+            return 1.0
+        low, high = _WORTH_BRAKING * 1e-12, _WORTH_BRAKING
+        for _ in range(20):
+            middle = float(np.sqrt(low * high))
+            low, high = (low, middle) if brakes(middle) else (middle, high)
+        return high
 
     def _first(self, rates: Floats) -> float:
         fastest = float(global_max(self.rows.rows.comm, np.array(rates.max(initial=0))))

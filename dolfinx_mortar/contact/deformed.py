@@ -136,7 +136,7 @@ class LargeSliding:
             surface, self.sides[k] = replace(surface, side=ranks), 0
         measured = replace(contact, gap=None, adjust=None)
         gaps_on = model.pair_gaps(k, measured, surface, moving.meshes, moving.undeformed)
-        if self.sides[k] < 0 or contact.non_mortar is not None:
+        if self.sides[k] < 0 or (contact.non_mortar is not None and not model.is_automatic(k)):
             given = (surface, gaps_on, self._constraints, self._diagonal)
             gaps, side = model.chosen_side(contact, *given)
             self.sides[k] = side if gaps.patches.layout.size else -1

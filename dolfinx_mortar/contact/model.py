@@ -59,6 +59,7 @@ class ContactModel:
         coupling: The ties, if there are any.
         weight: That of the measure; by default the coupling's.
         nodes: Gives the nodes of the stack, where they now are.
+        moving: Whether contact is found on the deformed surfaces.
 
     Attributes:
         last: The last load step; at first, the undeformed state.
@@ -72,6 +73,8 @@ class ContactModel:
         coupling: Coupling | None,
         weight: GivenWeight | None,
         nodes: Callable[[], StackNodes],
+        *,
+        moving: bool = False,
     ) -> None:
         self.nodes = nodes
         self.contacts, self.stack, self.meshes, self._coupling = contacts, stack, meshes, coupling
@@ -92,7 +95,7 @@ class ContactModel:
                 " scalar, use ObstacleProblem."
             )
         with timed("survey boundary"):
-            self._surfaces = ContactSurfaces(meshes, contacts)
+            self._surfaces = ContactSurfaces(meshes, contacts, moving=moving)
             self.field = Field([Block(spaces[id(mesh)]) for mesh in meshes])
         self.last = LoadStep(np.zeros(stack.layout.owned), self.poses(), [])
 
@@ -117,8 +120,7 @@ class ContactModel:
 
     def is_automatic(self, k: int) -> bool:
         """Whether contact `k` is a pair that finds its own two sides."""
-        contact = self.contacts[k]
-        return isinstance(contact, ContactPair) and contact.second is None
+        return isinstance(self.contacts[k], ContactPair) and self._surfaces.count(k) == 1
 
     def ranked(
         self, surface: PlacedSurface, constraints: Constraint, diagonal: Floats

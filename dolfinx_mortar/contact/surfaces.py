@@ -32,10 +32,17 @@ def _keys(surface: Surface) -> Ints:
     return surface.mesh.astype(np.int64) << 32 | surface.facet
 
 
-class ContactSurfaces:
-    """The sides of some contacts. Collective throughout."""
+def _differ(first: Ints | None, second: Ints | None) -> bool:
+    return first is None or second is None or len(np.setxor1d(first, second)) > 0
 
-    def __init__(self, meshes: MeshStack, contacts: Sequence[Contact]) -> None:
+
+class ContactSurfaces:
+    """The sides of some contacts. Collective throughout.
+
+    If they are `moving`, a surface that is paired with itself counts as given once.
+    """
+
+    def __init__(self, meshes: MeshStack, contacts: Sequence[Contact], *, moving: bool) -> None:
         self._meshes, self._boundary = meshes, boundary_surface(meshes)
         self._rows: list[list[Ints | None]] = []
         for k, contact in enumerate(contacts):
@@ -44,10 +51,16 @@ class ContactSurfaces:
                 side and TaggedFacets(meshes, self._boundary, side[0], name).find(side[1], name)
                 for side in sides_of(contact)
             ]
+            if moving and len(rows) == 2 and not global_any(meshes.comm, _differ(*rows)):
+                rows = rows[:1]
             both = np.concatenate([np.zeros(0, int) if each is None else each for each in rows])
             if global_any(meshes.comm, len(np.unique(both)) < len(both)):
                 raise CouplingError(f"The two sides of {name} have facets in common.")
             self._rows.append(rows)
+
+    def count(self, k: int) -> int:
+        """The number of sides of contact `k`."""
+        return len(self._rows[k])
 
     def _ties(self, coupling: Coupling | None, share: float) -> Ints:
         """For each boundary facet, the interface that ties more than a share of it, or -1."""

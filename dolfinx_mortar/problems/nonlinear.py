@@ -111,7 +111,9 @@ class NonlinearProblem(ProblemWithContacts):
             nodes = partial(lagrange_nodes, _WITH_CONTACTS, assembler)
             levels = coarse_meshes and NestedMeshes.below(stack.spaces, coarse_meshes)
             given = (stack, petsc_options, nodes(), levels or None, method)
-            self._model = ContactModel(contacts, stack, assembler.meshes, coupling, weight, nodes)
+            self._model = ContactModel(
+                contacts, stack, assembler.meshes, coupling, weight, nodes, moving=True
+            )
             self._newton = ContactNewton(petsc_options_prefix, *given)
             self.method = self._newton.linear
             return

@@ -1,7 +1,7 @@
 """The semismooth Newton method for contact with friction or finite deformation."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,34 +11,28 @@ from dolfinx_mortar.arrays import Floats
 from dolfinx_mortar.contact.configuration import Configuration
 from dolfinx_mortar.contact.coulomb import ActiveSet
 from dolfinx_mortar.contact.reactions import Tractions
-from dolfinx_mortar.errors import ConvergenceError, FloatingPartError
+from dolfinx_mortar.errors import ConvergenceError
 from dolfinx_mortar.la.petsc_options import options_under
 from dolfinx_mortar.la.stopping import ROUNDING
 from dolfinx_mortar.multigrid.coarsening import Coarsening
-from dolfinx_mortar.parallel.routing import global_any, global_max, global_sum
+from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.solvers.contact_step import ContactStepSolver, Geometric
 from dolfinx_mortar.solvers.floating_contact import unheld_motions
+from dolfinx_mortar.solvers.step_length import SOFT, StepLength
 from dolfinx_mortar.spaces.nodes import StackNodes
 from dolfinx_mortar.spaces.stack import SpaceStack
 from dolfinx_mortar.system.assembled import AssembledSystem, Solution
-from dolfinx_mortar.system.bodies import Body
-from dolfinx_mortar.system.null_space import NullSpace
+from dolfinx_mortar.system.bodies import Body, LinearBody
 from dolfinx_mortar.timing import iteration_progress
 
 _TOLERANCE, _MOST_STEPS = 1e-10, 100
 # The reduction that a linear solve aims at while the sets change, and once they stay.
 _LOOSE, _TIGHT = 1e-2, 1e-4
-# Springs of this share of the diagonal hold each step of a floating part.
-_SOFT = 1e-7
-# A part is lost if it has been in flight for so many steps without meeting anything.
-_LONGEST_FLIGHT = 3
-# On moving surfaces, a step may push a node this share of a cell into the other body.
-_DEEPEST = 0.4
+# The tolerance for the first guess of a floating part.
+_LANDED = 1e-3
 # The laws weigh a displacement by this share of the diagonal, which is about what a node resists
 # with when its neighbours are free. A much larger weight makes the sets cycle.
 _OF_DIAGONAL = 0.4
-# From these steps on, one that follows no progress is damped: on fixed and on moving surfaces.
-_PATIENCE, _MOVING_PATIENCE = 20, 4
 # The quadrature on warped facets jumps as they move. A residual that has stayed for three steps
 # below this share of the contact forces is put down to that.
 _QUADRATURE = 1e-6
@@ -52,6 +46,7 @@ _REASONS = PETSc.SNES.ConvergedReason
 
 type Configure = Callable[[Floats, Floats], Configuration]
 type Multipliers = tuple[Tractions, Configuration]
+type _Point = tuple[Floats, Floats, Multipliers | None]
 
 
 @dataclass(frozen=True)
@@ -95,21 +90,6 @@ def _carried_over(earlier: Multipliers | None, configuration: Configuration) -> 
     return Tractions(shear[:, 0], shear, shear[:, 0] > 0, shear[:, 0] > 0)
 
 
-def _damping(norms: Floats, patience: int) -> float:
-    """The share of the next step to take, after some residual norms.
-
-    It is halved when the norm rises, down to a quarter, and doubled at a new lowest. Every tenth
-    step is whole, since short ones alone can stay at a kink.
-    """
-    share = 1.0
-    for k in range(max(patience, (len(norms) - 1) // 10 * 10 + 1), len(norms)):
-        if norms[k] <= norms[1:k].min():
-            share = min(2 * share, 1)
-        elif norms[k] > norms[k - 1]:
-            share = max(share / 2, 0.25)
-    return share
-
-
 class ContactNewton:
     """Solves load steps. Collective throughout.
 
@@ -140,9 +120,6 @@ class ContactNewton:
     def _norm(self, *parts: Floats) -> float:
         return float(np.sqrt(self._comm.allreduce(sum(part @ part for part in parts))))
 
-    def _largest(self, values: Floats) -> float:
-        return float(global_max(self._comm, np.abs(values).max(initial=0)))
-
     def _report(self, step: int, norm: float) -> None:
         self.snes.setIterationNumber(step)
         self.snes.setFunctionNorm(norm)
@@ -162,7 +139,7 @@ class ContactNewton:
         self,
         system: AssembledSystem,
         configure: Configure,
-        point: tuple[Floats, Floats, Multipliers | None],
+        point: _Point,
         *,
         first: bool,
     ) -> _Iterate:
@@ -181,7 +158,9 @@ class ContactNewton:
         changed = global_any(self._comm, changed)
         return _Iterate(u, lift if lifted else None, active, unbalanced, changed or first)
 
-    def _tolerance(self, system: AssembledSystem, now: _Iterate, norms: Floats) -> float:
+    def _tolerance(
+        self, system: AssembledSystem, now: _Iterate, norms: Floats, rtol: float
+    ) -> float:
         """Relative to the contact forces, and no less than what rounding and quadrature leave."""
         active, stiffness = now.active, np.abs(system.diagonal)
         positions = (stiffness * active.configuration.slip.now).reshape(-1, self._stack.block_size)
@@ -191,7 +170,7 @@ class ContactNewton:
         moving = active.configuration.derivatives is not None
         if moving and len(norms) > 3 and norms[-3:].min() > norms[-4] / 2:
             noise = max(noise, _QUADRATURE * scale * (norms[-4:].max() < _QUADRATURE * scale))
-        return float(max(self.snes.rtol * scale, self.snes.atol, noise))
+        return float(max(rtol * scale, self.snes.atol, noise))
 
     def _right_hand_side(
         self, system: AssembledSystem, now: _Iterate, geometric: Geometric | None = None
@@ -206,27 +185,6 @@ class ContactNewton:
         self.linear.b.array[:] = system.constraints.restrict(forces)
         self.linear.x.array[:] = now.u * system.constraints.free
         return -np.append(self.linear.b.array_r, laws)
-
-    def _flight(
-        self, system: AssembledSystem, now: _Iterate, v: Floats, du: Floats
-    ) -> float | None:
-        """If the springs alone hold a step, the share of it after which something else may."""
-        if system.springs is None:
-            return None
-        pull = system.springs * v
-        energies = global_sum(self._comm, np.array([pull @ v, du @ system.matrix.multiply(du)]))
-        if not energies[0] > abs(energies[1]):
-            return None
-        give = self._norm(pull) / self._largest(system.diagonal)
-        return min(now.active.until_contact(du, give), now.active.until_reversal(du, give))
-
-    def _lost(self, free: NullSpace, pull: Floats) -> FloatingPartError:
-        amounts = global_sum(self._comm, free.motions.values.T @ pull)
-        return FloatingPartError(
-            f"Nothing holds {free.motions.name(int(np.abs(amounts).argmax()))} against the load: it"
-            " slides off, is pulled away from its contacts, or tips over. Check the direction and"
-            " the size of the load and the friction, or prescribe the displacement instead."
-        )
 
     def _advance(
         self, body: Body, system: AssembledSystem, now: _Iterate, du: Floats, share: float
@@ -263,19 +221,53 @@ class ContactNewton:
             ConvergenceError: If the tolerance is not reached.
         """
         self.snes.setConvergenceHistory(reset=True)
-        point, held, flights = (start, body.forces(start), earlier), system.held(_SOFT), 0
-        if global_any(self._comm, ~np.isfinite(point[1])):
+        if global_any(self._comm, ~np.isfinite(forces := body.forces(start))):
             raise ValueError("The residual is not finite at the first guess.")
-        for step in range(self.snes.max_it + 1):
+        point: _Point = start, forces, earlier
+        resting = earlier is not None and global_any(self._comm, earlier[0].pressure > 0)
+        if system.null_space is not None and not resting:
+            point, system = self._landed(body, system, configure, point)
+        return self._equilibrium(
+            *self._steps(body, system, configure, point, self.snes.rtol), floats
+        )
+
+    def _landed(
+        self, body: Body, system: AssembledSystem, configure: Configure, point: _Point
+    ) -> tuple[_Point, AssembledSystem]:
+        """A first guess at which floating parts rest on moving surfaces, and the system there.
+
+        It solves the problem at small strain, in which a part can tumble without being strained.
+        """
+        start, forces, _ = point
+        if (first := configure(start, system.function(start) - start)).derivatives is None:
+            return point, system
+        linear = replace(system, load=system.matrix.multiply(start) - forces)
+        now = self._steps(
+            LinearBody(linear), linear, lambda u, _: first.frozen(u - start), point, _LANDED
+        )[1]
+        u, forces, _ = self._advance(body, system, replace(now, u=start), now.u - start, 1)
+        return (u, forces, (now.active.tractions(now.active.forces), first)), body.system()
+
+    def _steps(
+        self, body: Body, system: AssembledSystem, configure: Configure, point: _Point, rtol: float
+    ) -> tuple[AssembledSystem, _Iterate]:
+        """The iterate that meets a tolerance, and the last system."""
+        held, length, norms = system.held(SOFT), StepLength(), np.zeros(0)
+        done = max(len(self.snes.getConvergenceHistory()[0]) - 1, 0)
+        for step in range(self.snes.max_it - done + 1):
             now = self._iterate(system, configure, point, first=step == 0)
-            self._report(step, norm := self._norm(self._right_hand_side(system, now)))
-            norms = self.snes.getConvergenceHistory()[0]
-            if norm <= (tolerance := self._tolerance(system, now, norms)) and now.lift is None:
-                return self._equilibrium(system, now, floats)
-            if step == self.snes.max_it:
+            norms = np.append(norms, norm := self._norm(self._right_hand_side(system, now)))
+            if step > 0 or not len(self.snes.getConvergenceHistory()[0]):
+                self._report(done + step, norm)
+            if (
+                norm <= (tolerance := self._tolerance(system, now, norms, rtol))
+                and now.lift is None
+            ):
+                return system, now
+            if done + step == self.snes.max_it:
                 break
             if step > 0 and (latest := body.system()) is not system:
-                system, held = latest, latest.held(_SOFT)
+                system, held = latest, latest.held(SOFT)
             active, ties = now.active, system.constraints
             load = self._right_hand_side(system, now, geometric := active.geometric_terms())
             reduction = self._reduction or (_LOOSE if now.changed else _TIGHT)
@@ -283,20 +275,11 @@ class ContactNewton:
             if not left < _USELESS and norm > tolerance:
                 advice = '; if the stiffness is indefinite, use method="direct"'
                 raise self._failure(_REASONS.DIVERGED_LINEAR_SOLVE, "a linear solve failed", advice)
-            free = ties.prolong(v * ties.free)
-            du, share = free if now.lift is None else free + now.lift, 1.0
-            if now.lift is None:
-                share = _damping(norms, _PATIENCE if geometric is None else _MOVING_PATIENCE)
-            if geometric is not None:
-                share = min(active.until_contact(free, _DEEPEST * active.reach), share)
-            flight = self._flight(held, now, v, du)
-            flights = flights + 1 if flight is not None and flight >= 1 else 0
-            if flights == _LONGEST_FLIGHT and held.null_space and held.springs is not None:
-                raise self._lost(held.null_space, held.springs * v)
-            if flight is not None:  # The forces are those of a body that is held, wherever it is.
-                share = flight if flight < 1 else _SOFT
+            du = ties.prolong(v * ties.free) + (0 if now.lift is None else now.lift)
+            share, flying = length(held, active, v, du, norms, lifted=now.lift is not None)
             u, forces, share = self._advance(body, system, now, du, share)
-            multipliers = active.forces + dm * (share if flight is None else 1)
+            # In flight, the forces are those of a body that is held, wherever it is.
+            multipliers = active.forces + dm * (1 if flying else share)
             point = u, forces, (active.tractions(multipliers), active.configuration)
         cause = f"the residual is {norm / norms[0]:.1e} of the first"
         loose = "; a part rests on its contacts alone, so check that friction can hold its load"

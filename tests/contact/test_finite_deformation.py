@@ -172,18 +172,21 @@ def test_a_block_slides_off_an_edge(friction, non_mortar):
     assert normal[-1] == 0 == largest(problem.active.x.array)
 
 
-@pytest.mark.parametrize("friction", [0, 0.3])
-def test_a_tube_is_squeezed_until_it_touches_itself(friction):
+@pytest.mark.parametrize(("friction", "tagged"), [(0, False), (0.3, True)])
+def test_a_tube_is_squeezed_until_it_touches_itself(friction, tagged):
     mesh = to_mesh([ring((0.8, 1), (2, 36), boxes=True)], weld=polar)
     V = space(mesh, "elasticity", 2)
-    tags = facet_tags(mesh, {1: lambda x, _: np.hypot(*x[:2]) > 0.9})
+    tags = facet_tags(
+        mesh, {1: lambda x, _: np.hypot(*x[:2]) > 0.9, 2: lambda x, _: np.hypot(*x[:2]) < 0.9}
+    )
     upper, lower = (
         dm.RigidObstacle(
             (tags, 1), distance=lambda x, s=s: np.hypot(x[0], x[1] - 2 * s) - 1, friction=0.3
         )
         for s in (1, -1)
     )
-    problem = nonlinear(V, [upper, lower, dm.ContactPair(friction=friction)], [])
+    itself = dm.ContactPair(*[(tags, 2)] * 2 * tagged, friction=friction)
+    problem = nonlinear(V, [upper, lower, itself], [])
 
     def squeeze(t):
         upper.displacement, lower.displacement = [0, -0.83 * t], [0, 0.83 * t]
@@ -209,6 +212,17 @@ def test_without_tags_the_same_surfaces_are_found(dim, make):
         problem.solve()
         forces.append(problem.forces)
     np.testing.assert_allclose(forces[1:], [forces[0]] * 2, rtol=1e-7, atol=1e-10)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_block_that_starts_apart_lands_and_friction_holds_it(dim):
+    mesh, tags = sled(dim, (4, 5), gap=0.1, height=0.4)
+    V, up = space(mesh, "elasticity"), dim - 1
+    traction, load = pulled(V, tags)
+    traction.value[[0, up]] = 0.01, -0.1
+    problem = nonlinear(V, pair(tags, friction=0.3), [clamp(V, at(up, -0.4))], load=load)
+    problem.solve()
+    np.testing.assert_allclose(problem.forces[0], -traction.value * 0.6**up, atol=1e-10)
 
 
 def test_ties_and_contact_in_one_assembly_with_empty_ranks():
