@@ -36,12 +36,14 @@ class Slip:
         before: That of the last load step.
         turns: For each function, the rotation `Q` of its surface since then.
         drift: For each, the motion of an obstacle that `Q` leaves.
+        further: A displacement beyond `now`, which might be lost in its rounding.
     """
 
     now: Floats
     before: Floats
     turns: Floats
     drift: Floats
+    further: Floats | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class Configuration:
 
     def frozen(self, change: Floats) -> "Configuration":
         """The same surfaces under a further displacement, which is taken to be small."""
-        slip = replace(self.slip, now=self.slip.now + change)
+        slip = replace(self.slip, further=change)
         return replace(self, offset=self.offset + change, slip=slip, derivatives=None)
 
     def taken_over(self, tractions: Tractions, earlier: "Configuration") -> Tractions:

@@ -161,7 +161,7 @@ class ActiveSet:
         sticks = ~slipping[:, None] & self._movable
         loose = sticks & ~carried
 
-        def diagonal(values: Floats) -> Floats:
+        def diagonal(values: Array) -> Floats:
             return values[:, :, None] * identity
 
         turning = share[:, None, None] * across
@@ -212,6 +212,15 @@ class ActiveSet:
         rates = closing / (depth - np.minimum(self.penetration, 0))
         return self._first(rates[conditions.carried & ~self.active])
 
+    def until_moved(self, step: Floats, share: float, *, pairs_only: bool = False) -> float:
+        """That at which a node in the set has moved a share of its facet against the other side."""
+        conditions = self.configuration.conditions
+        nodal = step.reshape(-1, conditions.stack.block_size)[conditions.of_field]
+        jumps = np.concatenate([each.B.apply(nodal) for each in conditions.gaps])
+        means = _sizes(conditions.shares.apply_transpose(jumps)) / conditions.sizes
+        chosen = self.active & ~(conditions.rigid & pairs_only)
+        return self._first((means / conditions.joined("size") / share)[chosen])
+
     def until_reversal(self, step: Floats, beyond: float) -> float:
         """That at which a slipping node has gone back so far beyond where its slip began."""
         direction = unit(self._trial)
@@ -222,7 +231,7 @@ class ActiveSet:
     def until_braked(self, step: Floats, energy: float) -> float:
         """The share of a step at which friction takes more work than the rest of it gives.
 
-        The step, whose elastic `energy` is `Δuᵀ A Δu`, takes each friction force to keep its
+        The step, whose `energy` is about `Δuᵀ A Δu`, takes each friction force to keep its
         direction. At a node that turns round it is the opposite. This is the line search on the
         energy with fixed bounds on the friction, and it ends where such a node sticks.
         """
@@ -232,7 +241,7 @@ class ActiveSet:
         shares, work = (size / self._kappa)[turning] / back[turning], (self._bound * back)[turning]
 
         def brakes(share: float) -> bool:
-            return bool(2 * comm.allreduce(work[shares <= share].sum()) > (1 - share) * abs(energy))
+            return bool(2 * comm.allreduce(work[shares <= share].sum()) > (1 - share) * energy)
 
         if not brakes(_WORTH_BRAKING):
             return 1.0

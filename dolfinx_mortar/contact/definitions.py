@@ -31,7 +31,7 @@ class RigidObstacle:
             surface's outward normal.
         friction: Coulomb's coefficient; infinite if what touches never slips.
         displacement: A vector `t` by which the obstacle has moved from where `distance` or `gap`
-            puts it. Change it between solves, and friction drags the body along.
+            puts it, or a `Constant`. Change it between solves, and friction drags the body along.
         rotation: With `distance`, a matrix `R` that takes the obstacle's point `x` to `R x + t`.
     """
 

@@ -8,6 +8,7 @@ zero and the condition holds at the node itself. All integrals carry any weight 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -41,6 +42,9 @@ _ROUNDED = 1e-7
 # Against an obstacle, a node's condition is weighted by `∫ φ`. For a vertex of quadratic triangles
 # that is zero, so it is at least a share of `∫ |φ|`; and of the facet, if that faces away.
 _OF_MAGNITUDE, _OF_FACET = 0.3, 1e-12
+# Parts that meet along an edge may come to overlap there in a sliver, which no node can push back.
+# Up to this share of a facet in width and in depth, that is no penetration.
+_SLIVER = 1e-2
 # A measured fit is doubtful unless it is this many times the error of faceting.
 _CLEAR_FIT = 20
 # A bare facet is round a corner from a vertex's pressure if their normals' cosine is below this.
@@ -66,6 +70,7 @@ class Gaps:
         sound: Whether enough of each function is covered for it to carry a pressure of its own.
         idle: Whether a uniform pressure leaves its multiplier zero, although it has a weight.
         slack: A penetration at each that rounding or faceting explains.
+        size: The diameter of the largest facet of each.
         reach: How deep the cells are behind each.
         directions: By facet and node, the normal in `rows`.
         nodal_gaps: Against an obstacle, the gap at each function's node.
@@ -87,11 +92,17 @@ class Gaps:
     sound: Bools
     idle: Bools
     slack: Floats
+    size: Floats
     reach: Floats
     directions: Floats
     nodal_gaps: Floats | None = None
     dual: Floats | None = None
     doubt: str | None = None
+
+    @cached_property
+    def B(self) -> RowMatrix:
+        """`D - M`."""
+        return self.D if self.M is None else self.D + -self.M
 
     @property
     def normals(self) -> Floats:
@@ -212,6 +223,7 @@ def rigid_gaps(
         sound=np.ones(len(weights), dtype=bool),
         idle=(patches.collect(areas - _OF_MAGNITUDE * magnitudes) < 0) & (not obstacle.friction),
         slack=_ROUNDED * size,
+        size=size,
         reach=_largest(patches, surface.depth),
         directions=normals,
         nodal_gaps=gap,
@@ -259,9 +271,10 @@ def mortar_gaps(
     weight: Weight | None,
     name: str,
     undeformed: PlacedSurface | None = None,
+    named: Ints | None = None,
 ) -> Gaps:
     """The conditions on the facets that `facing_pairs` finds. Collective."""
-    comm, pairs = meshes.comm, facing_pairs(meshes, surface, undeformed)
+    comm, pairs = meshes.comm, facing_pairs(meshes, surface, undeformed, named)
     patches, size = _patches(meshes, field, pairs)
     given = (pairs.surface, patches.cell_nodes, patches.covering)
     integrals = integrate(meshes, field.views, *given, weight=weight)
@@ -288,6 +301,7 @@ def mortar_gaps(
         clearance = np.where(clearance < pair.adjust * weights, 0, clearance)
     sound = patches.collect(dual.weights) >= LEAST_COVERED * patches.collect(dual.whole)
     covered = dual.weights.sum(axis=1)
+    slivers = ~patches.on_any_facet(covered > _SLIVER * area) & (undeformed is not None)
     return Gaps(
         patches=patches,
         footprint=_footprint(patches, surface, shapes, normals),
@@ -302,7 +316,8 @@ def mortar_gaps(
         weights=weights,
         sound=sound & ~patches.on_any_facet(~dual.usable),
         idle=np.zeros_like(sound),
-        slack=_ROUNDED * size + _largest(patches, faceting),
+        slack=(_ROUNDED + _SLIVER * slivers) * size + _largest(patches, faceting),
+        size=size,
         reach=_largest(patches, pairs.surface.depth),
         directions=normals,
         dual=coefficients,

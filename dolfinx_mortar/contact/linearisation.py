@@ -68,9 +68,9 @@ class PairTerms:
         weight: Weight | None,
     ) -> None:
         self._meshes, self._gaps, self._weight, patches = meshes, gaps, weight, gaps.patches
-        if gaps.dual is None or gaps.M is None:
+        if gaps.dual is None:
             raise ValueError("These are the conditions of an obstacle, not of a pair.")
-        self._dual, self._B = gaps.dual, gaps.D + -gaps.M
+        self._dual = gaps.dual
         covering, dim, size = patches.covering, meshes.dim, patches.functions.shape[1]
         self._facets = facets = np.flatnonzero(patches.spread(tractions.touching).any(axis=1))
         of_pair = segment_ids(covering.offsets)
@@ -216,7 +216,7 @@ class PairTerms:
             _assembled(on_facets.blocked(dim), layout, _dofs(local, dim), columns, d_traction),
         )
         forces += exerted(
-            self._B,
+            gaps.B,
             _assembled(vectors, layout, _dofs(functions, dim), columns[first, :half], d_shear),
         )
         return Derivatives(

@@ -122,6 +122,17 @@ class ContactModel:
         """Whether contact `k` is a pair that finds its own two sides."""
         return isinstance(self.contacts[k], ContactPair) and self._surfaces.count(k) == 1
 
+    def _preceding(self, k: int) -> list[int]:
+        """The pairs that a pair without two sides leaves their facets to: all that say more."""
+
+        def detail(j: int) -> tuple[int, int]:
+            return sum(
+                side is not None for side in sides_of(self.contacts[j])[: self._surfaces.count(j)]
+            ), -j
+
+        pairs = [j for j, each in enumerate(self.contacts) if isinstance(each, ContactPair)]
+        return [j for j in pairs if self.is_automatic(k) and detail(j) > detail(k)]
+
     def ranked(
         self, surface: PlacedSurface, constraints: Constraint, diagonal: Floats
     ) -> PlacedSurface:
@@ -137,11 +148,12 @@ class ContactModel:
         undeformed: PlacedSurface | None = None,
     ) -> Callable[[int], Gaps]:
         """The conditions of contact `k` on some facets, as a function of the side that has them."""
+        named = self._surfaces.named_sides(surface, self._preceding(k))
 
         def gaps_on(side: int) -> Gaps:
             turned = replace(surface, side=surface.side ^ side)
             return mortar_gaps(
-                meshes, self.field, turned, pair, self.weight, f"contact {k}", undeformed
+                meshes, self.field, turned, pair, self.weight, f"contact {k}", undeformed, named
             )
 
         return gaps_on
@@ -169,7 +181,7 @@ class ContactModel:
             contact = replace(contact, non_mortar=0)
         gaps_on = self.pair_gaps(k, contact, surface, self.meshes)
         gaps, side = self.chosen_side(contact, surface, gaps_on, constraints, diagonal)
-        if not gaps.patches.layout.size:
+        if not (gaps.patches.layout.size or self._preceding(k)):
             raise CouplingError(
                 f"The sides of {name} do not face each other: the normals of one miss the other."
                 " Check the tags and the positions."
@@ -194,10 +206,7 @@ class ContactModel:
         conditions.refuse_infeasible()
         moves = zip(gaps, self.poses(), self.last.poses, strict=True)
         drift = np.concatenate(
-            [
-                each.patches.points @ (new.rotation - old.rotation).T + (new.shift - old.shift)
-                for each, new, old in moves
-            ]
+            [new.since(old).displacements(each.patches.points) for each, new, old in moves]
         )
         turns, before = np.tile(np.eye(dim), (len(drift), 1, 1)), self.last.displacement
 

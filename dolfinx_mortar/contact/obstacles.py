@@ -41,8 +41,13 @@ class Pose:
     @classmethod
     def of(cls, obstacle: RigidObstacle, dim: int, name: str) -> Self:
         """A copy of that which an obstacle has now."""
-        R = np.array(np.eye(dim) if obstacle.rotation is None else obstacle.rotation, dtype=float)
-        t = np.array([0] * dim if obstacle.displacement is None else obstacle.displacement, float)
+        R, t = (
+            np.array(rest if given is None else getattr(given, "value", given), dtype=float)
+            for given, rest in [
+                (obstacle.rotation, np.eye(dim)),
+                (obstacle.displacement, [0] * dim),
+            ]
+        )
         if t.shape not in ((dim,), (3,)) or not np.isfinite(t).all() or t[dim:].any():
             raise CouplingError(f"The displacement of {name} is not a finite vector in {dim}D.")
         R = R[:dim, :dim] if R.shape == (3, 3) else R
@@ -54,6 +59,10 @@ class Pose:
         """The motion that leads here from another pose."""
         turn = self.rotation @ earlier.rotation.T
         return type(self)(turn, self.shift - turn @ earlier.shift)
+
+    def displacements(self, x: Floats) -> Floats:
+        """Those of some points."""
+        return x @ (self.rotation - np.eye(len(self.shift))).T + self.shift
 
     def moved(self, distance: Given) -> Given:
         """The distance to the obstacle in this pose."""

@@ -60,7 +60,10 @@ def _own_back(pairs: Pairs, undeformed: PlacedSurface) -> Bools:
 
 
 def facing_pairs(
-    meshes: MeshStack, own: PlacedSurface, undeformed: PlacedSurface | None = None
+    meshes: MeshStack,
+    own: PlacedSurface,
+    undeformed: PlacedSurface | None = None,
+    named: Ints | None = None,
 ) -> Pairs:
     """Pair each owned facet of side 0 with the nearest layer of side 1. Collective.
 
@@ -68,7 +71,8 @@ def facing_pairs(
 
     Without tags, the sides are negative ranks, and of two facets the lower one is non-mortar. They
     then penetrate each other by less than a cell. Unless the facets move from an `undeformed`
-    position, a part touches itself only across a gap of less than a facet.
+    position, a part touches itself only across a gap of less than a facet. Pairs that
+    other contacts have are left out; `named` is what `ContactSurfaces.named_sides` gives for those.
     """
     rows, layout = np.flatnonzero(own.side <= 0), IndexMap.from_count(meshes.comm, len(own))
     surface, ghosts = _with_ghosts(own, rows, layout)
@@ -89,4 +93,9 @@ def facing_pairs(
     seen = np.where(tagged, mortar & (pairs.gap > back[facet]), possible)
     distance = np.abs(pairs.gap)
     nearest = -max_by(facet[seen], -distance[seen], len(own), -np.inf)
+    if named is not None and named.shape[1]:
+        codes = ghosts.extend(named)
+        mortar &= ~(
+            codes[facet] & 1 & codes[other] >> 1 | codes[other] & 1 & codes[facet] >> 1
+        ).any(axis=1)
     return pairs.select(seen & mortar & (distance <= (nearest + _LAYER * own.diameter)[facet]))

@@ -62,6 +62,14 @@ class ContactSurfaces:
         """The number of sides of contact `k`."""
         return len(self._rows[k])
 
+    def named_sides(self, surface: Surface, contacts: Sequence[int]) -> Ints:
+        """By facet and contact: 1 on its first side, 2 on its second, and 3 on its only one."""
+        codes = np.zeros((len(self._boundary), len(contacts)), dtype=np.int64)
+        for column, k in zip(codes.T, contacts, strict=True):
+            column[self._rows[k][0]] += 1
+            column[self._rows[k][-1]] += 2
+        return codes[np.searchsorted(_keys(self._boundary), _keys(surface))]
+
     def _ties(self, coupling: Coupling | None, share: float) -> Ints:
         """For each boundary facet, the interface that ties more than a share of it, or -1."""
         ties = np.full(len(self._boundary), -1)

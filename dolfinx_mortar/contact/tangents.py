@@ -112,11 +112,12 @@ class TangentialJumps:
         weights = self._configuration.conditions.joined("weights")[:, None]
         sums = self._means.apply(weights * slip.turns.reshape(-1, dim * dim))
         turns = (sums / self._means.apply(weights)).reshape(-1, dim, dim)
-        now, before = (self._B.apply(x).reshape(-1, dim) for x in (slip.now + lift, slip.before))
+        given = np.column_stack([slip.now, slip.before, slip.further + lift])
+        now, before, further = self._B.apply(given).T.reshape(3, -1, dim)
         vectors = (
             now - np.einsum("nab,nb->na", turns, before) - self._means.apply(weights * slip.drift)
         )
-        return np.einsum("nab,nb->na", self.tangents, vectors)
+        return np.einsum("nab,nb->na", self.tangents, vectors + further)
 
     def of_functions(self, rows: RowMatrix) -> RowMatrix:
         """The tangential means of rows that belong to each function and component."""

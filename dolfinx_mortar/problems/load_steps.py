@@ -47,7 +47,9 @@ def load_steps(
         FloatingPartError: Likewise, if the cause is that nothing holds a part.
     """
     values = (
-        np.linspace(0, 1, max(steps, 0) + 1) if isinstance(steps, int) else np.array(steps, float)
+        np.linspace(0, 1, max(steps, 0) + 1)
+        if isinstance(steps, int | np.integer)
+        else np.array(steps, float)
     )
     if values.ndim != 1 or len(values) < 2 or not np.isfinite(values).all():
         raise ValueError(f"`steps` must be a positive count or at least two values, not {steps!r}.")

@@ -11,7 +11,7 @@ from dolfinx_mortar.contact.definitions import Contact, checked_contacts
 from dolfinx_mortar.contact.deformed import LargeSliding
 from dolfinx_mortar.contact.model import ContactModel, LoadStep
 from dolfinx_mortar.contact.reactions import Reactions
-from dolfinx_mortar.errors import check_choice
+from dolfinx_mortar.errors import check_choice, warn
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.interfaces.weights import GivenWeight
@@ -136,6 +136,11 @@ class NonlinearProblem(ProblemWithContacts):
             for function, values in zip(self.functions, saved, strict=True):
                 function.x.array[:] = values
             raise
+        if not model.last.sides and -1 in sliding.sides:
+            warn(
+                f"The sides of contact {sliding.sides.index(-1)} do not face each other, so"
+                " nothing keeps them apart until they do. Check the tags and the positions."
+            )
         self.accept(found.solution)
         multipliers = found.tractions, found.configuration
         step = LoadStep(self.values(), model.poses(), sliding.sides, multipliers)

@@ -17,12 +17,14 @@ from dolfinx_mortar.la.stopping import ROUNDING
 from dolfinx_mortar.multigrid.coarsening import Coarsening
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.solvers.contact_step import ContactStepSolver, Geometric
-from dolfinx_mortar.solvers.floating_contact import unheld_motions
+from dolfinx_mortar.solvers.floating_contact import is_loose, unheld_motions
+from dolfinx_mortar.solvers.free_assemblies import HeldBody, common_motions
 from dolfinx_mortar.solvers.step_length import SOFT, StepLength
 from dolfinx_mortar.spaces.nodes import StackNodes
 from dolfinx_mortar.spaces.stack import SpaceStack
 from dolfinx_mortar.system.assembled import AssembledSystem, Solution
 from dolfinx_mortar.system.bodies import Body, LinearBody
+from dolfinx_mortar.system.null_space import IMBALANCE, NullSpace
 from dolfinx_mortar.timing import iteration_progress
 
 _TOLERANCE, _MOST_STEPS = 1e-10, 100
@@ -34,8 +36,9 @@ _LANDED = 1e-3
 # with when its neighbours are free. A much larger weight makes the sets cycle.
 _OF_DIAGONAL = 0.4
 # The quadrature on warped facets jumps as they move. A residual that has stayed for three steps
-# below this share of the contact forces is put down to that.
-_QUADRATURE = 1e-6
+# below this share of the contact forces is put down to that. The surfaces are then held, unless
+# they move by more than this share of a facet.
+_HARDLY = 1e-5
 # A step that leaves the residual undefined is halved so often.
 _HALVINGS = 6
 # The tolerance refers to the contact forces, or to this share of the first residual if it is more.
@@ -90,6 +93,29 @@ def _carried_over(earlier: Multipliers | None, configuration: Configuration) -> 
     return Tractions(shear[:, 0], shear, shear[:, 0] > 0, shear[:, 0] > 0)
 
 
+class _Surfaces:
+    """The configurations of one solve, which can be held if only rounding moves them."""
+
+    def __init__(self, configure: Configure, first: Configuration | None, start: Floats) -> None:
+        self._configure, self._first, self._start = configure, first, start
+        self._held: _Iterate | None = None
+
+    def hold(self, now: _Iterate) -> None:
+        """Keep the surfaces of an iterate, for as long as they move very little."""
+        if now.active.configuration.derivatives is not None:
+            self._held = now
+
+    def __call__(self, u: Floats, lift: Floats) -> Configuration:
+        if u is self._start and self._first is not None:
+            return self._first
+        if self._held is not None:
+            change, active = u - self._held.u, self._held.active
+            if active.until_moved(change, _HARDLY) > 1:
+                return active.configuration.frozen(change)
+            self._held = None
+        return self._configure(u, lift)
+
+
 class ContactNewton:
     """Solves load steps. Collective throughout.
 
@@ -114,6 +140,7 @@ class ContactNewton:
         self.snes.setTolerances(rtol=_TOLERANCE, atol=0, max_it=_MOST_STEPS)
         self.linear = ContactStepSolver(self.snes, stack, options, nodes, coarsening, method)
         self.snes.setSolution(self.linear.x)
+        self._unstressed: tuple[AssembledSystem, Floats] | None = None
         with self.linear.options():
             self._reduction = float(options_under(prefix).get("ksp_rtol", 0))
 
@@ -158,19 +185,24 @@ class ContactNewton:
         changed = global_any(self._comm, changed)
         return _Iterate(u, lift if lifted else None, active, unbalanced, changed or first)
 
-    def _tolerance(
-        self, system: AssembledSystem, now: _Iterate, norms: Floats, rtol: float
-    ) -> float:
-        """Relative to the contact forces, and no less than what rounding and quadrature leave."""
+    def _tolerances(
+        self, body: Body, system: AssembledSystem, now: _Iterate, norms: Floats, rtol: float
+    ) -> tuple[float, float]:
+        """The residual to reach, and what rounding and quadrature leave on moving surfaces."""
         active, stiffness = now.active, np.abs(system.diagonal)
         positions = (stiffness * active.configuration.slip.now).reshape(-1, self._stack.block_size)
-        noise = ROUNDING * self._norm(stiffness * now.u, positions[np.unique(active.node)].ravel())
         pushing = self._norm(active.forces)
         scale = max(pushing, _LEAST_SCALE * norms[0]) if pushing else norms[0]
-        moving = active.configuration.derivatives is not None
-        if moving and len(norms) > 3 and norms[-3:].min() > norms[-4] / 2:
-            noise = max(noise, _QUADRATURE * scale * (norms[-4:].max() < _QUADRATURE * scale))
-        return float(max(rtol * scale, self.snes.atol, noise))
+        stalled = len(norms) > 3 and norms[-3:].min() > norms[-4] / 2
+        noise = ROUNDING * self._norm(positions[np.unique(active.node)].ravel())
+        return (
+            max(
+                rtol * scale,
+                self.snes.atol,
+                ROUNDING * self._norm(stiffness * body.magnitudes(now.u)),
+            ),
+            max(noise, stalled * _HARDLY * scale),
+        )
 
     def _right_hand_side(
         self, system: AssembledSystem, now: _Iterate, geometric: Geometric | None = None
@@ -225,22 +257,51 @@ class ContactNewton:
             raise ValueError("The residual is not finite at the first guess.")
         point: _Point = start, forces, earlier
         resting = earlier is not None and global_any(self._comm, earlier[0].pressure > 0)
-        if system.null_space is not None and not resting:
-            point, system = self._landed(body, system, configure, point)
-        return self._equilibrium(
-            *self._steps(body, system, configure, point, self.snes.rtol), floats
-        )
+        held, first = None, configure(start, system.function(start) - start)
+        free = self._common_motions(body, system, first, start) if floats else None
+        if free is not None:
+            body = held = HeldBody(body, free, system, start)
+            system = held.first_system()
+        if system.null_space is not None and first.derivatives is not None and not resting:
+            point, system = self._landed(body, system, first, point)
+            system, now = self._steps(body, system, configure, point, self.snes.rtol)
+        else:
+            system, now = self._steps(body, system, configure, point, self.snes.rtol, first)
+
+        active, configuration, u = now.active, now.active.configuration, now.u
+        configuration.conditions.refuse_infeasible()
+        configuration.conditions.check(configuration.offset, u)
+        if held is not None:
+            held.check_slack(u, active.forces)
+        for loose in (unheld_motions(system, active.rows, floats=floats), free):
+            if loose is not None and first.derivatives is None:
+                u = loose.without_motions(u)
+        self.snes.setConvergedReason(_REASONS.CONVERGED_FNORM_RELATIVE)
+        solution = Solution(system, u, now.unbalanced)
+        return Equilibrium(solution, active.tractions(active.forces), configuration)
+
+    def _common_motions(
+        self, body: Body, system: AssembledSystem, first: Configuration, start: Floats
+    ) -> NullSpace | None:
+        """Those that no contact opposes. Raises unless the load is in balance along them."""
+        # Stress resists the rotation of each part, so a problem's first system shows them best.
+        if self._unstressed is None or self._unstressed[0].search is not system.search:
+            self._unstressed = system, start
+        system, u = self._unstressed
+        if (free := common_motions(system, first)) is not None:
+            forces = body.forces(u)
+            free.check_balance(system.constraints.restrict(forces), np.abs(forces), u, IMBALANCE)
+            body.forces(start)
+        return free
 
     def _landed(
-        self, body: Body, system: AssembledSystem, configure: Configure, point: _Point
+        self, body: Body, system: AssembledSystem, first: Configuration, point: _Point
     ) -> tuple[_Point, AssembledSystem]:
         """A first guess at which floating parts rest on moving surfaces, and the system there.
 
         It solves the problem at small strain, in which a part can tumble without being strained.
         """
         start, forces, _ = point
-        if (first := configure(start, system.function(start) - start)).derivatives is None:
-            return point, system
         linear = replace(system, load=system.matrix.multiply(start) - forces)
         now = self._steps(
             LinearBody(linear), linear, lambda u, _: first.frozen(u - start), point, _LANDED
@@ -249,50 +310,55 @@ class ContactNewton:
         return (u, forces, (now.active.tractions(now.active.forces), first)), body.system()
 
     def _steps(
-        self, body: Body, system: AssembledSystem, configure: Configure, point: _Point, rtol: float
+        self,
+        body: Body,
+        system: AssembledSystem,
+        configure: Configure,
+        point: _Point,
+        rtol: float,
+        first: Configuration | None = None,
     ) -> tuple[AssembledSystem, _Iterate]:
-        """The iterate that meets a tolerance, and the last system."""
+        """The last system, and the iterate that meets a tolerance.
+
+        `first` is the configuration at the `point`, if that is known.
+        """
+        surfaces = _Surfaces(configure, first, point[0])
         held, length, norms = system.held(SOFT), StepLength(), np.zeros(0)
         done = max(len(self.snes.getConvergenceHistory()[0]) - 1, 0)
         for step in range(self.snes.max_it - done + 1):
-            now = self._iterate(system, configure, point, first=step == 0)
+            now = self._iterate(system, surfaces, point, first=step == 0)
             norms = np.append(norms, norm := self._norm(self._right_hand_side(system, now)))
             if step > 0 or not len(self.snes.getConvergenceHistory()[0]):
                 self._report(done + step, norm)
-            if (
-                norm <= (tolerance := self._tolerance(system, now, norms, rtol))
-                and now.lift is None
-            ):
+            tolerance, resolved = self._tolerances(body, system, now, norms, rtol)
+            if norm <= tolerance and now.lift is None:
                 return system, now
+            if norm <= resolved and now.lift is None:
+                surfaces.hold(now)
             if done + step == self.snes.max_it:
                 break
             if step > 0 and (latest := body.system()) is not system:
                 system, held = latest, latest.held(SOFT)
             active, ties = now.active, system.constraints
-            load = self._right_hand_side(system, now, geometric := active.geometric_terms())
+            # A part that has just come loose would be held by the geometric terms, far away.
+            loose = now.changed and step > 0 and is_loose(system, active)
+            geometric = None if loose else active.geometric_terms()
+            load = self._right_hand_side(system, now, geometric)
             reduction = self._reduction or (_LOOSE if now.changed else _TIGHT)
             v, dm, left = self.linear.step(held, active, geometric, load, reduction, tolerance / 2)
             if not left < _USELESS and norm > tolerance:
                 advice = '; if the stiffness is indefinite, use method="direct"'
                 raise self._failure(_REASONS.DIVERGED_LINEAR_SOLVE, "a linear solve failed", advice)
             du = ties.prolong(v * ties.free) + (0 if now.lift is None else now.lift)
-            share, flying = length(held, active, v, du, norms, lifted=now.lift is not None)
+            driving = -now.unbalanced - active.rows.apply_transpose(dm)
+            share, flying = length(
+                held, active, (v, du, driving), norms, lifted=now.lift is not None
+            )
             u, forces, share = self._advance(body, system, now, du, share)
             # In flight, the forces are those of a body that is held, wherever it is.
             multipliers = active.forces + dm * (1 if flying else share)
             point = u, forces, (active.tractions(multipliers), active.configuration)
         cause = f"the residual is {norm / norms[0]:.1e} of the first"
-        loose = "; a part rests on its contacts alone, so check that friction can hold its load"
-        advice = ", or raise snes_max_it" + loose * (system.null_space is not None)
+        resting = "; a part rests on its contacts alone, so check that friction can hold its load"
+        advice = ", or raise snes_max_it" + resting * (system.null_space is not None)
         raise self._failure(_REASONS.DIVERGED_MAX_IT, cause, advice)
-
-    def _equilibrium(self, system: AssembledSystem, now: _Iterate, floats: bool) -> Equilibrium:
-        active, configuration, u = now.active, now.active.configuration, now.u
-        configuration.conditions.refuse_infeasible()
-        configuration.conditions.check(configuration.offset, u)
-        free = unheld_motions(system, active.rows, floats=floats)
-        if free is not None and configuration.derivatives is None:
-            u = free.without_motions(u)
-        self.snes.setConvergedReason(_REASONS.CONVERGED_FNORM_RELATIVE)
-        solution = Solution(system, u, now.unbalanced)
-        return Equilibrium(solution, active.tractions(active.forces), configuration)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.contact.coulomb import ActiveSet
 from dolfinx_mortar.contact.frames import Frames
 from dolfinx_mortar.errors import FloatingPartError
 from dolfinx_mortar.la.sparse import RowMatrix
@@ -17,8 +18,8 @@ from dolfinx_mortar.system.motion_search import NO_FORCE, Motions
 from dolfinx_mortar.system.null_space import IMBALANCE, NullSpace
 from dolfinx_mortar.timing import timed
 
-# A motion slides if the mean square of what it changes the bounded dofs by is below this.
-_SLIDING = 1e-7
+#: A motion slides if the mean square of what it changes the bounded dofs by is below this.
+SLIDING = 1e-7
 
 
 class _Motions:
@@ -46,7 +47,7 @@ class _Motions:
         values, vectors = np.linalg.eigh(
             global_sum(comm, (rows.T @ rows).toarray()) * scale * scale[:, None]
         )
-        found = vectors[:, values < _SLIDING].T * scale
+        found = vectors[:, values < SLIDING].T * scale
         return found / np.abs(found).max(axis=1, keepdims=True)
 
     def name(self, combination: Floats) -> str:
@@ -117,28 +118,38 @@ def free_motions(
     return system, free
 
 
+def _unresisted(motions: Motions, rows: RowMatrix) -> Floats:
+    """Rows with the combinations of some motions that change none of some rows."""
+    comm, M = rows.rows.comm, motions.values
+    columns = IndexMap.from_count(comm, len(motions) * (comm.rank == 0))
+    F = rows @ RowMatrix(rows.columns, columns, M.indptr, M.indices, M.data)
+    moved = csr_array((F.values, F.indices, F.indptr), shape=(F.rows.owned, len(motions)))
+    squares, vectors = np.linalg.eigh(global_sum(comm, (moved.T @ moved).toarray()))
+    return vectors[:, squares < SLIDING].T
+
+
+def is_loose(system: AssembledSystem, active: ActiveSet) -> bool:
+    """Whether a part can move without any node leaving contact or stick. Collective."""
+    if system.null_space is None:
+        return False
+    return len(_unresisted(system.null_space.motions, active.rows.keep_rows(active.laws.held))) > 0
+
+
 def unheld_motions(system: AssembledSystem, rows: RowMatrix, *, floats: bool) -> NullSpace | None:
     """The motions that neither the matrix nor some active rows resist, if any. Collective.
 
     Raises:
         FloatingPartError: If whole groups of tied parts have such motions, unless it `floats`.
     """
-    comm = rows.rows.comm
-
-    def loose(motions: Motions) -> Floats:
-        columns, M = IndexMap.from_count(comm, len(motions) * (comm.rank == 0)), motions.values
-        F = rows @ RowMatrix(rows.columns, columns, M.indptr, M.indices, M.data)
-        moved = csr_array((F.values, F.indices, F.indptr), shape=(F.rows.owned, len(motions)))
-        squares, vectors = np.linalg.eigh(global_sum(comm, (moved.T @ moved).toarray()))
-        return vectors[:, squares < _SLIDING].T
-
-    if system.null_space is None or not len(free := loose(motions := system.null_space.motions)):
+    if system.null_space is None or not len(free := _unresisted(system.null_space.motions, rows)):
         return None
+    motions = system.null_space.motions
     groups = None if floats else system.floating_groups()
-    if groups is not None and len(found := loose(groups)):
+    if groups is not None and len(found := _unresisted(groups, rows)):
         raise FloatingPartError(
             f"Nothing holds {groups.name(int(np.abs(found[0]).argmax()))} in a direction that no"
             " contact or friction opposes. Add Dirichlet conditions that prevent it; or, if the"
-            " load is in balance, give `allow_floating=True`."
+            " load is in balance, give `allow_floating=True`. If a large load step has thrown the"
+            " part out, take smaller ones."
         )
     return NullSpace(system.search, motions.combined(free), system.matrix, system.diagonal)

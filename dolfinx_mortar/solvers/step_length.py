@@ -13,8 +13,9 @@ from dolfinx_mortar.system.null_space import NullSpace
 SOFT = 1e-7
 # A part is lost if it has been in flight for so many steps without meeting anything.
 _LONGEST_FLIGHT = 3
-# On moving surfaces, a step may push a node this share of a cell into the other body.
-_DEEPEST = 0.4
+# On moving surfaces, a step may push a node this share of a cell into the other body, and slide
+# it this many facets along that.
+_DEEPEST, _FARTHEST = 0.4, 1.0
 # From these steps on, one that follows no progress is damped: on fixed and on moving surfaces.
 _PATIENCE, _MOVING_PATIENCE = 20, 4
 
@@ -56,8 +57,7 @@ class StepLength:
         self,
         system: AssembledSystem,
         active: ActiveSet,
-        v: Floats,
-        du: Floats,
+        step: tuple[Floats, Floats, Floats],
         norms: Floats,
         *,
         lifted: bool,
@@ -67,8 +67,7 @@ class StepLength:
         Args:
             system: The stiffness, with the springs.
             active: The rows that the step was found with.
-            v: The step of the free dofs.
-            du: That of all dofs.
+            step: That of the free dofs, that of all dofs, and the forces that drive the latter.
             norms: The residual norms so far.
             lifted: Whether the step also brings in new Dirichlet values.
 
@@ -76,9 +75,10 @@ class StepLength:
             FloatingPartError: If a part keeps flying without meeting anything.
         """
         comm, moving = system.matrix.layout.comm, active.configuration.derivatives is not None
+        v, du, driving = step
         pull = 0 * v if system.springs is None else system.springs * v
-        sums = global_sum(comm, np.array([du @ system.matrix.multiply(du), pull @ v, pull @ pull]))
-        energy, in_springs, squared_pull = sums.tolist()
+        sums = [du @ system.matrix.multiply(du), du @ driving, pull @ v, pull @ pull]
+        energy, work, in_springs, squared_pull = global_sum(comm, np.array(sums)).tolist()
         if system.null_space is not None and in_springs > abs(energy):
             give = squared_pull**0.5 / float(
                 global_max(comm, np.abs(system.diagonal).max(initial=0))
@@ -93,8 +93,10 @@ class StepLength:
         self._flights, share = 0, 1.0
         if not lifted:
             damped = _damping(norms, _MOVING_PATIENCE if moving else _PATIENCE)
-            share = min(damped, active.until_braked(du, energy))
+            share = min(damped, active.until_braked(du, min(abs(energy), abs(work))))
         if moving:
             free = system.constraints.prolong(v * system.constraints.free)
             share = min(share, active.until_contact(free, _DEEPEST * active.reach))
+        if moving and not lifted:
+            share = min(share, active.until_moved(du, _FARTHEST, pairs_only=True))
         return share, False

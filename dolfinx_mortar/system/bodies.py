@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Protocol
 
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_mortar.arrays import Floats
@@ -19,6 +20,9 @@ class Body(Protocol):
     def system(self) -> AssembledSystem:
         """Its derivative where it was last taken."""
 
+    def magnitudes(self, u: Floats) -> Floats:
+        """At each dof, the length whose rounding enters the residual."""
+
 
 class LinearBody:
     """The equations `A u = b` of a system."""
@@ -33,6 +37,10 @@ class LinearBody:
     def system(self) -> AssembledSystem:
         """The system."""
         return self._system
+
+    def magnitudes(self, u: Floats) -> Floats:
+        """`u` itself."""
+        return u
 
 
 class NonlinearBody:
@@ -52,3 +60,8 @@ class NonlinearBody:
         """The Jacobian there."""
         self._system = self._assembler.again(self._system)
         return self._system
+
+    def magnitudes(self, u: Floats) -> Floats:
+        """`u` and the cell size, since `I + ∇u` loses the last digits of a small strain."""
+        nodes = self._system.nodes
+        return u if nodes is None else np.abs(u) + nodes.nodes.spacing.repeat(nodes.points.shape[1])

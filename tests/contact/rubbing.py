@@ -23,6 +23,12 @@ def sled(dim, counts=(4, 7), boxes=False, gap=0.0, height=0.3, seed=0, **options
     return mesh, facet_tags(mesh, markers)
 
 
+def both_kinds(V, load, contacts, bcs, **options):
+    """The problem at small strain, and that at finite strain."""
+    yield linear(V, load, contacts, bcs, **options)
+    yield nonlinear(V, contacts, bcs, load=load, **options)
+
+
 def driven(V, where):
     """A constant displacement, and the condition that prescribes it."""
     value, dim = constant(V.mesh, np.zeros(V.mesh.geometry.dim)), V.mesh.geometry.dim

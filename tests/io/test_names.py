@@ -285,6 +285,7 @@ def test_a_node_set_holds_no_more_where_its_cells_are_split(folder, seed):
         ("*CONTACT PAIR, INTERACTION=I, TIED\nSEAT", "with itself"),
         ("*FRICTION, ANISOTROPIC\n0, .3\n*CONTACT PAIR, INTERACTION=I\nSEAT, LID", "friction"),
         ("*CONTACT PAIR\nSEAT, LID\n*CLEARANCE, SLAVE=SEAT, MASTER=LD, VALUE=1", "no pair fits"),
+        ("*FRICTION, TAUMAX=5\n.3\n*CONTACT PAIR, INTERACTION=I\nSEAT, LID", "TAUMAX"),
         ("*CONTACT", "general contact"),
         ("*TIE, NAME=T, FLUID PERIODIC\nSEAT, LID", "fluid"),
         ("*TIE, NAME=T\nSEAT, GONE", "'GONE' is not defined"),

@@ -24,7 +24,7 @@ JOINT_KEYWORDS = {
     "CONTACT": [],
     "SURFACEINTERACTION": ["NAME"],
     "SURFACEBEHAVIOR": ["PRESSURE-OVERCLOSURE", "NOSEPARATION"],
-    "FRICTION": ["ROUGH", "USER", "ANISOTROPIC"],
+    "FRICTION": ["ROUGH", "USER", "ANISOTROPIC", "TAUMAX", "EXPONENTIALDECAY"],
     "CHANGEFRICTION": ["INTERACTION"],
     "COHESIVEBEHAVIOR": [],
     "CLEARANCE": ["MASTER", "MAIN", "SLAVE", "SECONDARY", "CPSET", "VALUE"],
@@ -66,6 +66,8 @@ def _interactions(keywords: Sequence[Keyword]) -> dict[str, _Interaction]:
                 current.first_friction = values[0]
             current.friction = max(current.friction, *values)
             current.changes |= any(value != current.first_friction for value in values)
+            current.changes |= "EXPONENTIALDECAY" in given
+            current.fault = "its shear is limited by TAUMAX" if "TAUMAX" in given else current.fault
             if count > 1 and len(set(values)) > 1:
                 current.fault = "its friction is anisotropic"
             current.fault = "its friction is a user's routine" if "USER" in given else current.fault
