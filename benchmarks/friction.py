@@ -98,7 +98,7 @@ def main(given: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=float, nargs="+", default=[4.4, 1.9, 1.3], help="in mm")
+    parser.add_argument("--sizes", type=float, nargs="+", default=[5, 1.9], help="in mm")
     parser.add_argument("--compared", type=float, default=1.9, help="the size for CalculiX")
     parser.add_argument("--ccx", default=shutil.which("ccx"), help="CalculiX's solver")
     main(parser.parse_args())
