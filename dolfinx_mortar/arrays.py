@@ -37,6 +37,13 @@ def unroll(nodes: Ints, block_size: int) -> Ints:
     return (nodes[:, None] * block_size + np.arange(block_size)).ravel()
 
 
+def padded(points: Floats) -> Floats:
+    """Contiguous copy of points with zeros appended to make three coordinates."""
+    result = np.zeros((*points.shape[:-1], 3))
+    result[..., : points.shape[-1]] = points
+    return result
+
+
 def stack_padded(arrays: Sequence[Array], fill: float = 0) -> Array:
     """The arrays one after another, with their other axes filled up to the longest."""
     if len(arrays) == 1:
@@ -115,6 +122,14 @@ def distinct_rows(*columns: Ints) -> tuple[Ints, Ints]:
     sample = np.empty(count, dtype=np.int64)
     sample[place] = np.arange(len(place))
     return np.column_stack([column[sample] for column in columns]), place
+
+
+def scrambled(numbers: Ints) -> npt.NDArray[np.uint64]:
+    """A hash of each number (SplitMix64)."""
+    z = numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
+    return z
 
 
 def pair_keys(pairs: Ints) -> Ints:

@@ -12,9 +12,9 @@ import numpy as np
 
 from dolfinx_mortar.adapt.interface_samples import TiedFacets
 from dolfinx_mortar.adapt.solved_mesh import ALIKE, SolvedMesh
-from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct_rows, max_by, stack_padded
+from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct_rows, max_by, padded, stack_padded
 from dolfinx_mortar.geometry.reference.cell_shapes import CellShapes, tabulate
-from dolfinx_mortar.geometry.search.boxtree import BoxTree, boxes_around, padded
+from dolfinx_mortar.geometry.search.boxtree import BoxTree, boxes_around
 from dolfinx_mortar.geometry.search.exchange import Regions
 from dolfinx_mortar.meshes.parent_cells import cell_entities
 from dolfinx_mortar.meshes.parts import ghost_scatter

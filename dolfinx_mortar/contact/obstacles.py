@@ -7,10 +7,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.arrays import Floats, padded
 from dolfinx_mortar.contact.definitions import Given, RigidObstacle
 from dolfinx_mortar.errors import CouplingError, shared_errors
-from dolfinx_mortar.geometry.search.boxtree import padded
 from dolfinx_mortar.mortar.multipliers.patches import NonMortarPatches
 from dolfinx_mortar.parallel.routing import global_any
 

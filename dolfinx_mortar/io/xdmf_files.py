@@ -9,9 +9,9 @@ import numpy as np
 from dolfinx.io import XDMFFile
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, entities_to_geometry
 
+from dolfinx_mortar.arrays import padded
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap
 from dolfinx_mortar.errors import shared_errors
-from dolfinx_mortar.geometry.search.boxtree import padded
 from dolfinx_mortar.io.mesh_file import Block, Group, MeshFile
 from dolfinx_mortar.parallel.routing import distinct_everywhere
 

@@ -10,10 +10,9 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
-from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.arrays import Floats, padded
 from dolfinx_mortar.contact.results import NodalResults
 from dolfinx_mortar.errors import InfeasibleError, place_of, shared_errors, worst_of
-from dolfinx_mortar.geometry.search.boxtree import padded
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.multigrid.monotone.bounds import Bounds

@@ -11,9 +11,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, distinct
+from dolfinx_mortar.arrays import Floats, distinct, padded
 from dolfinx_mortar.errors import CouplingError, shared_errors
-from dolfinx_mortar.geometry.search.boxtree import padded
 from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.interfaces.faces import find_faces
 from dolfinx_mortar.mortar.interfaces.surface import (

@@ -8,11 +8,10 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 
-from dolfinx_mortar.arrays import Floats, Ints
+from dolfinx_mortar.arrays import Floats, Ints, padded
 from dolfinx_mortar.errors import place_of, shared_errors
 from dolfinx_mortar.geometry.reference.facet_shapes import area_vectors
 from dolfinx_mortar.geometry.reference.facets import FacetView
-from dolfinx_mortar.geometry.search.boxtree import padded
 from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 
