@@ -20,6 +20,7 @@ from dolfinx_mortar.errors import (
     NearMissWarning,
     OutsideError,
     RefinementLimitError,
+    TransferWarning,
 )
 from dolfinx_mortar.io.assembly import read_assemblies, read_assembly
 from dolfinx_mortar.io.interface_files import write_interfaces
@@ -82,6 +83,7 @@ __all__ = [
     "Tie",
     "TieMatrices",
     "Transfer",
+    "TransferWarning",
     "assign_parts",
     "estimate_error",
     "load_steps",

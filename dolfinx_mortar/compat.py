@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_mortar.arrays import Ints
+from dolfinx_mortar.arrays import Ints, scrambled
 
 
 def geometry_dofmap(mesh: Mesh) -> Ints:
@@ -22,6 +22,18 @@ def geometry_dofmap(mesh: Mesh) -> Ints:
 def owned_cell_count(mesh: Mesh) -> int:
     """How many of the local cells are this rank's own. They come first."""
     return int(mesh.topology.index_map(mesh.topology.dim).size_local)
+
+
+def cell_names(mesh: Mesh) -> Ints:
+    """For each local cell, a number below 2⁴⁸ that does not depend on the partition.
+
+    It is the cell's place in the input. A submesh has none, and gets a hash of the cell's nodes.
+    """
+    try:
+        return np.asarray(mesh.topology.original_cell_index)
+    except RuntimeError:
+        hashes = scrambled(np.asarray(mesh.geometry.input_global_indices) + 1)
+        return (hashes[geometry_dofmap(mesh)].sum(axis=1) >> np.uint64(16)).astype(np.int64)
 
 
 def coordinate_basis(mesh: Mesh) -> basix.finite_element.FiniteElement:

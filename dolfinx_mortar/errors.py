@@ -44,6 +44,10 @@ class HingeWarning(UserWarning):
     """The multipliers of an interface are too few to keep its sides from moving apart."""
 
 
+class TransferWarning(UserWarning):
+    """A transfer cannot tell two faces of a thin wall apart, or cannot keep all that it should."""
+
+
 class FactorisationWarning(UserWarning):
     """A mixed problem is factorised: the block preconditioner does not apply, or has failed."""
 

@@ -39,7 +39,9 @@ def _transfer_maker(transfer: str | TransferMaker) -> TransferMaker | None:
         raise ValueError(
             "The L2 projection is not local, and cannot be a prolongation. Try 'pseudo_l2'."
         )
-    check_choice("transfer", transfer, [method for method in METHODS if method != "l2"])
+    check_choice(
+        "transfer", transfer, [method for method in METHODS if method not in ("l2", "bounded")]
+    )
     return (
         None
         if transfer == "interpolation"

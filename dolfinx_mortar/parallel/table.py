@@ -24,6 +24,11 @@ class Table:
         """The given rows."""
         return type(self)(*(column.take(rows, axis=0) for column in self.columns()))
 
+    def put(self, rows: Ints, other: Self) -> None:
+        """Overwrite the given rows with those of another table."""
+        for column, values in zip(self.columns(), other.columns(), strict=True):
+            column[rows] = values
+
     def send(self, route: Route, *, back: bool = False) -> Self:
         """The rows that arrive when all ranks send theirs along a route, or back. Collective."""
         return type(self)(*map(route.reverse if back else route.forward, self.columns()))

@@ -68,6 +68,23 @@ def _add_jacobians(x: Floats, cells: Ints, dofs: Ints, axes: Static, totals: Flo
             totals[node, 0], totals[node, 1] = totals[node, 0] + 1.0, totals[node, 1] + jacobian
 
 
+def node_points(V: fem.FunctionSpace, places: Floats) -> Floats:
+    """The coordinates of a space's local nodes, which have the given reference points."""
+    mesh, index_map = V.mesh, V.dofmap.index_map
+    shape = np.ones((1, 1))
+    if mesh.topology.dim:
+        shape = np.asarray(coordinate_basis(mesh).tabulate(0, places), dtype=np.float64)[0, :, :, 0]
+    x = np.asarray(mesh.geometry.x, dtype=np.float64)
+    cells, dofs = geometry_dofmap(mesh).view(np.uint32), V.dofmap.list.view(np.uint32)
+    points = np.empty((index_map.size_local + index_map.num_ghosts, mesh.geometry.dim))
+    shape = np.where(np.abs(shape - shape.round()) < 1e-14, shape.round(), shape)
+    if np.array_equal(shape, np.eye(len(shape))) and np.array_equal(cells, dofs):
+        points[:] = x[: len(points), : points.shape[1]]
+    else:
+        _place(x, cells, dofs, shape, points)
+    return points
+
+
 def survey_nodes(V: fem.FunctionSpace) -> Nodes:
     """The nodes of a space; those of a modal basis lie at their cell's centre. Collective."""
     mesh, element, index_map = V.mesh, V.element.basix_element, V.dofmap.index_map
@@ -76,16 +93,8 @@ def survey_nodes(V: fem.FunctionSpace) -> Nodes:
     corners, places = np.asarray(basix.geometry(geometry.cell_type)), element.points
     if element.discontinuous and not element.interpolation_is_identity:
         places = np.tile(corners.mean(axis=0), (element.dim, 1)).astype(places.dtype)
-    shape = np.asarray(geometry.tabulate(0, places), dtype=np.float64)[0, :, :, 0]
-    x = np.asarray(mesh.geometry.x, dtype=np.float64)
+    points, x = node_points(V, places), np.asarray(mesh.geometry.x, dtype=np.float64)
     cells, dofs = geometry_dofmap(mesh).view(np.uint32), V.dofmap.list.view(np.uint32)
-    points = np.empty((owned + index_map.num_ghosts, mesh.geometry.dim))
-    shape = np.where(np.abs(shape - shape.round()) < 1e-14, shape.round(), shape)
-    if np.array_equal(shape, np.eye(len(shape))) and np.array_equal(cells, dofs):
-        points[:] = x[: len(points), : points.shape[1]]
-    else:
-        _place(x, cells, dofs, shape, points)
-
     totals, count = np.zeros((len(points), 2)), owned_cell_count(mesh)
     axes = tuple(np.flatnonzero(corners.sum(axis=1) == 1).tolist())
     _add_jacobians(x, cells[:count], dofs[:count], axes, totals)

@@ -7,13 +7,14 @@ axes cell, dof and test function. All are collective.
 
 from itertools import product
 
-import basix
 import numpy as np
 
 from dolfinx_mortar._jit import kernel
 from dolfinx_mortar.arrays import Floats, Ints, distinct, distinct_rows, offsets_of, sum_by
+from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
 from dolfinx_mortar.parallel.routing import Route
 from dolfinx_mortar.transfer.basis import Basis
+from dolfinx_mortar.transfer.fitted_element import cellwise_element
 from dolfinx_mortar.transfer.pairing import reference_integrals
 from dolfinx_mortar.transfer.side import Side, in_chunks
 
@@ -105,16 +106,17 @@ def patch(target: Side, masses: Floats) -> Floats:
     return sum_by(cells, route.reverse(weights), count)
 
 
+def at_quadrature_points(target: Side, masses: Floats, test: Basis) -> Floats:
+    """The value at `p` of the projection onto the test functions of its cell."""
+    values = tabulate(test.element, target.basis.element.points)[0, :, :, 0]
+    return np.kron(values, np.eye(test.copies)) @ np.linalg.inv(masses)
+
+
 def polynomial_basis(target: Side, degree: int) -> Basis:
     """Test functions that span the polynomials in space of the given degree on every cell."""
     shapes = target.basis.shapes
-    element = basix.create_element(
-        basix.ElementFamily.P,
-        shapes.element.cell_type,
-        degree * (1 if shapes.affine else shapes.element.degree),
-        basix.LagrangeVariant.gll_warped,
-        discontinuous=True,
-    )
+    order = 1 if shapes.affine else shapes.element.degree
+    element = cellwise_element(shapes.element.cell_type, degree * order)
     return Basis(element, shapes)
 
 

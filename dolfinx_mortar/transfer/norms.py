@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Floats, Ints, unroll
+from dolfinx_mortar.arrays import Floats, Ints, scrambled, unroll
 from dolfinx_mortar.errors import ConvergenceError, check_choice
 from dolfinx_mortar.transfer.side import Side
 
@@ -34,11 +34,8 @@ def _boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
 
 
 def _noise(names: Ints, sample: int) -> Floats:
-    """Uniform values in [-1, 1] that depend on the names alone (the SplitMix64 hash)."""
-    z = (names.astype(np.uint64) + np.uint64(sample << 40)) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
-    return z / 2.0**63 - 1
+    """Uniform values in [-1, 1] that depend on the names alone."""
+    return scrambled(names + (sample << 40)) / 2.0**63 - 1
 
 
 class _Squared:
@@ -109,6 +106,8 @@ def operator_norm(
     V = source.space
     if V is not source.given or target.space is not target.given:
         raise ValueError("Norms are defined between whole spaces. Collapse the subspaces first.")
+    if any(side.at_points for side in (source, target)):
+        raise ValueError("Norms are not defined for point meshes and quadrature elements.")
     if norm == "H1" and V.element.basix_element.sobolev_space != basix.SobolevSpace.H1:
         raise ValueError(f"The H1 norm needs a continuous source, unlike {V.ufl_element()}.")
     if samples is not None and samples < 1:

@@ -1,22 +1,30 @@
 """Moving fields between spaces on independent meshes."""
 
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Bools, Ints
-from dolfinx_mortar.errors import OutsideError, check_choice
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints
 from dolfinx_mortar.la.petsc_garbage import clean_up_after
 from dolfinx_mortar.la.sparse import RowMatrix
-from dolfinx_mortar.parallel.routing import global_any, global_bounds
+from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed
+from dolfinx_mortar.transfer.arguments import checked_function, checked_settings, refuse_far
+from dolfinx_mortar.transfer.cell_rules import unknown_integrals
 from dolfinx_mortar.transfer.l2_projection import l2_matrix
+from dolfinx_mortar.transfer.limiter import Limiter
 from dolfinx_mortar.transfer.norms import operator_norm
-from dolfinx_mortar.transfer.pairing import METHODS, check_pairing, is_scalar
+from dolfinx_mortar.transfer.pairing import check_pairing, check_space, is_scalar
+from dolfinx_mortar.transfer.point_sets import function_of, space_at, values_of
+from dolfinx_mortar.transfer.reach import Reach
+from dolfinx_mortar.transfer.remainder import with_remainder
 from dolfinx_mortar.transfer.side import Side
-from dolfinx_mortar.transfer.weights import build_weights
+from dolfinx_mortar.transfer.weights import Weights, build_weights
 
 
 def _for_all_components(matrix: RowMatrix, components: int) -> RowMatrix:
@@ -24,49 +32,28 @@ def _for_all_components(matrix: RowMatrix, components: int) -> RowMatrix:
     return replace(matrix, values=values).by_component()
 
 
-def _refuse_far(target: Side, far: Bools) -> None:
-    count = target.comm.allreduce(int(far.sum())) * target.components
-    if count == 0:
-        return
-    element, gdim = target.basis.element, target.basis.shapes.gdim
-    cell, local = np.nonzero(target.ghosts.extend(far)[target.cell_unknowns])
-    uses = element.interpolation_matrix.reshape(element.dim, -1, len(element.points)).any(axis=1)
-    nodes, points = target.cells.nodes[cell], np.asarray(element.points, dtype=np.float64)
-    centres = uses @ points / uses.sum(axis=1, keepdims=True)
-    offsets = target.basis.shapes.offsets(nodes, centres)[
-        np.arange(len(cell)), local // target.basis.copies
-    ]
-    x = (nodes[:, 0] + offsets)[:, :gdim]
-    ends = np.column_stack(global_bounds(target.comm, x))
-    ends[np.abs(ends) <= 1e-12 * np.abs(ends).max()] = 0
-    region = " x ".join(f"[{a:.8g}, {b:.8g}]" for a, b in ends)
-    raise OutsideError(
-        f"{count} dofs of the target lie outside the source mesh, within {region}. Check the"
-        ' positions and units, or choose outside="zero", "keep" or "extrapolate".'
-    )
-
-
-def _check_function(u: fem.Function, side: Side, name: str) -> None:
-    """Accept a function of the space or, for a subspace, of the whole mixed space."""
-    if not isinstance(u, fem.Function):
-        raise TypeError(f"`{name}` must be a dolfinx.fem.Function, not {type(u).__name__}.")
-    mine, theirs = side.given, u.function_space
-    if mine.component():
-        fits = theirs.dofmap.index_map is mine.dofmap.index_map and theirs.component() in (
-            [],
-            mine.component(),
-        )
+def _assemble(weights: Weights, source: Side, target: Side, set_: Bools) -> PETSc.Mat:
+    """The operator over the user's dofs, with only the rows of the unknowns that are set."""
+    count, kept = target.components, np.repeat(set_, target.components)
+    local = weights.matrix.keep_rows(set_) if weights.mass is None else weights.matrix
+    matrix = _for_all_components(local, count)
+    if weights.coupling is not None:
+        matrix = matrix + weights.coupling.keep_rows(kept)
+    if source.given.component():
+        matrix = matrix @ source.injection().transpose()
+    if weights.mass is None:
+        whole = (target.injection() @ matrix if target.given.component() else matrix).to_petsc()
     else:
-        fits = (
-            theirs.mesh is mine.mesh
-            and theirs.ufl_element() == mine.ufl_element()
-            and not theirs.component()
-        )
-        fits = fits and (
-            theirs == mine or not global_any(side.comm, theirs.dofmap.list != mine.dofmap.list)
-        )
-    if not fits:
-        raise ValueError(f"`{name}` is not in the space that the transfer was made for.")
+        mask = RowMatrix.diagonal(target.layout.blocked(count), kept.astype(np.float64))
+        mass = _for_all_components(weights.mass, count)
+        whole = l2_matrix(target.injection() @ mask, mass, matrix)
+    if weights.remainder is None:
+        return whole
+    return with_remainder(whole, weights.remainder, source, target)
+
+
+def _is_array(given: object) -> bool:
+    return isinstance(given, np.ndarray | list | tuple)
 
 
 class Transfer:
@@ -78,6 +65,7 @@ class Transfer:
     - `"l2"`: the orthogonal projection, which solves with the target's mass matrix.
     - `"lumped_l2"`: `∫ φ_p u / ∫ φ_p`.
     - `"pseudo_l2"`: `∫ ψ_p u / ∫ ψ_p φ_p`, with test functions `ψ_p` that are dual to the `φ_p`.
+    - `"bounded"`: that, limited to the source's values nearby. It alone is not linear.
     - `"clement"`: the value at `p` of the projection onto polynomials on `ω_p`.
     - `"patch_l2"`: the value at `p` of the projection onto the target space restricted to `ω_p`.
     - `"diagonal_l2"`: `∫ φ_p u / ∫ φ_p²`, which does not even reproduce constants.
@@ -85,14 +73,16 @@ class Transfer:
     Just outside the source, as on two meshes of one curved body, the nearest cell is continued.
 
     Args:
-        V_from: The source space, which may be a subspace.
+        V_from: The source space, which may be a subspace, or an array of this rank's points.
         V_to: The target space, likewise.
         method: The operator.
         outside: What becomes of dofs farther outside the source: `"error"`, `"zero"`, `"keep"`
             their old values, or `"extrapolate"` from the nearest cell.
         degree: For `"clement"`, the degree of the polynomials: 0, 1 (the default) or 2.
-        quadrature_degree: Integrate by a rule of this degree on the target cells. By default
-            straight cells are integrated exactly, over their intersections.
+        quadrature_degree: Integrate by a rule of this degree on the target cells, and not over the
+            intersections of the cells. The integral is then kept only to the rule's accuracy.
+        tolerance: How far from the source a point is still just outside. By default it is 0.15 of
+            a cell's diagonal, and at most half of a solid cell's thickness towards the point.
 
     Raises:
         OutsideError: If dofs lie outside the source and `outside` is `"error"`.
@@ -101,33 +91,29 @@ class Transfer:
     @timed("build transfer")
     def __init__(
         self,
-        V_from: fem.FunctionSpace,
-        V_to: fem.FunctionSpace,
+        V_from: fem.FunctionSpace | npt.ArrayLike,
+        V_to: fem.FunctionSpace | npt.ArrayLike,
         method: str = "interpolation",
         *,
         outside: str = "error",
         degree: int | None = None,
         quadrature_degree: int | None = None,
+        tolerance: float | None = None,
     ) -> None:
-        check_choice("method", method, METHODS)
-        check_choice("outside", outside, ["error", "zero", "keep", "extrapolate"])
-        if degree is not None and (method != "clement" or degree not in (0, 1, 2)):
-            raise ValueError("`degree` belongs to the method 'clement', and is 0, 1 or 2.")
-        if quadrature_degree is not None and (method == "interpolation" or quadrature_degree < 0):
-            raise ValueError(
-                "`quadrature_degree` belongs to methods that integrate, and is at least 0."
-            )
+        settings = checked_settings(method, outside, degree, quadrature_degree, tolerance)
+        self._arrays = _is_array(V_from) and not _is_array(V_to), _is_array(V_to)
+        if self._arrays[0]:
+            V_from = space_at(V_from, check_space(V_to, "target"), "source")
+        if self._arrays[1]:
+            V_to = space_at(V_to, check_space(V_from, "source"), "target")
+        V_from, V_to = check_space(V_from, "source"), check_space(V_to, "target")
         check_pairing(V_from, V_to, method)
         clean_up_after(self, V_to.mesh.comm, V_from.mesh.comm)
         alike = is_scalar(V_from) and is_scalar(V_to)
         source, target = Side(V_from, by_component=alike), Side(V_to, by_component=alike)
-        weights = build_weights(
-            source, target, method, 1 if degree is None else degree, quadrature_degree
-        )
+        weights = build_weights(Reach(source, target, tolerance), settings)
         if outside == "error":
-            _refuse_far(target, weights.far)
-        for side in (source, target):
-            side.release()
+            refuse_far(target, weights.far)
         self._source, self._target = source, target
         self._outside_dofs = np.sort(target.given_dofs(np.flatnonzero(weights.far)))
         set_ = ~weights.far | (outside == "extrapolate")
@@ -135,24 +121,23 @@ class Transfer:
 
         #: For a local operator, the matrix between the nodes, which multigrid prolongs with.
         self.nodal_weights = weights.matrix.keep_rows(set_) if weights.mass is None else None
-        matrix = _for_all_components(self.nodal_weights or weights.matrix, target.components)
-        if V_from.component():
-            matrix = matrix @ source.injection().transpose()
-        if weights.mass is not None:
-            dofs = target.layout.blocked(target.components)
-            mask = RowMatrix.diagonal(dofs, np.repeat(set_, target.components).astype(np.float64))
-            mass = _for_all_components(weights.mass, target.components)
-            self._matrix = l2_matrix(target.injection() @ mask, mass, matrix)
-        else:
-            self._matrix = (target.injection() @ matrix if V_to.component() else matrix).to_petsc()
+        self._limiter = None
+        if method == "bounded" and self.nodal_weights is not None:
+            self._limiter = Limiter(self.nodal_weights, unknown_integrals(target)[:, 0])
+        for side in (source, target):
+            side.release()
+        self._matrix = _assemble(weights, source, target, set_)
 
     @property
     def matrix(self) -> PETSc.Mat:
         """The operator over the owned dofs, target by source; for subspaces, those of the parents.
 
-        It is sparse, except for `"l2"`, where it offers only products with itself and its
-        transpose. The rows of dofs that are set to zero or kept are empty.
+        The rows of dofs that are set to zero or kept are empty. It is sparse, but for two cases in
+        which it offers only products with itself and its transpose: `"l2"`, and the conservative
+        methods between two meshes of one solid whose boundary is warped or curved.
         """
+        if self._limiter is not None:
+            raise ValueError("'bounded' is not linear: it has no matrix, transpose or norm.")
         return self._matrix
 
     @property
@@ -160,43 +145,98 @@ class Transfer:
         """Local indices of the owned target dofs that lie more than just outside the source."""
         return self._outside_dofs.copy()
 
-    def _product(
-        self, given: fem.Function, result: fem.Function, dofs: Ints, transposed: bool
-    ) -> None:
-        x, y = self._matrix.createVecs()[:: -1 if transposed else 1]
-        values = given.x.array[: x.getLocalSize()]
+    def _product(self, given: fem.Function, *, transposed: bool = False) -> Array:
+        """The owned dofs of the image."""
+        matrix = self.matrix if transposed else self._matrix
         read = self._target if transposed else self._source
-        used = read.given_dofs(np.arange(read.layout.owned))
-        if global_any(self._target.comm, ~np.isfinite(values[used])):
+        values, used = given.x.array, read.owned_dofs
+        if global_any(read.comm, ~np.isfinite(values[used])):
             raise ValueError("The function to be transferred has values that are not finite.")
-        if np.iscomplexobj(values) and not (
-            np.iscomplexobj(result.x.array) and np.iscomplexobj(x.array_r)
-        ):
+        if np.iscomplexobj(values) and not np.issubdtype(PETSc.ScalarType, np.complexfloating):
             raise ValueError("Complex values need a complex result and a complex build of PETSc.")
+        x, y = matrix.createVecs()[:: -1 if transposed else 1]
         x.array[used] = values[used]
-        (self._matrix.multTranspose if transposed else self._matrix.mult)(x, y)
-        result.x.array[dofs] = (y.array_r if np.iscomplexobj(values) else y.array_r.real)[dofs]
-        result.x.scatter_forward()
+        (matrix.multTranspose if transposed else matrix.mult)(x, y)
+        image = np.array(y.array_r if np.iscomplexobj(values) else y.array_r.real)
         x.destroy()
         y.destroy()
+        if self._limiter is not None:
+            if global_any(read.comm, values[used].imag != 0):
+                raise ValueError("'bounded' needs real values.")
+            dofs, count = self._target.owned_dofs, read.components
+            by_node = (array.real.reshape(-1, count) for array in (values[used], image[dofs]))
+            image[dofs] = self._limiter(*by_node).ravel()
+        return image
 
-    def apply(self, u_from: fem.Function, u_to: fem.Function) -> fem.Function:
+    def _function(self, given: Any, end: int, name: str) -> fem.Function:
+        """What the user has given for the source, which is end 0, or for the target."""
+        side = self.sides[end]
+        if self._arrays[end]:
+            return function_of(given, side.given, name)
+        return checked_function(given, side, name)
+
+    def _move(self, given: Any, result: Any, names: tuple[str, str], end: int) -> Any:
+        """Take `given` to `result`, which belongs to the given end."""
+        side, u = self.sides[end], self._function(given, 1 - end, names[0])
+        if result is None:
+            if not self._arrays[end]:
+                raise TypeError(f"`{names[1]}` must be a dolfinx.fem.Function, and is missing.")
+            v = fem.Function(side.given, dtype=np.result_type(u.x.array, np.float64))
+        else:
+            v = self._function(result, end, names[1])
+        if np.iscomplexobj(u.x.array) and not np.iscomplexobj(v.x.array):
+            raise ValueError("Complex values need a complex result and a complex build of PETSc.")
+        dofs = self._written if end else side.owned_dofs
+        v.x.array[dofs] = self._product(u, transposed=not end)[dofs]
+        v.x.scatter_forward()
+        if not self._arrays[end]:
+            return v
+        if not isinstance(result, np.ndarray) or result.dtype.kind not in "fc":
+            return values_of(v)
+        result[...] = values_of(v).reshape(result.shape)
+        return result
+
+    def apply(self, u_from: fem.Function | Array, u_to: fem.Function | Array | None = None) -> Any:
         """Set `u_to`, ghosts included, to the image of `u_from`, and return it.
 
-        For a subspace, give the mixed function or its `sub`; the other fields stay as they are.
+        For a subspace, give the mixed function or its `sub`; the other fields stay as they are. For
+        an array of points, the values are an array with a row for each, which may be left out.
         """
-        _check_function(u_from, self._source, "u_from")
-        _check_function(u_to, self._target, "u_to")
-        self._product(u_from, u_to, self._written, transposed=False)
-        return u_to
+        return self._move(u_from, u_to, ("u_from", "u_to"), 1)
 
-    def apply_transpose(self, f_to: fem.Function, f_from: fem.Function) -> fem.Function:
+    def apply_transpose(
+        self, f_to: fem.Function | Array, f_from: fem.Function | Array | None = None
+    ) -> Any:
         """Take a load or residual, held in the dofs of `f_to`, back to `f_from`; return that."""
-        _check_function(f_to, self._target, "f_to")
-        _check_function(f_from, self._source, "f_from")
-        dofs = self._source.given_dofs(np.arange(self._source.layout.owned))
-        self._product(f_to, f_from, dofs, transposed=True)
-        return f_from
+        return self._move(f_to, f_from, ("f_to", "f_from"), 0)
+
+    @cached_property
+    def _integrals(self) -> list[Floats]:
+        ours, theirs = (side.space.mesh.topology.dim for side in self.sides)
+        if not 0 < ours == theirs:
+            raise ValueError(
+                f"Integrals over cells of the dimensions {ours} and {theirs} cannot be compared."
+            )
+        integrals = [unknown_integrals(side) for side in self.sides]
+        for side in self.sides:
+            side.release()
+        return integrals
+
+    def lost(self, u_from: fem.Function) -> Any:
+        """The integral of `u_from` less that of its image: a number, or one for each component.
+
+        For a conservative method it is what lies outside the target, less what the continued source
+        adds. Dofs that keep their values count as zero.
+        """
+        weights, u = self._integrals, checked_function(u_from, self._source, "u_from")
+        before, after = (
+            (integrals.T @ values[side.owned_dofs].reshape(len(integrals), side.components)).ravel()
+            for integrals, values, side in zip(
+                weights, (u.x.array, self._product(u)), self.sides, strict=True
+            )
+        )
+        lost, shape = self._source.comm.allreduce(before - after), self._source.space.value_shape
+        return lost.reshape(shape)[()] if lost.size == np.prod(shape) else lost
 
     def norm(
         self, norm: str = "L2", *, samples: int | None = None, zero_boundary: bool = True
@@ -210,7 +250,7 @@ class Transfer:
             zero_boundary: Take only functions that vanish on the source's boundary, and for
                 `"H1"` the seminorm.
         """
-        terms = [(1.0, self._matrix)]
+        terms = [(1.0, self.matrix)]
         return operator_norm(terms, self._source, self._target, norm, samples, zero_boundary)
 
     @property
@@ -232,5 +272,5 @@ class Transfer:
         """The `norm` of the difference from another operator between the same spaces."""
         if (self._source.given, self._target.given) != tuple(side.given for side in other.sides):
             raise ValueError("The two transfers are not between the same spaces.")
-        terms = [(1.0, self._matrix), (-1.0, other.matrix)]
+        terms = [(1.0, self.matrix), (-1.0, other.matrix)]
         return operator_norm(terms, self._source, self._target, norm, samples, zero_boundary)

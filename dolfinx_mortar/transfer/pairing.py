@@ -7,18 +7,30 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
+from dolfinx_mortar.transfer.fitted_element import element_of
 
-METHODS = ("interpolation", "l2", "lumped_l2", "pseudo_l2", "clement", "patch_l2", "diagonal_l2")
+METHODS = (
+    "interpolation",
+    "l2",
+    "lumped_l2",
+    "pseudo_l2",
+    "bounded",
+    "clement",
+    "patch_l2",
+    "diagonal_l2",
+)
+#: The methods that keep the integral.
+CONSERVATIVE = ("l2", "lumped_l2", "pseudo_l2", "bounded")
 
 _SOBOLEV_NAMES = {"HCurl": "H(curl)", "HDiv": "H(div)"}
 
 
 def is_scalar(V: fem.FunctionSpace) -> bool:
     """Whether the space is a scalar one, or the same scalar one for each component."""
-    return bool(
-        V.element.basix_element.value_size == 1
-        and V.element.basix_element.map_type == basix.MapType.identity
-    )
+    if V.ufl_element().is_quadrature:
+        return True
+    element = V.element.basix_element
+    return bool(element.value_size == 1 and element.map_type == basix.MapType.identity)
 
 
 def reference_integrals(element: basix.finite_element.FiniteElement) -> np.ndarray:
@@ -27,7 +39,8 @@ def reference_integrals(element: basix.finite_element.FiniteElement) -> np.ndarr
     return weights @ tabulate(element, points)[0, :, :, 0] / np.sum(weights)
 
 
-def _check_space(V: fem.FunctionSpace, role: str) -> None:
+def check_space(V: object, role: str) -> fem.FunctionSpace:
+    """The argument, if it is a space that can be the source or the target."""
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"The {role} must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
     element = V.ufl_element()
@@ -35,13 +48,21 @@ def _check_space(V: fem.FunctionSpace, role: str) -> None:
         raise ValueError(
             f"The {role} is a mixed space. Transfer each subspace, W.sub(k), by itself."
         )
-    if element.is_quadrature or element.is_real:
+    if element.is_real:
         raise ValueError(f"The {role}, {element}, has no basis functions on the cells.")
+    return V
 
 
 def _check_method(V_from: fem.FunctionSpace, V_to: fem.FunctionSpace, method: str) -> None:
+    if V_from.mesh.topology.dim == 0 and not (is_scalar(V_to) and V_to.element.interpolation_ident):
+        raise ValueError(
+            "Values at scattered points go only to dofs that are point values, unlike those of"
+            f" {V_to.ufl_element()}."
+        )
     if method == "interpolation":
         return
+    if 0 in (V_from.mesh.topology.dim, V_to.mesh.topology.dim):
+        raise ValueError(f"'{method}' integrates, and points have no measure. Use 'interpolation'.")
     if V_from.mesh.topology.dim < V_to.mesh.topology.dim:
         raise ValueError(
             f"'{method}' integrates over cells of dimension {V_to.mesh.topology.dim}, on which a"
@@ -56,23 +77,27 @@ def _check_method(V_from: fem.FunctionSpace, V_to: fem.FunctionSpace, method: st
                 f"'{method}' is not defined for the {role}, {V.ufl_element()}, which is in"
                 f" {_SOBOLEV_NAMES.get(kind, kind)}. Use 'interpolation' or 'l2'."
             )
-    element = V_to.element.basix_element
     if not V_to.element.interpolation_ident:
         raise ValueError(
             f"'{method}' needs target dofs that are point values, unlike those of"
             f" {V_to.ufl_element()}. Use 'interpolation' or 'l2'."
         )
-    if method == "lumped_l2" and reference_integrals(element).min() < 1e-10:
+    if method in ("lumped_l2", "bounded") and reference_integrals(element_of(V_to)).min() < 1e-10:
         raise ValueError(
-            f"'lumped_l2' divides by the integrals of the basis functions, and those of"
+            f"'{method}' divides by the integrals of the basis functions, and those of"
             f" {V_to.ufl_element()} are not all positive. Use 'pseudo_l2'."
+        )
+    if method == "bounded" and not V_from.element.interpolation_ident:
+        raise ValueError(
+            "'bounded' takes its bounds from source dofs that are point values, unlike those of"
+            f" {V_from.ufl_element()}."
         )
 
 
 def check_pairing(V_from: fem.FunctionSpace, V_to: fem.FunctionSpace, method: str) -> None:
     """Raise an error that names the cause unless the operator has a meaning for the spaces."""
-    _check_space(V_from, "source")
-    _check_space(V_to, "target")
+    if V_from.dofmap.index_map.size_global == 0:
+        raise ValueError("The source has no cells or points.")
     if MPI.Comm.Compare(V_from.mesh.comm, V_to.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError("The two meshes are on different communicators.")
     if V_from.mesh.geometry.dim != V_to.mesh.geometry.dim:

@@ -8,23 +8,18 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, distinct_rows, sum_by, unroll
-from dolfinx_mortar.compat import collapse, owned_cell_count
+from dolfinx_mortar.arrays import Array, Floats, Ints, distinct_rows, sum_by, unroll
+from dolfinx_mortar.compat import cell_names, collapse, geometry_dofmap, owned_cell_count
 from dolfinx_mortar.geometry.reference.cell_shapes import CellShapes
+from dolfinx_mortar.geometry.search.boxtree import BoxTree
+from dolfinx_mortar.geometry.search.exchange import Regions
 from dolfinx_mortar.geometry.search.location import Location, PointLocator
 from dolfinx_mortar.la.sparse import RowMatrix
-from dolfinx_mortar.meshes.parts import global_indices
+from dolfinx_mortar.meshes.neighbours import boundary_vertices, facet_partners
+from dolfinx_mortar.meshes.parts import ghost_scatter, global_indices
 from dolfinx_mortar.parallel.routing import IndexMap, Route, Scatter
 from dolfinx_mortar.transfer.basis import Basis, CellTable
-
-# A point is just outside the source if it is within this share of a cell's diagonal, taking the
-# larger of the two meshes' cells there. That covers a circle of eight segments.
-_JUST_OUTSIDE = 0.15
-
-
-def is_far(found: Location, target_size: Floats) -> Bools:
-    """Whether each located point is more than just outside the source."""
-    return found.distance > _JUST_OUTSIDE * np.maximum(found.cell_size, target_size)
+from dolfinx_mortar.transfer.fitted_element import element_of
 
 
 def in_chunks(items: Ints, size: int, comm: MPI.Comm | None = None) -> Iterator[Ints]:
@@ -46,20 +41,27 @@ class Side:
         given: The user's space.
         space: That space standing alone.
         components: Dofs for each unknown.
+        copies: Unknowns for each node.
         ghosts: Scatter to the unknowns that other ranks own.
+        cell_layout: The distribution of the cells.
+        solid: Whether they have the dimension of the space.
+        at_points: Whether the dofs are values at points alone, with no basis functions.
     """
 
     def __init__(self, V: fem.FunctionSpace, *, by_component: bool) -> None:
         self.given, self.comm = V, V.mesh.comm
         self._parent: Ints | None
         self.components: int
-        self._copies: int
+        self.copies: int
         self.space, self._parent = collapse(V) if V.component() else (V, None)
         index_map, bs = self.space.dofmap.index_map, self.space.dofmap.index_map_bs
-        self.components, self._copies = (bs, 1) if by_component else (1, bs)
-        self.layout = IndexMap.from_count(self.comm, index_map.size_local * self._copies)
-        self.global_unknowns = unroll(global_indices(index_map), self._copies)
+        self.components, self.copies = (bs, 1) if by_component else (1, bs)
+        self.layout = IndexMap.from_count(self.comm, index_map.size_local * self.copies)
+        self.global_unknowns = unroll(global_indices(index_map), self.copies)
         self.ghosts = Scatter(self.layout, self.global_unknowns[self.layout.owned :])
+        self.cell_layout = IndexMap.from_count(self.comm, owned_cell_count(V.mesh))
+        self.solid = V.mesh.topology.dim == V.mesh.geometry.dim
+        self.at_points = V.mesh.topology.dim == 0 or V.ufl_element().is_quadrature
 
     @cached_property
     def locator(self) -> PointLocator:
@@ -73,14 +75,25 @@ class Side:
         if V.element.needs_dof_transformations:
             single = V.ufl_element().sub_elements[0] if V.dofmap.bs > 1 else V.ufl_element()
             oriented = fem.finiteelement(V.mesh.topology.cell_type, single, V.mesh.geometry.x.dtype)
-        return Basis(V.element.basix_element, CellShapes(V.mesh), self._copies, oriented)
+        return Basis(element_of(V), CellShapes(V.mesh), self.copies, oriented)
+
+    @property
+    def cell_nodes(self) -> Ints:
+        """Local numbers of the space's nodes in each owned cell."""
+        return self.space.dofmap.list[: self.cell_layout.owned]
+
+    @cached_property
+    def node_ghosts(self) -> Scatter:
+        """Scatter to the nodes that other ranks own. Collective on first use."""
+        index_map = self.space.dofmap.index_map
+        return self.ghosts if self.copies == 1 else ghost_scatter(self.comm, index_map)
 
     @cached_property
     def cell_unknowns(self) -> Ints:
         """Local numbers of the unknowns of each owned cell."""
-        nodes = self.space.dofmap.list[: owned_cell_count(self.space.mesh)]
-        shape = (len(nodes), nodes.shape[1] * self._copies)
-        return nodes if self._copies == 1 else unroll(nodes.ravel(), self._copies).reshape(shape)
+        nodes = self.cell_nodes
+        shape = (len(nodes), nodes.shape[1] * self.copies)
+        return nodes if self.copies == 1 else unroll(nodes.ravel(), self.copies).reshape(shape)
 
     @cached_property
     def cells(self) -> CellTable:
@@ -91,17 +104,45 @@ class Side:
             topology.create_entity_permutations()
             orientation[:] = topology.get_cell_permutation_info()[: len(orientation)]
         unknowns = self.global_unknowns[self.cell_unknowns]
-        return CellTable(shapes.nodes, unknowns, orientation, shapes.straight, shapes.boxes)
+        numbers = self.cell_layout.indices()
+        return CellTable(shapes.nodes, unknowns, orientation, numbers, shapes.boxes)
+
+    @cached_property
+    def partners(self) -> Ints:
+        """By owned cell and facet, the global number of the cell beyond, or -1. Collective."""
+        return facet_partners(self.space.mesh)
+
+    @cached_property
+    def rim_cells(self) -> Ints:
+        """The owned cells with a vertex on the boundary. Collective on first use."""
+        nodes = geometry_dofmap(self.space.mesh)[: self.cell_layout.owned]
+        return np.flatnonzero(boundary_vertices(self.space.mesh).take(nodes).any(axis=1))
 
     def release(self) -> None:
         """Drop the tables of cells, which are larger than the operator built from them."""
-        for name in ("locator", "basis", "cell_unknowns", "cells"):
+        for name in ("locator", "basis", "cell_unknowns", "cells", "partners", "rim_cells"):
             self.__dict__.pop(name, None)
 
-    def cell_sizes(self, cells: Ints) -> Floats:
-        """Diagonals of the bounding boxes of some owned cells."""
-        boxes = self.cells.boxes[cells]
-        return np.linalg.norm(boxes[:, 1] - boxes[:, 0], axis=1)
+    def nodes_of(self, cells: Ints) -> Floats:
+        """The coordinates of the nodes of some local cells."""
+        mesh = self.space.mesh
+        return mesh.geometry.x[geometry_dofmap(mesh)[cells]].astype(np.float64, copy=False)
+
+    def cells_near(self, wanted: Floats, boxes: Floats) -> CellTable:
+        """Copies of the cells, from any rank, whose `boxes` may overlap those that this one wants.
+
+        Collective.
+        """
+        if self.comm.size == 1:
+            return self.cells
+        rows, ranks = Regions(self.comm, BoxTree(wanted)).overlapping(boxes)
+        return self.cells.take(rows).send(Route(self.comm, ranks))
+
+    def by_cell(self, values: Floats) -> RowMatrix:
+        """The matrix, cells by unknowns, with a value for each unknown of each owned cell."""
+        indptr = np.arange(len(values) + 1) * values.shape[1]
+        columns = self.cells.unknowns.ravel()
+        return RowMatrix(self.cell_layout, self.layout, indptr, columns, values.ravel())
 
     def fetch(self, found: Location) -> tuple[CellTable, Ints]:
         """Copies of the cells in which points were found, and each point's row. Collective."""
@@ -122,7 +163,7 @@ class Side:
             A name for each unknown of each owned cell, and the least name of each local unknown.
         """
         count, size = self.cell_unknowns.shape
-        original = np.asarray(self.space.mesh.topology.original_cell_index)[:count]
+        original = cell_names(self.space.mesh)[:count]
         names = unroll(original, size).reshape(count, size)
         least = np.full(len(self.global_unknowns), np.iinfo(np.int64).max)
         np.minimum.at(least, self.cell_unknowns, names)
@@ -133,10 +174,15 @@ class Side:
         dofs = unroll(unknowns, self.components)
         return dofs if self._parent is None else self._parent[dofs]
 
+    @cached_property
+    def owned_dofs(self) -> Ints:
+        """Those of all owned unknowns."""
+        return self.given_dofs(np.arange(self.layout.owned))
+
     def injection(self) -> RowMatrix:
         """The matrix from the dofs of `space` to the user's vectors. Collective."""
         dofmap, dofs = self.given.dofmap, self.layout.blocked(self.components)
         layout = IndexMap.from_count(self.comm, dofmap.index_map.size_local * dofmap.index_map_bs)
         numbers = unroll(global_indices(dofmap.index_map), dofmap.index_map_bs)
-        rows = numbers[self.given_dofs(np.arange(self.layout.owned))]
+        rows = numbers[self.owned_dofs]
         return RowMatrix.from_entries(layout, dofs, rows, dofs.indices(), np.ones(dofs.owned))

@@ -6,9 +6,9 @@ from blocks import block
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dolfinx_mortar.arrays import padded
 from dolfinx_mortar.geometry.intersection.supermesh import intersect, list_pieces
 from dolfinx_mortar.geometry.reference.cell_shapes import make_simplices
-from dolfinx_mortar.geometry.search.boxtree import padded
 
 pytestmark = pytest.mark.serial
 seeds, dimensions = st.integers(0, 2**32), st.integers(1, 3)

@@ -30,6 +30,7 @@ from dolfinx_mortar.geometry.intersection.facet_pieces import (
     cut_pairs,
     enter_frame,
 )
+from dolfinx_mortar.geometry.reference.cell_maps import polynomial
 from dolfinx_mortar.geometry.reference.facet_shapes import FacetMaps
 
 #: The rows of `FacingPoints.table`. The first four are the two reference coordinates on each side.
@@ -98,26 +99,6 @@ class FacingPoints:
         It is worked out only if a facet of the pair is warped, and is 1 otherwise.
         """
         return self._rows(COSINE, 1)[0]
-
-
-@inline_kernel
-def polynomial(
-    terms: Floats, i: int, j: int, powers: Static, s: Lanes, t: Lanes
-) -> tuple[Lanes, Lanes, Lanes]:
-    """`Σ terms[i, j, a, b] sᵃ tᵇ` over two or more powers of each, and its two derivatives."""
-    last = len(powers) - 1
-    value = along_s = along_t = lanes(0.0)
-    for a in range(last, -1, -1):
-        slope = lanes(terms[i, j, a, last])
-        row = slope * t + terms[i, j, a, last - 1]
-        for b in range(last - 2, -1, -1):
-            row, slope = row * t + terms[i, j, a, b], slope * t + row
-        if a == last:
-            value, along_t = row, slope
-        else:
-            along_s = value if a == last - 1 else along_s * s + value
-            value, along_t = value * s + row, along_t * s + slope
-    return value, along_s, along_t
 
 
 @inline_kernel

@@ -20,18 +20,29 @@ _NO_VOLUME = 1e-14
 
 
 @dataclass(frozen=True)
-class Intersections:
-    """The pairs of a target and a source simplex that share some volume, in order of the target.
+class Pairs:
+    """Pairs of a target and a source simplex.
 
     Attributes:
         target: The target of each pair.
         source: Its source.
-        mixed: `∫ λᵢ μⱼ` over it, with the barycentric coordinates of the target and the source.
-        covered: For each target simplex, `∫ λᵢ λⱼ` over all its intersections.
+        dim: The dimension of all.
     """
 
     target: Ints
     source: Ints
+    dim: int
+
+
+@dataclass(frozen=True)
+class Intersections(Pairs):
+    """The pairs that share some volume, in order of the target.
+
+    Attributes:
+        mixed: `∫ λᵢ μⱼ` over each, with the barycentric coordinates of the target and the source.
+        covered: For each target simplex, `∫ λᵢ λⱼ` over all its intersections.
+    """
+
     mixed: Floats
     covered: Floats
 
@@ -41,7 +52,7 @@ class Pieces:
     """Simplices that fill some intersections.
 
     Attributes:
-        pair: The intersection of each, ascending.
+        pair: The pair of each, ascending.
         vertices: Its vertices, relative to the first vertex of the target simplex.
         volumes: Its measure.
     """
@@ -128,7 +139,7 @@ def intersect(
     count = _integrate(
         targets, sources, table, static(n), static(n * n), new_workspace(), mixed, covered
     )
-    return Intersections(table[0, :count], table[1, :count], mixed[:count], covered)
+    return Intersections(table[0, :count], table[1, :count], dim, mixed[:count], covered)
 
 
 @lean_kernel
@@ -167,10 +178,10 @@ def _list_pieces(
 
 
 def list_pieces(
-    targets: Simplices, sources: Simplices, found: Intersections, most: int
+    targets: Simplices, sources: Simplices, found: Pairs, most: int
 ) -> Iterator[Pieces]:
-    """The pieces of the intersections, in batches of about `most`."""
-    n, room, done, w = found.mixed.shape[1], most + MAX_PIECES, 0, new_workspace()
+    """The pieces of the pairs' intersections, in batches of about `most`."""
+    n, room, done, w = found.dim + 1, most + MAX_PIECES, 0, new_workspace()
     while done < len(found.target):
         pair, vertices, volumes = np.empty(room, np.int64), np.empty((room, n, 3)), np.empty(room)
         done, count = _list_pieces(

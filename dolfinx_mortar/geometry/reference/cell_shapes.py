@@ -1,6 +1,5 @@
 """Cells given by their own node coordinates, which is how they travel between ranks."""
 
-from itertools import permutations
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -10,14 +9,14 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_mortar._jit import kernel
-from dolfinx_mortar.arrays import Bools, Floats, Ints
+from dolfinx_mortar.arrays import Floats, Ints
 from dolfinx_mortar.compat import coordinate_basis
 from dolfinx_mortar.geometry.reference.cells import cell_boxes, owned_cells
 from dolfinx_mortar.geometry.reference.pullback import pull_back
 
-# A cell is straight or affine if it departs from that by no more than the rounding of sums over
+# A cell is affine if it departs from that by no more than the rounding of sums over
 # its nodes, as a share of its size, plus that of the coordinates themselves, as a share of theirs.
-_STRAIGHT = 1e-13
+_AFFINE = 1e-13
 _ROUNDING = 8 * np.finfo(np.float64).eps
 
 
@@ -77,6 +76,13 @@ def measures(jacobians: Floats) -> Floats:
     return np.sqrt(np.linalg.det(jacobians.swapaxes(-1, -2) @ jacobians))
 
 
+def left_inverses(jacobians: Floats) -> Floats:
+    """The inverses of Jacobians, or their pseudo-inverses if they have more rows than columns."""
+    if jacobians.shape[-1] == jacobians.shape[-2]:
+        return np.linalg.inv(jacobians)
+    return np.linalg.solve(jacobians.mT @ jacobians, jacobians.mT)
+
+
 class CellShapes:
     """The geometry of a mesh's cells. Collective to create.
 
@@ -85,53 +91,51 @@ class CellShapes:
     Attributes:
         nodes: Those of the owned cells.
         boxes: The owned cells' bounding boxes.
-        straight: Whether each is a polytope with flat faces, which can be clipped exactly.
+        simplex: Whether the reference cell is one.
         affine: Whether all cells on all ranks are affine images of the reference cell.
-        distortion: The largest departure from that among the straight ones, relative to their size.
+        straight: Whether all have straight edges.
+        distortions: How far each owned cell's nodes lie from where an affine map would put them,
+            in reference coordinates.
     """
 
     def __init__(self, mesh: Mesh) -> None:
         self.element = coordinate_basis(mesh)
         self.tdim, self.gdim = mesh.topology.dim, mesh.geometry.dim
         self._cells = owned_cells(mesh)
-        self.simplex = self._cells.simplex
+        self.simplex = self._cells.simplex_axes == self.tdim
         self.nodes: Floats = self._cells.x.take(self._cells.nodes, axis=0)
         self.boxes = cell_boxes(mesh, self._cells)
         corners = np.asarray(basix.geometry(self.element.cell_type))
         self._axes = np.flatnonzero(corners.sum(axis=1) == 1)
-        self.straight: Bools = np.ones(len(self.nodes), dtype=bool)
-        self.affine, self.distortion = True, 0.0
+        self.affine = self.straight = True
+        self.distortions = np.zeros(len(self.nodes))
         if not self._cells.affine:
             self._classify(mesh.comm)
 
     def _classify(self, comm: MPI.Comm) -> None:
         size = np.linalg.norm(self.boxes[:, 1] - self.boxes[:, 0], axis=1)
-        noise = _STRAIGHT * size + _ROUNDING * np.abs(self.nodes).max(axis=(1, 2))
-        relative, points = self.nodes - self.nodes[:, :1], np.asarray(self.element.points)
+        noise = _AFFINE * size + _ROUNDING * np.abs(self.nodes).max(axis=(1, 2))
+        relative = self.nodes - self.nodes[:, :1]
+        points = np.asarray(self.element.points, dtype=np.float64)
         linear = vertex_shapes(self.element.cell_type, points)
-        bulge = relative - linear @ relative[:, : linear.shape[1]]
-        self.straight = np.abs(bulge).max(axis=(1, 2)) <= noise
-        if self.element.cell_type == basix.CellType.hexahedron:
-            for a, b, c, d in basix.topology(self.element.cell_type)[2]:
-                edges = relative[:, [b, c, d]] - relative[:, [a]]
-                area = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1)
-                self.straight &= np.abs(np.linalg.det(edges)) <= noise * area
+        bulge = np.abs(relative - linear @ relative[:, : linear.shape[1]]).max(axis=(1, 2))
         warp = np.abs(relative - points @ relative[:, self._axes]).max(axis=(1, 2))
+        self.straight = comm.allreduce(bool((bulge <= noise).all()), op=MPI.LAND)
         self.affine = comm.allreduce(bool((warp <= noise).all()), op=MPI.LAND)
-        shortest = np.linalg.norm(relative[:, self._axes], axis=2).min(axis=1)
-        largest = np.max(warp / shortest, where=self.straight & (warp > noise), initial=0)
-        self.distortion = comm.allreduce(largest, op=MPI.MAX)
-
-    def simplices(self, nodes: Floats) -> Simplices:
-        """Straight cells cut into equal numbers of simplices, each with the cell's first vertex."""
-        if self.simplex:
-            return make_simplices(nodes[:, : self.tdim + 1])
-        paths = [np.cumsum([0, *steps]) for steps in permutations(self._axes)]
-        return make_simplices(nodes[:, np.array(paths)].reshape(-1, self.tdim + 1, 3))
+        if not self.affine:
+            design = np.column_stack([points, np.ones(len(points))])
+            fit = np.linalg.pinv(design) @ relative
+            departures = (relative - design @ fit) @ left_inverses(fit[:, :-1].swapaxes(1, 2)).mT
+            self.distortions = np.abs(departures).max(axis=(1, 2))
 
     def offsets(self, nodes: Floats, reference: Floats) -> Floats:
         """Images of the same reference points in each cell, relative to its first node."""
         return tabulate(self.element, reference)[0, :, :, 0] @ (nodes - nodes[:, :1])
+
+    def images(self, nodes: Floats, cell: Ints, reference: Floats) -> Floats:
+        """As `offsets`, for one reference point in each of the given cells."""
+        shapes = tabulate(self.element, reference)[0, :, :, 0]
+        return np.einsum("pn,pnk->pk", shapes, (nodes - nodes[:, :1])[cell])
 
     def jacobians(self, nodes: Floats, cell: Ints, reference: Floats) -> Floats:
         """Jacobians, `gdim` by `tdim`, at one reference point in each of the given cells."""
@@ -140,6 +144,18 @@ class CellShapes:
             return relative[:, self._axes].swapaxes(1, 2)[cell]
         gradients = tabulate(self.element, reference, 1)[1:, :, :, 0]
         return relative[cell].swapaxes(1, 2) @ gradients.transpose(1, 2, 0)
+
+    def measures(self, nodes: Floats, reference: Floats) -> Floats:
+        """The ratios of physical to reference measure, at the same points in each cell."""
+        if self.affine and len(reference) > 1:
+            return np.repeat(self.measures(nodes, reference[:1]), len(reference), axis=1)
+        gradients = tabulate(self.element, reference, 1)[1:, :, :, 0]
+        relative = (nodes - nodes[:, :1]).transpose(2, 0, 1)
+        a, *others = (np.ascontiguousarray(relative) @ slopes.T for slopes in gradients)
+        if others:
+            b = others[0]
+            a = np.array([a[k - 2] * b[k - 1] - a[k - 1] * b[k - 2] for k in range(3)])
+        return np.abs((a * others[1]).sum(axis=0)) if self.tdim == 3 else np.sqrt((a * a).sum(0))
 
     def pull_back(self, nodes: Floats, cell: Ints, offsets: Floats) -> Floats:
         """Reference coordinates of points, each given relative to the first node of its cell."""

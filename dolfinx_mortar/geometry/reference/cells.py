@@ -11,8 +11,15 @@ from dolfinx_mortar._jit import kernel
 from dolfinx_mortar.arrays import Floats, Ints
 from dolfinx_mortar.compat import coordinate_basis, geometry_dofmap, owned_cell_count
 
-_SIMPLICES = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
-_BOXES = (basix.CellType.quadrilateral, basix.CellType.hexahedron)
+#: How many leading reference coordinates span a simplex. Each other one runs from 0 to 1.
+SIMPLEX_AXES = {
+    basix.CellType.interval: 1,
+    basix.CellType.triangle: 2,
+    basix.CellType.quadrilateral: 0,
+    basix.CellType.tetrahedron: 3,
+    basix.CellType.prism: 2,
+    basix.CellType.hexahedron: 0,
+}
 
 
 class Cells(NamedTuple):
@@ -22,19 +29,19 @@ class Cells(NamedTuple):
         x: Node coordinates, three each.
         nodes: The nodes of each cell, vertices first.
         tdim: Topological dimension.
-        simplex: Whether the reference cell is the unit simplex; otherwise it is the unit cube.
+        simplex_axes: The cell type's entry in `SIMPLEX_AXES`.
         affine: Whether the cells are simplices with straight sides.
         exponents: Powers of the three reference coordinates in each monomial.
         coefficients: Column `k` expands the shape function of node `k` in those monomials.
         faces: Origin and up to two edge vectors of each vertex, edge and face of the reference
             cell, the cell itself excepted.
-        face_dims: Their dimensions.
+        face_dims: Their dimensions, and their numbers of simplex axes.
     """
 
     x: Floats
     nodes: Ints
     tdim: int
-    simplex: bool
+    simplex_axes: int
     affine: bool
     exponents: Ints
     coefficients: Floats
@@ -46,8 +53,7 @@ def monomial_expansion(element: basix.finite_element.FiniteElement) -> tuple[Int
     """Exponents of monomials, and the coefficients in them of a scalar element's basis."""
     tdim, degree = len(basix.topology(element.cell_type)) - 1, element.embedded_superdegree
     powers = np.array(list(product(range(degree + 1), repeat=tdim)))
-    if element.cell_type in _SIMPLICES:
-        powers = powers[powers.sum(axis=1) <= degree]
+    powers = powers[powers[:, : SIMPLEX_AXES[element.cell_type]].sum(axis=1) <= degree]
     points = powers / max(degree, 1)
     vandermonde = np.prod(points[:, None] ** powers, axis=2)
     values = np.asarray(element.tabulate(0, points.astype(element.dtype)))[0, :, :, 0]
@@ -62,13 +68,13 @@ def _reference_faces(cell_type: basix.CellType) -> tuple[Floats, Ints]:
     for face, (dim, entity) in zip(faces, entities, strict=True):
         face[: dim + 1, : vertices.shape[1]] = vertices[entity[: dim + 1]]
         face[1 : dim + 1] -= face[0]
-    return faces, np.array([dim for dim, _ in entities])
+    return faces, np.array([(dim, dim * (len(entity) == dim + 1)) for dim, entity in entities])
 
 
 def owned_cells(mesh: Mesh) -> Cells:
     """The cells that this rank owns."""
     element = coordinate_basis(mesh)
-    if element.cell_type not in _SIMPLICES + _BOXES:
+    if element.cell_type not in SIMPLEX_AXES:
         raise ValueError(f"Meshes of {element.cell_type.name} cells are not supported.")
     tdim = mesh.topology.dim
     nodes = geometry_dofmap(mesh)[: owned_cell_count(mesh)]
@@ -76,7 +82,7 @@ def owned_cells(mesh: Mesh) -> Cells:
         np.array(mesh.geometry.x, dtype=np.float64),
         np.array(nodes, dtype=np.int32, order="C"),
         tdim,
-        element.cell_type in _SIMPLICES,
+        SIMPLEX_AXES[element.cell_type],
         element.dim == tdim + 1,
         *monomial_expansion(element),
         *_reference_faces(element.cell_type),

@@ -244,14 +244,19 @@ def facet_maps(shapes: FacetShapes, groups: Groups) -> FacetMaps:
             x - x[:, :1], view.traces, (1, 0)
         ).transpose(0, 2, 3, 1)
     coefficients[:, 0, 0, :dim] = shapes.x[:, 0]
-    nonlinear = np.add.outer(range(size), range(size)) > 1
-    width = shapes.area / shapes.diameter ** (dim - 2)
-    distortion = (
-        np.sqrt(np.einsum("fabk,fabk->abf", coefficients, coefficients)[nonlinear]).sum(axis=0)
-        / width
-    )
     coefficients[:, 0, 1, 2] += dim == 2
-    warped = shapes.warp > _FLAT
-    levels = np.where(warped, 1, len(BULGES)) * (shapes.bulge > BULGES[0] / 4)
     normal = np.pad(shapes.normal, ((0, 0), (0, 3 - dim)))
-    return FacetMaps(coefficients, normal, distortion, levels, warped, shapes.warp > _NEARLY_FLAT)
+    width = shapes.area / shapes.diameter ** (dim - 2)
+    return maps_from(coefficients, normal, width, shapes.warp, shapes.bulge)
+
+
+def maps_from(
+    coefficients: Floats, normal: Floats, width: Floats, warp: Floats, bulge: Floats
+) -> FacetMaps:
+    """The maps with these coefficients, for facets of some widths and with `FacetShapes`' measures."""
+    size = coefficients.shape[1]
+    nonlinear = coefficients[:, np.add.outer(range(size), range(size)) > 1]
+    distortion = np.sqrt(np.einsum("fmk,fmk->mf", nonlinear, nonlinear)).sum(axis=0) / width
+    warped = warp > _FLAT
+    levels = np.where(warped, 1, len(BULGES)) * (bulge > BULGES[0] / 4)
+    return FacetMaps(coefficients, normal, distortion, levels, warped, warp > _NEARLY_FLAT)

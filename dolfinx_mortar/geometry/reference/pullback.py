@@ -18,6 +18,8 @@ REFERENCE = 5
 _FACE = 6  # Two rows for the tangents of a face, one to spare, and the residual at its origin.
 _ON_FACE = 10  # A candidate for the nearest reference point, on one face.
 _NEAREST = 11  # The best of those so far.
+#: Row with the vector to the point from the nearest point of the cell.
+GAP = 12
 
 # Newton's method takes a few steps in a cell, and is given up on a point that has no preimage.
 _MAX_STEPS = 30
@@ -27,7 +29,7 @@ _CONVERGED = 1e-14
 
 def new_scratch() -> Floats:
     """Work space for the kernels of this module."""
-    return np.zeros((12, 3))
+    return np.zeros((13, 3))
 
 
 @inline_kernel
@@ -64,15 +66,15 @@ def _least_squares(s: Floats, first: int, dim: int, result: int) -> None:
 
 
 @inline_kernel
-def violation(s: Floats, row: int, tdim: int, simplex: bool) -> float:
+def violation(s: Floats, row: int, tdim: int, simplex_axes: int) -> float:
     """How far a reference point lies outside the reference cell; negative inside."""
     worst, total = -np.inf, 0.0
     for k in range(tdim):
         worst = max(worst, max(-s[row, k], s[row, k] - 1.0))
-        total += s[row, k]
+        total += s[row, k] * (k < simplex_axes)
     if total != total:
         return np.inf
-    return max(worst, total - 1.0) if simplex else worst
+    return max(worst, total - 1.0)
 
 
 @lean_kernel
@@ -118,10 +120,10 @@ def first_guess(cells: Cells, cell: int, points: Floats, point: int, s: Floats) 
         _least_squares(s, _TANGENTS, cells.tdim, REFERENCE)
     else:
         for k in range(3):
-            centre = 1.0 / (cells.tdim + 1) if cells.simplex else 0.5
+            centre = 1.0 / (cells.simplex_axes + 1) if k < cells.simplex_axes else 0.5
             s[_CURRENT, k] = centre if k < cells.tdim else 0.0
         _linearise(cells, cell, points, point, s)
-    return violation(s, REFERENCE, cells.tdim, cells.simplex)
+    return violation(s, REFERENCE, cells.tdim, cells.simplex_axes)
 
 
 @inline_kernel
@@ -132,7 +134,7 @@ def _linear_distance(s: Floats, row: int, tdim: int) -> float:
         gap = s[_RESIDUAL, k]
         for axis in range(tdim):
             gap -= s[axis, k] * (s[row, axis] - s[_CURRENT, axis])
-        total += gap * gap
+        s[GAP, k], total = gap, total + gap * gap
     return np.sqrt(total)
 
 
@@ -148,8 +150,8 @@ def _nearest_on_boundary(cells: Cells, s: Floats) -> None:
                 s[_FACE, k] += s[axis, k] * faces[face, 1, axis]
                 s[_FACE + 1, k] += s[axis, k] * faces[face, 2, axis]
                 s[_FACE + 3, k] -= s[axis, k] * (faces[face, 0, axis] - s[_CURRENT, axis])
-        _least_squares(s, _FACE, cells.face_dims[face], _ON_FACE)
-        if violation(s, _ON_FACE, cells.face_dims[face], cells.simplex) > 0:
+        _least_squares(s, _FACE, cells.face_dims[face, 0], _ON_FACE)
+        if violation(s, _ON_FACE, cells.face_dims[face, 0], cells.face_dims[face, 1]) > 0:
             continue
         u, v = s[_ON_FACE, 0], s[_ON_FACE, 1]
         for k in range(3):
@@ -180,7 +182,7 @@ def distance_to_cell(cells: Cells, cell: int, points: Floats, point: int, s: Flo
     distance, row = np.inf, REFERENCE
     for _ in range(_MAX_STEPS):
         row = REFERENCE
-        if violation(s, REFERENCE, cells.tdim, cells.simplex) > 0:
+        if violation(s, REFERENCE, cells.tdim, cells.simplex_axes) > 0:
             _nearest_on_boundary(cells, s)
             row = _NEAREST
         distance = _linear_distance(s, row, cells.tdim)

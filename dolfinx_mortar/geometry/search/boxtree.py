@@ -7,7 +7,7 @@ dimensions. Touching boxes overlap.
 import numpy as np
 
 from dolfinx_mortar._jit import inline_kernel, kernel
-from dolfinx_mortar.arrays import Floats, Ints
+from dolfinx_mortar.arrays import Floats, Ints, padded
 
 # Testing this many boxes costs about as much as going down one more level.
 _LEAF_SIZE = 4
@@ -16,13 +16,6 @@ _USUAL_SPREAD = 2
 
 #: Room for the nodes that wait in a traversal: more than any tree is deep.
 STACK_SIZE = 64
-
-
-def padded(points: Floats) -> Floats:
-    """Contiguous copy of points with zeros appended to make three coordinates."""
-    result = np.zeros((*points.shape[:-1], 3))
-    result[..., : points.shape[-1]] = points
-    return result
 
 
 def boxes_around(points: Floats, margin: Floats | float = 0.0) -> Floats:

@@ -1,6 +1,6 @@
 """Finding, on any rank, the cell that contains a point or lies nearest to it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -8,16 +8,18 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_mortar._jit import at, inline_kernel, lean_kernel
-from dolfinx_mortar.arrays import Floats, Ints
+from dolfinx_mortar.arrays import Floats, Ints, padded
+from dolfinx_mortar.compat import cell_names
 from dolfinx_mortar.geometry.reference.cells import Cells, cell_boxes, owned_cells
 from dolfinx_mortar.geometry.reference.pullback import (
+    GAP,
     REFERENCE,
     distance_to_cell,
     first_guess,
     new_scratch,
     violation,
 )
-from dolfinx_mortar.geometry.search.boxtree import STACK_SIZE, BoxTree, boxes_around, padded
+from dolfinx_mortar.geometry.search.boxtree import STACK_SIZE, BoxTree, boxes_around
 from dolfinx_mortar.geometry.search.exchange import Regions
 from dolfinx_mortar.parallel.routing import Route, global_any
 from dolfinx_mortar.parallel.table import Table
@@ -131,7 +133,7 @@ def _search(
                     size += (boxes[cell, 1, k] - boxes[cell, 0, k]) ** 2
                     offer[0, _X + k] = s[REFERENCE, k]
                 size = np.sqrt(size)
-                outside = violation(s, REFERENCE, cells.tdim, cells.simplex)
+                outside = violation(s, REFERENCE, cells.tdim, cells.simplex_axes)
                 if distance <= _TIE * size + noise:
                     distance = 0.0
                 if distance > radius:
@@ -146,8 +148,17 @@ def _search(
                 reach = min(reach, (distance + _TIE * size) ** 2)
 
 
+@lean_kernel
+def _measure_gaps(cells: Cells, cell: Ints, points: Floats, gaps: Floats, s: Floats) -> None:
+    for point in range(len(points)):
+        first_guess(cells, cell[point], points, point, s)
+        distance_to_cell(cells, cell[point], points, point, s)
+        for k in range(3):
+            gaps[point, 0, k], gaps[point, 1, k] = s[REFERENCE, k], s[GAP, k]
+
+
 class PointLocator:
-    """Locates points in a distributed mesh of simplices, quadrilaterals or hexahedra.
+    """Locates points in a distributed mesh of any cells but pyramids.
 
     Creating and using it are collective. The cells may be curved, and of lower dimension than the
     space. Where several cells fit equally well, the choice does not depend on the partition.
@@ -161,8 +172,9 @@ class PointLocator:
         margin = 2 * _TIE * extent + 3 * _ROUNDING * np.abs(cells.x).max(initial=0)
         boxes += margin[:, None, None] * np.array([[-1.0], [1.0]])
         self._tree = BoxTree(boxes)
+        self._unsorted = cells
         self._cells = cells._replace(nodes=cells.nodes.take(self._tree.order, axis=0))
-        self._priority = np.asarray(mesh.topology.original_cell_index)[self._tree.order]
+        self._priority = cell_names(mesh)[self._tree.order]
         self._regions = Regions(mesh.comm, self._tree)
         self._largest = mesh.comm.allreduce(extent.max(initial=0), op=MPI.MAX)
         if not self._largest > 0:
@@ -186,6 +198,32 @@ class PointLocator:
             distance=best[:, _DISTANCE].copy(),
             cell_size=best[:, _SIZE].copy(),
         )
+
+    def measure(self, found: Location, points: Floats) -> tuple[Location, Floats]:
+        """Where points lie relative to the cells of `found`, which need not be the nearest.
+
+        Also returns the vector to each point from the nearest point of its cell.
+        """
+        route, points = Route(self.mesh.comm, found.rank), padded(points)
+        cells = route.forward(found.cell).astype(np.int64)
+        answers = np.empty((len(cells), 2, 3))
+        _measure_gaps(self._unsorted, cells, route.forward(points), answers, new_scratch())
+        reference, gaps = route.reverse(answers).swapaxes(0, 1)
+        distance = np.linalg.norm(gaps, axis=1)
+        distance[distance <= _TIE * found.cell_size + _ROUNDING * np.abs(points).sum(axis=1)] = 0
+        reference = reference[:, : self._cells.tdim].copy()
+        return replace(found, reference=reference, distance=distance), gaps
+
+    def nodes(self, found: Location) -> Floats:
+        """The coordinates of the nodes of the cell of each located point."""
+        route, cells = Route(self.mesh.comm, found.rank), self._unsorted
+        return route.reverse(cells.x[cells.nodes[route.forward(found.cell)]])
+
+    def vertices(self, found: Location) -> Ints:
+        """The global numbers of the geometry's nodes in the cell of each located point."""
+        route, numbers = Route(self.mesh.comm, found.rank), self.mesh.geometry.index_map()
+        nodes = self._unsorted.nodes[route.forward(found.cell)]
+        return route.reverse(numbers.local_to_global(nodes.ravel()).reshape(nodes.shape))
 
     def _search_here(self, points: Floats, radius: float) -> Floats:
         best = np.zeros((len(points), _COLUMNS))

@@ -10,7 +10,8 @@ from dolfinx_mortar._jit import Static, at, kernel, lean_kernel, static
 from dolfinx_mortar._jit.lanes import WIDTH, lanes, leading, load, store, total
 from dolfinx_mortar.arrays import Floats, Ints, grouped, offsets_of, segment_ids, stack_padded
 from dolfinx_mortar.errors import shared_errors
-from dolfinx_mortar.geometry.intersection.facet_overlay import GAP, WEIGHT, polynomial
+from dolfinx_mortar.geometry.intersection.facet_overlay import GAP, WEIGHT
+from dolfinx_mortar.geometry.reference.cell_maps import polynomial
 from dolfinx_mortar.meshes.stack import MeshStack, Views
 from dolfinx_mortar.mortar.interfaces.detection import GroupedPairs
 from dolfinx_mortar.mortar.interfaces.intersections import SharedPairs, quadrature_points

@@ -1,0 +1,156 @@
+"""The cells of surfaces and curves as nearly flat patches, and quadrature where two face each other."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import basix
+import numpy as np
+
+from dolfinx_mortar._jit.lanes import WIDTH
+from dolfinx_mortar.arrays import Floats, Ints
+from dolfinx_mortar.geometry.intersection.facet_overlay import (
+    COSINE,
+    HEIGHT,
+    WEIGHT,
+    FacingPoints,
+    gauss_rule,
+    integration_points,
+)
+from dolfinx_mortar.geometry.reference.cell_maps import dense_expansion
+from dolfinx_mortar.geometry.reference.cell_shapes import CellShapes, vertex_shapes
+from dolfinx_mortar.geometry.reference.facet_shapes import FacetMaps, maps_from
+from dolfinx_mortar.geometry.reference.facets import facet_view
+from dolfinx_mortar.geometry.reference.integration_cells import BULGES, integration_cells
+from dolfinx_mortar.geometry.reference.lattices import subcell_maps
+from dolfinx_mortar.geometry.search.boxtree import boxes_around
+from dolfinx_mortar.parallel.table import Table
+
+#: A patch's nodes should lie no farther apart across it than this share of its size.
+WARP = 0.08
+_CURVE_POINTS, _CURVE_STEPS, _CURVE_EXTRA = 1 << 14, 12, 16
+# A triangle and a quadrilateral, as facets.
+_VIEWS = tuple(
+    facet_view(basix.create_element(basix.ElementFamily.P, solid, 1))
+    for solid in (basix.CellType.tetrahedron, basix.CellType.hexahedron)
+)
+
+
+def _lengths(vectors: Floats) -> Floats:
+    return np.sqrt(np.einsum("...k,...k->...", vectors, vectors))
+
+
+@dataclass(frozen=True, eq=False)
+class Patches(Table):
+    """The cells of a lattice in each of some cells, cell after cell.
+
+    Attributes:
+        coefficients: As in `FacetMaps`.
+        axis: The unit normal of each, or on a curve the direction of its chord.
+        area: The measure of the polygon of its corners.
+        size: The diagonal of its bounding box.
+        boxes: That box.
+        warp: How far its nodes lie off its plane or chord, as a share of the size.
+        bulge: How far they lie from their places on a patch with straight edges, likewise.
+        quadrilateral: 1 if it has four corners, and else 0.
+    """
+
+    coefficients: Floats
+    axis: Floats
+    area: Floats
+    size: Floats
+    boxes: Floats
+    warp: Floats
+    bulge: Floats
+    quadrilateral: Ints
+
+    @classmethod
+    def of(cls, shapes: CellShapes, nodes: Floats, n: int, powers: int) -> Self:
+        """The patches with `n` to an edge, as polynomials with so many `powers` of a coordinate."""
+        element, points = shapes.element, np.asarray(shapes.element.points, dtype=np.float64)
+        if n > 1:
+            origins, axes = subcell_maps(element.cell_type, n)
+            places = (origins[:, None] + points @ axes).reshape(-1, shapes.tdim)
+            nodes = (nodes[:, :1] + shapes.offsets(nodes, places)).reshape(-1, len(points), 3)
+        x, linear = nodes - nodes[:, :1], vertex_shapes(element.cell_type, points)
+        dense, corners = dense_expansion(element)[:, :, 0], linear.shape[1]
+        dense = np.pad(dense, [(0, powers - len(dense))] * 2 + [(0, 0)])
+        coefficients = (dense.reshape(powers**2, -1) @ x).reshape(-1, powers, powers, 3)
+        coefficients[:, 0, 0] = nodes[:, 0]
+        if corners == 2:
+            vectors = x[:, 1]
+        else:  # Half the product of the diagonals.
+            vectors = np.cross(x[:, 1] - x[:, 2], x[:, corners - 1]) / 2
+        area, boxes = _lengths(vectors), boxes_around(nodes)
+        axis, size = vectors / area[:, None], _lengths(boxes[:, 1] - boxes[:, 0])
+        warp, bulge = np.zeros((2, len(x)))
+        if not shapes.affine:
+            off = _lengths(np.cross(x, axis[:, None])) if corners == 2 else np.matvec(x, axis)
+            warp, bulge = np.ptp(off, axis=1), _lengths(x - linear @ x[:, :corners]).max(axis=1)
+            boxes += 2 * bulge[:, None, None] * np.array([[-1.0], [1.0]])
+        kinds = np.full(len(x), int(corners == 4))
+        return cls(coefficients, axis, area, size, boxes, warp / size, bulge / size, kinds)
+
+    def sines(self, pairs: Ints) -> Floats:
+        """The sine of the angle between the axes of each pair."""
+        return _lengths(np.cross(*self.axis.take(pairs, axis=0)))
+
+    def maps(self) -> FacetMaps:
+        """The patches of a surface as facets."""
+        return maps_from(self.coefficients, self.axis, self.area / self.size, self.warp, self.bulge)
+
+
+def surface_points(
+    patches: Patches, maps: FacetMaps, pairs: Ints, degree: int
+) -> Iterator[FacingPoints]:
+    """A rule on the parts of pairs of patches that face each other along the first one's normal."""
+    side = (
+        integration_cells(_VIEWS, len(BULGES) * (maps.coefficients.shape[1] > 2)),
+        patches.quadrilateral,
+    )
+    return integration_points(maps, pairs, (side, side), degree)
+
+
+def _along(coefficients: Floats, s: Floats) -> tuple[Floats, Floats]:
+    """By curve and parameter, the position and the tangent."""
+    value = slope = np.zeros((*s.shape, coefficients.shape[2]))
+    for power in range(coefficients.shape[1] - 1, -1, -1):
+        value, slope = (
+            value * s[..., None] + coefficients[:, None, power],
+            slope * s[..., None] + value,
+        )
+    return value, slope
+
+
+def _parameters(heights: Floats, x: Floats) -> Floats:
+    """Where monotonic polynomials take the values `x`."""
+    s = np.full_like(x, 0.5)
+    for _ in range(_CURVE_STEPS if heights.shape[1] > 2 else 1):
+        value, slope = _along(heights, s)
+        s = np.clip(s + (x - value[..., 0]) / slope[..., 0], -0.5, 1.5)
+    return s
+
+
+def curve_points(patches: Patches, pairs: Ints, degree: int) -> Iterator[FacingPoints]:
+    """As `surface_points`, for pieces of curves that face each other across the first one's chord."""
+    points, weights = gauss_rule(1, degree + _CURVE_EXTRA * (patches.coefficients.shape[1] > 2))
+    lot = _CURVE_POINTS // len(weights)
+    for start in range(0, pairs.shape[1], lot):
+        some = pairs[:, start : start + lot]
+        curves = patches.coefficients[some, :, 0]
+        curves[:, :, 0] -= curves[:1, :, 0].copy()
+        heights = curves @ patches.axis[some[0], :, None]
+        ends = np.sort([heights[:, :, 0, 0], heights.sum(axis=(2, 3))], axis=0)
+        low, high = ends[0].max(axis=0), ends[1].min(axis=0)
+        met = np.flatnonzero(high > low)
+        if not len(met):
+            continue
+        x = low[met, None] + (high - low)[met, None] * points[:, 0]
+        s, u = (_parameters(each[met], x) for each in heights)
+        (here, tangents), (there, _) = _along(curves[0, met], s), _along(curves[1, met], u)
+        stretch = _lengths(tangents) / np.abs(_along(heights[0, met], s)[1][..., 0])
+        table = np.zeros((COSINE + 1, x.size + WIDTH))
+        rows = {0: s, 2: u, WEIGHT: (high - low)[met, None] * weights * stretch}
+        for row, values in (rows | {HEIGHT: _lengths(there - here)}).items():
+            table[row, :-WIDTH] = values.ravel()
+        yield FacingPoints(met + start, np.zeros_like(met), len(weights), table)

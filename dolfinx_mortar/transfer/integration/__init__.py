@@ -1,0 +1,1 @@
+"""Integrals of test functions on the target's cells against the source's basis functions."""
