@@ -63,6 +63,20 @@ def sum_by(index: Ints, values: Array, size: int) -> Array:
     return total
 
 
+@kernel
+def _add_rows(total: Floats, index: Ints, values: Floats) -> None:
+    for row in range(len(index)):
+        for k in range(values.shape[1]):
+            total[at(index[row]), k] += values[row, k]
+
+
+def add_rows(total: Floats, index: Ints, values: Floats) -> None:
+    """As `np.add.at` on a contiguous array of floats, and much faster for rows."""
+    width = int(np.prod(total.shape[1:]))
+    rows = np.ascontiguousarray(values).reshape(-1, width)
+    _add_rows(total.reshape(-1, width), np.ascontiguousarray(index, dtype=np.int64), rows)
+
+
 def max_by(index: Ints, values: Array, size: int, initial: float = 0) -> Array:
     """Maxima of the `values` that share an index."""
     largest = np.full(size, initial, dtype=values.dtype)

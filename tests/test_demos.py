@@ -48,6 +48,14 @@ def test_remeshing(folder):
     assert (folder / "remeshing.png").exists()
 
 
+def test_wind_load(folder):
+    output = run_demo("wind_load.py", "--size", "0.7", "--output", folder, ranks=2)
+    for kept in ("force, transpose", "moment, transpose", "work, transpose", "force, field"):
+        assert figure(output, kept) < 1e-10
+    assert max(figure(output, "moment, field"), figure(output, "work, field")) < 0.01
+    assert (folder / "wind_load.png").exists()
+
+
 def test_shaft_in_hub():
     output = run_demo("shaft_in_hub.py", "--size", "5")
     straight, curved = (abs(figure(output, f"twist, degree {degree}")) for degree in (1, 2))

@@ -29,7 +29,15 @@ from dolfinx_mortar.timing import timed
 from dolfinx_mortar.transfer.operator import Transfer
 from dolfinx_mortar.transfer.pairing import METHODS
 
+_SURFACE_DEGREE = 8
+
 type Spaces = fem.FunctionSpace | Sequence[fem.FunctionSpace] | ufl.MixedFunctionSpace
+
+
+def _prolongation(method: str, coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> Transfer:
+    # Between two faceted surfaces, a rule keeps the constants and not the integral.
+    rule = None if coarse.mesh.topology.dim == coarse.mesh.geometry.dim else _SURFACE_DEGREE
+    return Transfer(coarse, fine, method, outside="extrapolate", quadrature_degree=rule)
 
 
 def _transfer_maker(transfer: str | TransferMaker) -> TransferMaker | None:
@@ -42,11 +50,7 @@ def _transfer_maker(transfer: str | TransferMaker) -> TransferMaker | None:
     check_choice(
         "transfer", transfer, [method for method in METHODS if method not in ("l2", "bounded")]
     )
-    return (
-        None
-        if transfer == "interpolation"
-        else partial(Transfer, method=transfer, outside="extrapolate")
-    )
+    return None if transfer == "interpolation" else partial(_prolongation, transfer)
 
 
 def _spaces(V: Spaces) -> list[fem.FunctionSpace]:

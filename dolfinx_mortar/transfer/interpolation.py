@@ -16,7 +16,7 @@ from dolfinx_mortar.transfer.point_values import point_values
 from dolfinx_mortar.transfer.reach import Reach
 from dolfinx_mortar.transfer.seams import cross_seams, has_seams
 from dolfinx_mortar.transfer.side import Side, in_chunks
-from dolfinx_mortar.transfer.thin_walls import check_faces
+from dolfinx_mortar.transfer.thin_walls import check_doubling, check_faces
 
 # A point on the boundary of a target cell takes the source's value from the side of that cell. It
 # is looked for this share of the way towards the cell's centre.
@@ -80,7 +80,7 @@ def _evaluation(source: Side, target: Side, found: Location) -> RowMatrix:
 
 
 def _rotation(source: Side, target: Side, found: Location, points: Floats) -> RowMatrix | None:
-    """`-(∇u)ᵀ g`, which turns the gap `g` to a point with the surface, as a matrix over the dofs."""
+    """Over the dofs, `-(∇u)ᵀ g`, which turns the gap `g` to a point with the surface."""
     mesh, off = source.space.mesh, found.distance > 0
     gdim = mesh.geometry.dim
     fits = mesh.topology.dim == gdim - 1 and source.space.value_shape == (gdim,)
@@ -95,8 +95,8 @@ def _rotation(source: Side, target: Side, found: Location, points: Floats) -> Ro
     values = -np.einsum("pji,pk->pijk", gradients, gaps[:, :gdim])
     columns = unroll(cells.unknowns[row].ravel(), gdim).reshape(len(row), 1, -1)
     indptr = np.append(0, np.cumsum(np.repeat(off, gdim) * gdim * source.basis.size))
-    layouts = (side.layout.blocked(gdim) for side in (target, source))
-    return RowMatrix(*layouts, indptr, np.repeat(columns, gdim, axis=1).ravel(), values.ravel())
+    ours, theirs = (side.layout.blocked(gdim) for side in (target, source))
+    return RowMatrix(ours, theirs, indptr, np.repeat(columns, gdim, axis=1).ravel(), values.ravel())
 
 
 def _at_nodes(reach: Reach) -> tuple[RowMatrix, Bools, RowMatrix | None]:
@@ -125,7 +125,7 @@ def _by_cells(reach: Reach) -> tuple[RowMatrix, Bools, None]:
     home, basis = names == least[target.cell_unknowns], target.basis
     points, rim = (
         np.asarray(basis.element.points, dtype=np.float64),
-        target.rim_cells if seams else [],
+        target.rim_cells if seams else None,
     )
     collector, far = Collector(target, source.layout), np.zeros(len(least), dtype=bool)
     size = _CHUNK_ENTRIES // (len(points) * max(basis.size, source.basis.size))
@@ -140,7 +140,7 @@ def _by_cells(reach: Reach) -> tuple[RowMatrix, Bools, None]:
         outside = reach.is_far(found, x, cells[cell])
         if not source.solid:
             check_faces(source, found, x, ~outside)
-        if seams:
+        if rim is not None:
             some = np.flatnonzero(np.isin(cells[cell], rim))
             walks = found.take(some), x[some], ways[some], cells[cell[some]]
             crossed, beyond = cross_seams(reach, *walks)
@@ -169,4 +169,6 @@ def interpolation_matrix(reach: Reach) -> tuple[RowMatrix, Bools, RowMatrix | No
         surface that the target's nodes miss, a further matrix over the dofs.
     """
     V = reach.target.space
+    if not reach.source.solid:
+        check_doubling(reach.source)
     return (_at_nodes if is_scalar(V) and V.element.interpolation_ident else _by_cells)(reach)

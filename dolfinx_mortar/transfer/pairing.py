@@ -35,7 +35,8 @@ def is_scalar(V: fem.FunctionSpace) -> bool:
 
 def reference_integrals(element: basix.finite_element.FiniteElement) -> np.ndarray:
     """Mean over the reference cell of each basis function of a scalar element."""
-    points, weights = basix.make_quadrature(element.cell_type, element.embedded_superdegree)
+    degree, polyset = element.embedded_superdegree, element.polyset_type
+    points, weights = basix.make_quadrature(element.cell_type, degree, polyset_type=polyset)
     return weights @ tabulate(element, points)[0, :, :, 0] / np.sum(weights)
 
 

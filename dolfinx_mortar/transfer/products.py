@@ -90,10 +90,46 @@ def _evaluate(e: _Expansion, reference: Floats, x: Floats, terms: Floats, values
             store(values, a * row + q, value)
 
 
+@cache
+def _factors(element: Any) -> tuple[Floats, Ints] | None:
+    """For a nodal basis on a box, the polynomials along an edge, and each function's three."""
+    size, dim = element.embedded_superdegree + 1, element.points.shape[1]
+    nodal = element.interpolation_is_identity and element.dim == size**dim
+    places, numbers = np.unique(np.round(element.points, 12), return_inverse=True)
+    if SIMPLEX_AXES[element.cell_type] or not nodal or len(places) != size:
+        return None
+    places[numbers.ravel()] = np.ravel(element.points)
+    factors = np.full((element.dim, 3), 3 * size)
+    factors[:, :dim] = numbers.reshape(-1, dim) + size * np.arange(dim)
+    return np.linalg.inv(np.vander(places - 0.5)).T.copy(), factors * WIDTH
+
+
+@lean_kernel
+def _multiply(edge: Floats, factors: Ints, reference: Floats, room: Floats, values: Floats) -> None:
+    row, size = reference.shape[1], len(edge)
+    store(room, 3 * size * WIDTH, lanes(1.0))
+    for q in range(0, row - WIDTH, WIDTH):
+        for k in range(len(reference)):
+            x = load(reference, k * row + q) - 0.5
+            for i in range(size):
+                value = lanes(edge[i, 0])
+                for power in range(1, size):
+                    value = value * x + edge[i, power]
+                store(room, (k * size + i) * WIDTH, value)
+        for a in range(len(values)):
+            value = load(room, factors[a, 0]) * load(room, factors[a, 1])
+            store(values, a * row + q, value * load(room, factors[a, 2]))
+
+
 def polynomial_values(element: Any, reference: Floats) -> Floats:
     """The table of a scalar element's functions, which must be polynomials of a low degree."""
-    expansion, values = _expansion(element), new_table(element.dim, reference.shape[1] - WIDTH)
-    _evaluate(expansion, reference, *np.zeros((2, max(len(expansion.steps), 3) * WIDTH)), values)
+    values = new_table(element.dim, reference.shape[1] - WIDTH)
+    if (factors := _factors(element)) is not None:
+        _multiply(*factors, reference, np.zeros((3 * len(factors[0]) + 1) * WIDTH), values)
+    else:
+        expansion = _expansion(element)
+        room = np.zeros((2, max(len(expansion.steps), 3) * WIDTH))
+        _evaluate(expansion, reference, room[0], room[1], values)
     return values
 
 

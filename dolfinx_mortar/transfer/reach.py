@@ -47,7 +47,7 @@ class Reach:
         return Reach(self.target, self.source, self.tolerance)
 
     def is_far(self, found: Location, points: Floats, cells: Ints | None = None) -> Bools:
-        """Whether located points lie outside; `cells` are their target cells, if any. Collective."""
+        """Whether located points lie outside; `cells` are their own, if any. Collective."""
         if self.tolerance is not None:
             return found.distance > self.tolerance
         far, locator = found.distance > 0, self.source.locator

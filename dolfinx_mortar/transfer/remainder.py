@@ -1,8 +1,8 @@
 """The last part of the integral between two meshes of one body with a bent boundary.
 
 In the slivers at that boundary the source is stood in for by polynomials, which leaves a defect
-`d · u`. It vanishes for polynomials, but only as a sum over the whole boundary, so no local term can
-take it up. It is spread over the target as a constant.
+`d · u`. It vanishes for polynomials, but only as a sum over the whole boundary, so no local term
+can take it up. It is spread over the target as a constant.
 """
 
 from dataclasses import dataclass

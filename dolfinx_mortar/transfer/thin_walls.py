@@ -1,17 +1,22 @@
-"""Warnings for a source surface whose two faces lie so close that a point could belong to either."""
+"""Warnings for a surface whose two faces lie so close that a point could belong to either."""
 
+import basix
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats
+from dolfinx_mortar.arrays import Bools, Floats, scrambled
+from dolfinx_mortar.compat import cell_names, coordinate_basis
 from dolfinx_mortar.errors import TransferWarning, place_of, warn, worst_of
+from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
 from dolfinx_mortar.geometry.search.location import Location
 from dolfinx_mortar.transfer.seams import apart
 from dolfinx_mortar.transfer.side import Side
 
 # Gaps below this share of a cell are not looked into.
 _CLOSE = 1e-6
-# Probes, in units of a point's gap from its face: where they lie, and how near another face must be.
+# Probes, in units of a point's gap from its face: their places, and how near another face is.
 _PROBES = ((1.5, 0.5), (-1.5, 0.25))
+_SAMPLE, _NUDGE = 10_000, 1e-8 * np.sqrt([2.0, 3.0, 5.0])
+_WRONG_FACE = "Values may come from the wrong face."
 
 
 def warn_of_thin_wall(side: Side, doubt: Floats, points: Floats, consequence: str) -> None:
@@ -24,6 +29,21 @@ def warn_of_thin_wall(side: Side, doubt: Floats, points: Floats, consequence: st
             " the coarser mesh.",
             TransferWarning,
         )
+
+
+def check_doubling(source: Side) -> None:
+    """Warn if the centre of a cell, in a sample of them, lies in another cell. Collective."""
+    mesh, count = source.space.mesh, source.cell_layout.owned
+    stride = np.uint64(max(source.cell_layout.size // _SAMPLE, 1))
+    cells = np.flatnonzero(scrambled(cell_names(mesh)[:count]) % stride == 0)
+    middle = np.mean(basix.geometry(mesh.basix_cell()), axis=0, keepdims=True)
+    nodes = source.nodes_of(cells)
+    centres = tabulate(coordinate_basis(mesh), middle)[0, 0, :, 0] @ nodes
+    # From just off the surface, all ranks are asked and the first cell in the input is found.
+    nudges = np.linalg.norm(np.ptp(nodes, axis=1), axis=1, keepdims=True) * _NUDGE
+    found = source.locator.locate(centres + nudges)
+    doubled = (found.cell != cells) | (found.rank != source.comm.rank)
+    warn_of_thin_wall(source, doubled * found.cell_size, centres, _WRONG_FACE)
 
 
 def check_faces(source: Side, found: Location, points: Floats, used: Bools) -> None:
@@ -39,4 +59,4 @@ def check_faces(source: Side, found: Location, points: Floats, used: Bools) -> N
         near = np.flatnonzero(other.distance <= nearness * found.distance)
         near = near[apart(*(locator.vertices(each.take(near)) for each in (found, other)))]
         doubt[near] = found.distance[near]
-    warn_of_thin_wall(source, doubt, points, "Values may come from the wrong face.")
+    warn_of_thin_wall(source, doubt, points, _WRONG_FACE)

@@ -87,9 +87,10 @@ def _integrate(assembly: Assembly, settings: Settings, degree: int) -> Bools:
     source, target = assembly.source, assembly.target
     bases = source.basis, assembly.test
     whole = all(basis.pieces == 1 for basis in bases)
-    if whole and source.solid and all(basis.shapes.affine for basis in bases):
+    affine = all(basis.shapes.affine for basis in bases)
+    if whole and affine and source.solid:
         return integrate_affine(assembly)
-    if whole and (nesting := find_nesting(source, target)) is not None:
+    if whole and not affine and (nesting := find_nesting(source, target)) is not None:
         return integrate_nested(assembly, nesting, degree)
     if source.solid:
         return integrate_bent(assembly)
@@ -114,7 +115,7 @@ def _projection(reach: Reach, settings: Settings) -> Weights:
         collector.add_blocks(np.arange(len(masses)), None, target.cells.unknowns, masses)
         mass = collector.matrix()
     elif conserving and test is target.basis and not test.shapes.affine:
-        assembly.balance_weights()
+        assembly.balance_weights(functions)
     far = (
         integrate_by_rule(assembly, samples) if sampled else _integrate(assembly, settings, degree)
     )

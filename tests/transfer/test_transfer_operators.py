@@ -294,6 +294,18 @@ def test_local_operators_as_prolongations(method, given, physics):
     assert len(stock.mg.hierarchy.prolongations) >= (3 if given else 1)
 
 
+@pytest.mark.parametrize("method", ["interpolation", "pseudo_l2"])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_submeshes_as_fine_and_coarse_meshes(method, dim):
+    def part(n):
+        mesh = dmesh.create_unit_cube(COMM, *([4 * n, 4 * n, 1] if dim == 2 else [n] * 3))
+        kept = dmesh.locate_entities(mesh, dim, lambda x: x[2] < (0.501 if dim == 3 else 1e-9))
+        return dmesh.create_submesh(mesh, dim, kept)[0]
+
+    stock = Stock(space(part(14), "poisson"), transfer=method, coarse_meshes=[part(2), part(6)])
+    assert stock.iterations() <= 15
+
+
 def test_a_prolongation_is_the_transfer_matrix():
     V, coarse = space(warped("triangle", 9), "poisson"), warped("triangle", 4)
     maker = partial(dm.Transfer, method="clement", degree=2)

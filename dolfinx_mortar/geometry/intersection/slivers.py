@@ -102,7 +102,8 @@ def sliver_moments(tiling: Tiling, nodes: Floats, frames: CellFrames) -> tuple[F
         local = frames.coordinates(nodes - nodes[:, :1])
         maps, steps = cell_maps(shapes, local), recurrence(frames.powers)
         maps[:, 0, 0, 0] += local[:, 0].ravel()
-        room = (np.empty((3, 3)), *(np.empty(n * WIDTH) for n in (27, len(steps), len(steps) + 1)))
+        sweep, values, sums = (np.empty(n * WIDTH) for n in (27, len(steps), len(steps) + 1))
+        room = np.empty((3, 3)), sweep, values, sums
         for facet in range(facets):
             faces = padded(tiling.facet_tiles(nodes, facet))
             if dim == 2:  # An edge is drawn out along the third axis, as the cell is.

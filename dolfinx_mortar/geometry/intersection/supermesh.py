@@ -15,8 +15,8 @@ from dolfinx_mortar.geometry.intersection.simplex_clipping import (
     new_workspace,
 )
 
-# An intersection below this share of the smaller simplex is a shared face, edge or vertex.
-_NO_VOLUME = 1e-14
+#: An intersection below this share of the smaller simplex is a shared face, edge or vertex.
+NO_VOLUME = 1e-14
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def _integrate(
                     for v in range(n):
                         value += pieces[piece, v, a] * pieces[piece, v, b]
                     mass[a * n + b] += shares[piece] * value
-        if share <= _NO_VOLUME:
+        if share <= NO_VOLUME:
             continue
         for a in range(n):
             for b in range(a + 1):
@@ -173,7 +173,7 @@ def _list_pieces(
                         offset = inner.vertices[i, a, k] - targets.vertices[t, 0, k]
                         value += w.pieces[piece, v, a] * offset
                     vertices[listed, v, k] = value
-            listed += w.shares[piece] > 1e-3 * _NO_VOLUME
+            listed += w.shares[piece] > 1e-3 * NO_VOLUME
     return len(target), listed
 
 

@@ -30,7 +30,7 @@ def _split(facets: Ints, heights: Floats) -> Ints:
     if facets.shape[-1] < 4:
         return facets
     lowest = heights[np.arange(len(facets))[:, None, None], facets].argmin(axis=2)
-    turned = np.take_along_axis(facets, (lowest[..., None] + [0, 1, 2, 0, 2, 3]) % 4, axis=2)
+    turned = np.take_along_axis(facets, np.add.outer(lowest, [0, 1, 2, 0, 2, 3]) % 4, axis=2)
     return turned.reshape(len(facets), 2 * facets.shape[1], 3)
 
 
@@ -79,7 +79,7 @@ class Tiles:
 
 @dataclass(frozen=True)
 class Tiling:
-    """The way in which the cells of a mesh are tiled: through a lattice with `n` cells to an edge."""
+    """How the cells of a mesh are tiled: through a lattice with `n` cells to an edge."""
 
     shapes: CellShapes
     n: int = 1

@@ -253,7 +253,7 @@ def facet_maps(shapes: FacetShapes, groups: Groups) -> FacetMaps:
 def maps_from(
     coefficients: Floats, normal: Floats, width: Floats, warp: Floats, bulge: Floats
 ) -> FacetMaps:
-    """The maps with these coefficients, for facets of some widths and with `FacetShapes`' measures."""
+    """The maps with these coefficients; `warp` and `bulge` are as in `FacetShapes`."""
     size = coefficients.shape[1]
     nonlinear = coefficients[:, np.add.outer(range(size), range(size)) > 1]
     distortion = np.sqrt(np.einsum("fmk,fmk->mf", nonlinear, nonlinear)).sum(axis=0) / width

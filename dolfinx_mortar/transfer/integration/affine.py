@@ -17,6 +17,7 @@ from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
 from dolfinx_mortar.transfer.basis import Basis, CellTable
 from dolfinx_mortar.transfer.cell_rules import CellRule
 from dolfinx_mortar.transfer.integration.assembly import Assembly
+from dolfinx_mortar.transfer.integration.by_moments import has_moment_form, mixed_masses
 from dolfinx_mortar.transfer.integration.overlay import (
     Overlay,
     Positions,
@@ -74,7 +75,9 @@ def _by_formula(assembly: Assembly, overlay: Overlay, left: Floats, right: Float
             moments = moments @ right.T
         assembly.add(cells, columns, moments)
 
-    gaps = [(np.zeros(0, dtype=np.int64), np.zeros((0, 3)), np.zeros((0, n, n)))]
+    gaps: list[tuple[Ints, Floats, Floats]] = [
+        (np.zeros(0, dtype=np.int64), np.zeros((0, 3)), np.zeros((0, n, n)))
+    ]
     for chunk in overlay.chunks(np.arange(len(targets))):
         found = overlay.intersect(chunk)
         add(chunk.cells[found.target], overlay.table.unknowns.take(found.source, 0), found.mixed)
@@ -96,11 +99,17 @@ def _by_rule(assembly: Assembly, overlay: Overlay) -> Ints:
     degree, most = test.total_degree + source.total_degree, assembly.most_points
     shares = np.zeros(len(targets))
     for chunk in overlay.chunks(np.arange(len(targets))):
-        for found in overlay.positions(chunk, degree, most):
-            points = pulled_back(assembly, found, overlay.table)[0]
-            assembly.add_points(points, overlay.table)
-            place = points.cells - chunk.cells[0]
-            shares[chunk.cells] += sum_by(place, points.measures, len(chunk.cells))
+        if has_moment_form(test) and has_moment_form(source):
+            pairs = overlay.moments(chunk, degree)
+            unknowns = overlay.table.unknowns.take(pairs.source, axis=0)
+            assembly.add(chunk.cells[pairs.target], unknowns, mixed_masses(test, source, pairs))
+            shares[chunk.cells] = sum_by(pairs.target, pairs.integrals[:, 0], len(chunk.cells))
+        else:
+            for found in overlay.positions(chunk, degree, most):
+                points = pulled_back(assembly, found, overlay.table)[0]
+                assembly.add_points(points, overlay.table)
+                place = points.cells - chunk.cells[0]
+                shares[chunk.cells] += sum_by(place, points.measures, len(chunk.cells))
         shares[chunk.cells] /= chunk.tiles.volumes
     cells = np.flatnonzero(np.abs(shares - 1) > _ROUNDING)
     nearest, rows = _continued(assembly, cells, locate_gaps(overlay, cells))

@@ -66,7 +66,7 @@ class Assembly:
         """The integral of each test function on each cell."""
         return self.masses @ self.test.one
 
-    def balance_weights(self) -> None:
+    def balance_weights(self, weights: Floats) -> None:
         """Make up for weights whose functions, times the unknowns' integrals, do not sum to one.
 
         So it is for the dual functions at the vertices of curved quadratic cells. Each cell is
@@ -74,7 +74,7 @@ class Assembly:
         cancel over the mesh, and make the amount vanish wherever `u` is reproduced.
         """
         totals = self.target.sum_over_cells(self.integrals)
-        defects = self.test.one - np.einsum("cp,cpa->ca", totals, self._weights)
+        defects = self.test.one - np.einsum("cp,cpa->ca", totals, weights)
         if global_any(self.target.comm, np.abs(defects) > 1e-12):
             self._unbalanced, self._amounts = defects, Entries()
 

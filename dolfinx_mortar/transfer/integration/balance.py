@@ -4,8 +4,8 @@ On each side, a cell's true integral of `u` exceeds that over its pieces by some
 polynomial, `e` is the sum of the integrals `a(u)` over the slivers at the cell's facets, where `a`
 acts on the polynomial fit of `u`. So two kinds of amounts vanish for polynomials: `e - Σ a` on a
 cell, and `a + a'` on a facet between two cells. Together they sum to the whole error. The target's
-cells are owed those of the source, less those of the target. No polynomial is disturbed by that, and
-the operator stays local.
+cells are owed those of the source, less those of the target. No polynomial is disturbed by that,
+and the operator stays local.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from typing import Self
 import basix
 import numpy as np
 
-from dolfinx_mortar.arrays import Floats, Ints
+from dolfinx_mortar.arrays import Floats, Ints, add_rows
 from dolfinx_mortar.geometry.intersection.slivers import sliver_moments
 from dolfinx_mortar.geometry.intersection.tiling import Tiling
 from dolfinx_mortar.geometry.reference.polynomials import CellFrames
@@ -28,6 +28,8 @@ from dolfinx_mortar.transfer.side import Side, in_chunks
 
 # The rounding of a sum over a cell's pieces, as a share of the cell; and that of coordinates.
 _SUMS, _COORDINATES = 1e-11, 16 * np.finfo(np.float64).eps
+# A source cell of which the target holds less than this share has no integral to keep.
+_MOSTLY = 0.5
 _CHUNK_TILES = 2**12
 
 
@@ -70,8 +72,8 @@ class _Slivers:
     @classmethod
     def of(cls, side: Side, basis: Basis, tiling: Tiling, degree: int) -> Self:
         """Collective. An affine mesh has no slivers, and here no facets."""
-        count, partners = len(side.cells), np.zeros((len(side.cells), 0), dtype=np.int64)
-        partners = partners if basis.shapes.affine else side.partners
+        count = len(side.cells)
+        partners = np.zeros((count, 0), dtype=np.int64) if basis.shapes.affine else side.partners
         integrals, (net, sizes) = (
             np.zeros((*partners.shape, basis.size)),
             np.zeros((2, *partners.shape)),
@@ -117,7 +119,7 @@ class Balance:
     def count_pieces(self, blocks: Blocks, rows: Ints, volumes: Floats) -> None:
         """Note the integrals over pieces, whose source cells are the given rows."""
         taken = self._assembly.test.one @ blocks.mixed
-        np.add.at(self._taken, rows, taken)
+        add_rows(self._taken, rows, taken)
         self._overlaps.add(blocks.cells + self._first, blocks.sources, volumes)
         self._assembly.owe(blocks.cells[:, None] + self._first, blocks.unknowns, taken)
 
@@ -194,4 +196,4 @@ class Balance:
             slivers.passed(slivers.outward)[cell, facet].ravel(),
         )
         amounts = source.by_cell(own) + RowMatrix.from_entries(layout, source.layout, *entries)
-        return amounts.scale_rows(1 / volumes)
+        return amounts.scale_rows((taken @ basis.one > _MOSTLY * volumes) / volumes)

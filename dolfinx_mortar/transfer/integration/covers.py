@@ -1,11 +1,11 @@
-"""How the cells of a surface or curve are covered by the other mesh: once, in part, or in layers."""
+"""How the other mesh covers the cells of a surface or curve: once, in part, or in layers."""
 
 from functools import cached_property
 
 import basix
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct, max_by, offsets_of
+from dolfinx_mortar.arrays import Bools, Floats, Ints, add_rows, distinct, max_by
 from dolfinx_mortar.meshes.neighbours import boundary_vertices
 from dolfinx_mortar.parallel.routing import Route, Scatter, global_any
 from dolfinx_mortar.transfer.cell_rules import CellRule, measure_degree
@@ -13,8 +13,11 @@ from dolfinx_mortar.transfer.integration.facing import Overlaps
 from dolfinx_mortar.transfer.reach import Reach
 from dolfinx_mortar.transfer.side import Side
 
-# A cell that is covered so many times is searched for a second layer, and surely has one.
-_SUSPECT, LAYERED = 1.02, 1.5
+#: A cell that is covered so many times has a second layer.
+LAYERED = 1.5
+# One is searched for if the cover exceeds the cell by this share, or by any if an overlap lies so
+# many times as far away as they do in the mean.
+_SUSPECT, _OUTLYING = 0.02, 2.5
 # A second layer is told from the first if it is so many times as far.
 _FARTHER = 2.0
 # The share of a cell that faceting may leave uncovered at most, and that rounding does.
@@ -30,9 +33,8 @@ class CellSums:
 
     def __call__(self, values: Floats) -> Floats:
         """The sum for each owned cell."""
-        flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
-        sums = [np.bincount(self._place, v, len(self._scatter.indices)) for v in flat.T]
-        local = np.column_stack(sums).astype(np.float64).reshape(-1, *values.shape[1:])
+        local = np.zeros((len(self._scatter.indices), *values.shape[1:]))
+        add_rows(local, self._place, values)
         return self._scatter.update(np.zeros((self._count, *values.shape[1:])), local)
 
     def largest(self, values: Floats) -> Floats:
@@ -74,7 +76,7 @@ class Cover:
 
     @cached_property
     def open(self) -> Bools:
-        """Which owned cells are covered less than the angles and gaps between the meshes explain."""
+        """Which owned cells are covered less than the meshes' angles and gaps explain."""
         boxes, overlaps = self.side.cells.boxes, self._overlaps
         sizes = np.linalg.norm(boxes[:, 1] - boxes[:, 0], axis=1)
         widths = self.measures / sizes ** (self.side.basis.shapes.tdim - 1)
@@ -86,21 +88,31 @@ class Cover:
     def behind(self) -> Bools:
         """Which overlaps lie clearly farther away than those that cover their cell once."""
         hidden, layout = np.zeros(len(self._numbers), dtype=bool), self.side.cell_layout
-        if not global_any(layout.comm, self.shares > _SUSPECT):
+        overlaps, excess = self._overlaps, self.shares - 1
+        means = self._sums(overlaps.heights * overlaps.measures) / self.measures
+        outlying = self._sums.largest(overlaps.heights) > _OUTLYING * means
+        suspect = excess > np.where(outlying, _ROUNDING, _SUSPECT)
+        if not global_any(layout.comm, suspect):
             return hidden
-        some = np.flatnonzero(self._sums.read(self.shares > _SUSPECT))
+        some = np.flatnonzero(self._sums.read(suspect))
         route = layout.route(self._numbers[some])
         cells = route.forward(self._numbers[some]) - layout.start
         heights, parts = (
             route.forward(v[some]) for v in (self._overlaps.heights, self._overlaps.measures)
         )
-        order, shares = np.lexsort([heights, cells]), parts / self.measures[cells]
-        sums = np.append(0, np.cumsum(shares[order]))
-        starts = offsets_of(np.bincount(cells, minlength=layout.owned))[cells[order]]
-        first = order[(sums[1:] + sums[:-1]) / 2 - sums[starts] < 1]
-        nearest = max_by(cells[first], heights[first], layout.owned)
-        nearest += 1e-7 * self.measures ** (1 / self.side.basis.shapes.tdim)
-        hidden[some] = route.reverse(heights > _FARTHER * nearest[cells])
+        order = np.lexsort([heights, cells])
+        cell, height = cells[order], heights[order]
+        sums = np.append(0, np.cumsum(parts[order] / self.measures[cell]))
+        covered = (sums[1:] - sums[np.searchsorted(cell, cell)])[:-1]
+        noise = 1e-7 * self.measures[cell[1:]] ** (1 / self.side.basis.shapes.tdim)
+        margins = np.where(excess > _SUSPECT, LAYERED - 1, excess)
+        # The layers part at the widest step in height where the cell is covered about once.
+        steps = np.diff(height) * (np.diff(cell) == 0) * (np.abs(covered - 1) < margins[cell[1:]])
+        widest = steps == max_by(cell[1:], steps, layout.owned)[cell[1:]]
+        parting = widest & (steps > (_FARTHER - 1) * height[:-1] + noise)
+        limits = np.full(layout.owned, np.inf)
+        limits[cell[1:][parting]] = height[1:][parting]
+        hidden[some] = route.reverse(heights >= limits[cells])
         return hidden
 
     def overhangs(self, reach: Reach) -> bool:

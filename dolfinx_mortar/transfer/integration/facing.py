@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_mortar._jit.lanes import WIDTH
-from dolfinx_mortar.arrays import Bools, Floats, Ints
+from dolfinx_mortar.arrays import Bools, Floats, Ints, add_rows
 from dolfinx_mortar.geometry.intersection.facet_overlay import HEIGHT, WEIGHT, FacingPoints
 from dolfinx_mortar.geometry.intersection.patches import (
     WARP,
@@ -23,6 +23,7 @@ from dolfinx_mortar.geometry.intersection.patches import (
 from dolfinx_mortar.geometry.reference.cell_maps import new_table
 from dolfinx_mortar.geometry.reference.lattices import subcell_maps
 from dolfinx_mortar.geometry.search.boxtree import BoxTree
+from dolfinx_mortar.parallel.table import Table
 from dolfinx_mortar.transfer.basis import Basis
 from dolfinx_mortar.transfer.integration.assembly import Assembly, Blocks
 from dolfinx_mortar.transfer.products import Points, products, runs_of
@@ -37,20 +38,37 @@ _FINEST, _CHUNK_PAIRS = 8, 200_000
 
 
 @dataclass(frozen=True, eq=False)
-class Overlaps(Blocks):
-    """Blocks over the parts of patches that face each other.
+class Overlaps(Table):
+    """The parts of patches that face each other.
 
     Attributes:
-        own: The products of the test functions with each other.
-        measures: The measure of each part.
+        cells: The target cell of each.
+        sources: The global number of its source cell.
+        measures: Its measure.
         heights: The mean distance between its two sides.
         angles: A bound on the angle between them.
     """
 
-    own: Floats
+    cells: Ints
+    sources: Ints
     measures: Floats
     heights: Floats
     angles: Floats
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The integrals over some overlaps.
+
+    Attributes:
+        overlaps: Those.
+        lots: The block of each, in lots.
+        masses: For each owned target cell, the products of the test functions over its overlaps.
+    """
+
+    overlaps: Overlaps
+    lots: list[Blocks]
+    masses: Floats
 
 
 def _lattice_size(side: Side, basis: Basis) -> int:
@@ -63,8 +81,11 @@ def _lattice_size(side: Side, basis: Basis) -> int:
     return n + -n % basis.pieces
 
 
-class _Overlay:
-    """The patches of the owned target cells, followed by those of the source cells near them."""
+class FacingOverlay:
+    """The patches of the owned target cells, followed by those of the source cells near them.
+
+    Only creating it is collective.
+    """
 
     def __init__(self, assembly: Assembly) -> None:
         source, target, tolerance = assembly.source, assembly.target, assembly.reach.tolerance
@@ -99,8 +120,8 @@ class _Overlay:
         self._boxes = widened(self._patches.boxes, self._reach[:, None] * spread)
         self._maps = None if self._curves else self._patches.maps()
 
-    def pairs(self) -> Iterator[Ints]:
-        """In lots, the pairs of a target and a source patch that may face each other."""
+    def _pairs(self) -> Iterator[tuple[Ints, Floats]]:
+        """In lots, what `Patches.facing` gives for a target and a source patch."""
         ours, theirs = np.split(self._boxes, [self._count])
         # The tree holds the coarser mesh, as it costs more to build than to search.
         swapped = len(ours) < len(theirs)
@@ -111,15 +132,14 @@ class _Overlay:
                 [found, asked + start] if swapped else [asked + start, found], np.int64
             )
             pairs[1] += self._count
-            cosines = np.einsum("pk,pk->p", *self._patches.axis.take(pairs, axis=0))
-            yield pairs.compress(np.abs(cosines) >= _COSINE, axis=1)
+            yield self._patches.facing(pairs, _COSINE, curves=self._curves)
 
     def _reference(self, side: int, found: FacingPoints, patches: Ints, first: Bools) -> Floats:
         """The table of the reference coordinates in one side's cells."""
         shapes, n = self._bases[side].shapes, self._n[side]
         table = new_table(shapes.tdim, len(patches) * found.size)
         given = found.table[:4, :-WIDTH].reshape(2, 2, -1, found.size)[:, : shapes.tdim]
-        x = np.where(first[:, None], *given)
+        x = np.where(first[:, None], given[0], given[1])
         if n > 1:
             origins, axes = subcell_maps(shapes.element.cell_type, n)
             part = patches % len(origins)
@@ -127,48 +147,47 @@ class _Overlay:
         table[:, :-WIDTH] = x.reshape(shapes.tdim, -1)
         return table
 
-    def overlaps(self, pairs: Ints) -> Iterator[Overlaps]:
-        """The integrals over those of some pairs that do."""
-        assembly, patches, (test, source) = self._assembly, self._patches, self._bases
+    def _integrate(
+        self, found: FacingPoints, pairs: Ints, sines: Floats
+    ) -> tuple[Overlaps, Blocks, Floats, Bools]:
+        """The overlaps of some points, their two kinds of blocks, and which are within reach."""
+        assembly, tdim, starts = self._assembly, self._bases[0].shapes.tdim, runs_of(found.pair)
+        pairs = pairs.take(found.pair, axis=1)
+        first, local = pairs[0] < pairs[1], (np.minimum(*pairs), np.maximum(*pairs) - self._count)
+        cells, rows = (p[starts[:-1]] // n**tdim for p, n in zip(local, self._n, strict=True))
+        ours, theirs = (self._reference(k, found, local[k], first != k) for k in range(2))
+        points = Points(cells, rows, starts * found.size, found.table[WEIGHT], ours, theirs)
+        left, right = assembly.values(points, self.table)
+        blocks, met = assembly.blocks(points, self.table, left, right), pairs.take(starts[:-1], 1)
+        factors = np.array([np.ones_like(points.weights), np.abs(found.table[HEIGHT])])[:, None]
+        sums = products(factors[:1], factors, np.abs(points.weights), points.starts)[:, 0]
+        heights = sums[:, 1] / np.maximum(sums[:, 0], 1e-300)
+        angles = sines[found.pair[starts[:-1]]] + 4 * np.add(*self._patches.warp[met])
+        overlaps = Overlaps(cells, blocks.sources, points.measures, heights, angles)
+        own = products(left, left, points.weights, points.starts)
+        return overlaps, blocks, own, heights <= np.maximum(*self._reach[met])
+
+    def refinement(self, hidden: Bools | None = None) -> Refinement:
+        """The integrals over all overlaps, but for any that are `hidden` among those."""
+        assembly, (test, source), none = self._assembly, self._bases, np.zeros(0)
         degree = test.total_degree + max(test.total_degree, source.total_degree)
-        # Of equal patches the target's comes first, whatever the rounding.
-        ours_first = patches.area[pairs[0]] <= (1 + 1e-9) * patches.area[pairs[1]]
-        ordered = np.where(ours_first, pairs, pairs[::-1])
-        for found in (
-            curve_points(patches, ordered, degree)
-            if self._maps is None
-            else surface_points(patches, self._maps, ordered, degree)
-        ):
-            starts, first = runs_of(found.pair), ours_first[found.pair]
-            local = pairs[0, found.pair], pairs[1, found.pair] - self._count
-            cells, rows = (
-                p[starts[:-1]] // n**test.shapes.tdim for p, n in zip(local, self._n, strict=True)
-            )
-            references = (
-                self._reference(0, found, local[0], first),
-                self._reference(1, found, local[1], ~first),
-            )
-            points = Points(cells, rows, starts * found.size, found.table[WEIGHT], *references)
-            left, right = assembly.values(points, self.table)
-            blocks, measures = assembly.blocks(points, self.table, left, right), points.measures
-            sizes = np.abs(points.weights)
-            heights, sizes = (
-                np.add.reduceat(v, points.starts[:-1])
-                for v in (sizes * np.abs(found.table[HEIGHT]), sizes)
-            )
-            heights /= np.maximum(sizes, 1e-300)
-            met = pairs[:, found.pair[starts[:-1]]]
-            angles = patches.sines(met) + 4 * patches.warp[met].sum(axis=0)
-            own = products(left, left, points.weights, points.starts)
-            result = Overlaps(*blocks.columns(), own, measures, heights, angles)
-            near = heights <= self._reach[met].max(axis=0)
-            yield result if near.all() else result.take(np.flatnonzero(near))
-
-
-def find_overlaps(assembly: Assembly) -> Overlaps:
-    """The integrals over all parts of the owned target cells that face the source. Collective."""
-    overlay, none = _Overlay(assembly), np.zeros(0)
-    empty = Overlaps(*assembly.no_blocks().columns(), assembly.masses[:0], none, none, none)
-    return Overlaps.stack(
-        [empty, *(each for lot in overlay.pairs() for each in overlay.overlaps(lot))]
-    )
+        lots, masses, done = [assembly.no_blocks()], np.zeros_like(assembly.masses), 0
+        parts = [Overlaps(lots[0].cells, lots[0].sources, none, none, none)]
+        for pairs, sines in self._pairs():
+            some = [lots[0]]
+            for found in (
+                curve_points(self._patches, pairs, degree)
+                if self._maps is None
+                else surface_points(self._patches, self._maps, pairs, degree)
+            ):
+                overlaps, blocks, own, near = self._integrate(found, pairs, sines)
+                kept = np.flatnonzero(near)
+                if hidden is not None:
+                    kept, done = kept[~hidden[done : done + len(kept)]], done + len(kept)
+                if len(kept) < len(near):
+                    overlaps, blocks, own = overlaps.take(kept), blocks.take(kept), own[kept]
+                add_rows(masses, overlaps.cells, own)
+                parts.append(overlaps)
+                some.append(blocks)
+            lots.append(Blocks.stack(some))
+        return Refinement(Overlaps.stack(parts), lots, masses)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_mortar._jit.lanes import WIDTH
+from dolfinx_mortar._jit import lean_kernel
+from dolfinx_mortar._jit.lanes import WIDTH, lanes, load, store
 from dolfinx_mortar.arrays import Floats, Ints
+from dolfinx_mortar.geometry.intersection.moments import Moments, intersection_moments
 from dolfinx_mortar.geometry.intersection.supermesh import (
     Intersections,
     Pairs,
@@ -14,7 +16,7 @@ from dolfinx_mortar.geometry.intersection.supermesh import (
     list_pieces,
 )
 from dolfinx_mortar.geometry.intersection.tiling import Tiles, Tiling
-from dolfinx_mortar.geometry.reference.cell_maps import new_table
+from dolfinx_mortar.geometry.reference.cell_maps import new_table, table_of
 from dolfinx_mortar.geometry.reference.lattices import SIMPLICES, positive_rule
 from dolfinx_mortar.geometry.search.boxtree import BoxTree, boxes_around
 from dolfinx_mortar.transfer.products import runs_of
@@ -64,6 +66,23 @@ def gap_centres(chunk: Chunk, uncovered: Floats) -> Floats:
     return np.einsum("cv,cvk->ck", shares / shares.sum(axis=1, keepdims=True), vertices)
 
 
+@lean_kernel
+def _lay_rule(
+    vertices: Floats, shifts: Floats, volumes: Floats, rule: Floats, size: int, table: Floats
+) -> None:
+    """Put a table of barycentric points and their weights on each shifted piece."""
+    n, row, length = vertices.shape[1], rule.shape[1], table.shape[1]
+    for piece in range(len(volumes)):
+        for q in range(0, size, WIDTH):
+            x, y, z = lanes(shifts[piece, 0]), lanes(shifts[piece, 1]), lanes(shifts[piece, 2])
+            for v in range(n):
+                share = load(rule, v * row + q)
+                x, y = x + share * vertices[piece, v, 0], y + share * vertices[piece, v, 1]
+                z = z + share * vertices[piece, v, 2]
+            for k, value in enumerate((x, y, z, load(rule, n * row + q) * volumes[piece])):
+                store(table, k * length + piece * size + q, value)
+
+
 class Overlay:
     """Clips the tiles of target cells against those of the source. Only creating it is collective.
 
@@ -96,19 +115,24 @@ class Overlay:
         """The mass matrices of the intersections of the tiles, without their signs."""
         return intersect(chunk.tiles.simplices, self.tiles.simplices, chunk.pairs, self._dim)
 
+    def moments(self, chunk: Chunk, degree: int) -> Moments:
+        """Their moments up to a degree, likewise."""
+        simplices = chunk.tiles.simplices, self.tiles.simplices
+        return intersection_moments(*simplices, chunk.pairs, self._dim, degree)
+
     def positions(self, chunk: Chunk, degree: int, most: int) -> Iterator[Positions]:
         """A rule of the given degree on every piece, in batches of about `most` points."""
         reference, weights = positive_rule(SIMPLICES[self._dim], degree)
-        barycentric, weights = (
-            np.vstack([1 - reference.sum(1), reference.T]),
-            weights / sum(weights),
+        rule = table_of(
+            np.column_stack([1 - reference.sum(1), reference, weights / sum(weights)]),
+            self._dim + 2,
         )
         (ours, theirs), tiles, size = chunk.pairs, chunk.tiles, len(weights)
         if tiles.per_cell > 1 or self.tiles.per_cell > 1:  # Bring each pair of cells together.
             keys = ours // tiles.per_cell * len(self.table) + theirs // self.tiles.per_cell
             ours, theirs = np.array(chunk.pairs)[:, np.argsort(keys)]
         firsts = np.repeat(self._nodes[chunk.cells, 0], tiles.per_cell, axis=0)
-        shifts = (tiles.simplices.vertices[:, 0] - firsts).T
+        shifts = tiles.simplices.vertices[:, 0] - firsts
         pairs = Pairs(ours.astype(np.int64), theirs.astype(np.int64), self._dim)
         for pieces in list_pieces(tiles.simplices, self.tiles.simplices, pairs, most // size + 1):
             if not len(pieces.pair):
@@ -116,12 +140,8 @@ class Overlay:
             t, s = ours[pieces.pair], theirs[pieces.pair]
             cells, rows = t // tiles.per_cell, s // self.tiles.per_cell
             starts, table = runs_of(cells, rows), new_table(4, len(t) * size)
-            laid = [row[:-WIDTH].reshape(-1, size) for row in table]
-            for k in range(3):
-                corners = pieces.vertices[:, :, k] + shifts[k].take(t)[:, None]
-                np.matmul(corners, barycentric, out=laid[k])
             volumes = pieces.volumes * tiles.signs[t] * self.tiles.signs[s]
-            np.matmul(volumes[:, None], weights[None], out=laid[3])
+            _lay_rule(pieces.vertices, shifts.take(t, axis=0), volumes, rule, size, table)
             first = starts[:-1]
             yield Positions(
                 chunk.cells[cells[first]], rows[first], starts * size, table[3], table[:3]
