@@ -1,5 +1,7 @@
 """Checking what a transfer is given, and reporting a target that lies outside the source."""
 
+from numbers import Integral, Real
+
 import numpy as np
 from dolfinx import fem
 
@@ -24,12 +26,16 @@ def checked_settings(
     check_choice("outside", outside, ["error", "zero", "keep", "extrapolate"])
     if degree is not None and (method != "clement" or degree not in (0, 1, 2)):
         raise ValueError("`degree` belongs to the method 'clement', and is 0, 1 or 2.")
-    if quadrature_degree is not None and (method == "interpolation" or quadrature_degree < 0):
+    if quadrature_degree is not None and (
+        method == "interpolation"
+        or not isinstance(quadrature_degree, Integral)
+        or quadrature_degree < 0
+    ):
         raise ValueError(
-            "`quadrature_degree` belongs to methods that integrate, and is at least 0."
+            "`quadrature_degree` belongs to methods that integrate, and is an integer from 0."
         )
-    if tolerance is not None and not 0 <= tolerance < np.inf:
-        raise ValueError(f"`tolerance` is {tolerance}. It must be a finite distance, at least 0.")
+    if tolerance is not None and not (isinstance(tolerance, Real) and 0 <= tolerance < np.inf):
+        raise ValueError(f"`tolerance` is {tolerance!r}. It must be a finite distance, at least 0.")
     return Settings(method, outside, 1 if degree is None else degree, quadrature_degree)
 
 

@@ -62,7 +62,8 @@ def measure_degree(side: Side) -> int:
             changed = np.abs(areas - before) > _AREA_ACCURACY * areas
             doubtful, areas = doubtful[changed], areas[changed]
         before, needed = areas, degree if len(doubtful) else needed
-    return int(side.comm.allreduce(needed, op=MPI.MAX))
+    # A Gauss rule of an even degree is exact for the next one too.
+    return int(side.comm.allreduce(needed, op=MPI.MAX)) + 1
 
 
 def cell_masses(basis: Basis, cells: CellTable, rule: CellRule) -> Floats:

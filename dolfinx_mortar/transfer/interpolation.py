@@ -14,7 +14,7 @@ from dolfinx_mortar.transfer.fitted_element import element_of
 from dolfinx_mortar.transfer.pairing import is_scalar
 from dolfinx_mortar.transfer.point_values import point_values
 from dolfinx_mortar.transfer.reach import Reach
-from dolfinx_mortar.transfer.seams import cross_seams, has_seams
+from dolfinx_mortar.transfer.seams import check_seams, cross_seams, has_seams
 from dolfinx_mortar.transfer.side import Side, in_chunks
 from dolfinx_mortar.transfer.thin_walls import check_doubling, check_faces
 
@@ -112,6 +112,7 @@ def _at_nodes(reach: Reach) -> tuple[RowMatrix, Bools, RowMatrix | None]:
     if not source.solid:
         check_faces(source, found, points, ~far)
     if seams:
+        check_seams(reach)
         _move_beyond_seams(reach, found, points, inward)
         found = locator.measure(found, points)[0]
     matrix = _evaluation(source, target, found)
@@ -122,6 +123,8 @@ def _by_cells(reach: Reach) -> tuple[RowMatrix, Bools, None]:
     """Each dof is evaluated in the first of its cells, in the order of the mesh's input."""
     source, target, locator = reach.source, reach.target, reach.source.locator
     (names, least), seams = target.labels(), has_seams(source)
+    if seams:
+        check_seams(reach)
     home, basis = names == least[target.cell_unknowns], target.basis
     points, rim = (
         np.asarray(basis.element.points, dtype=np.float64),

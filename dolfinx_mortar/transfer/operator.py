@@ -17,10 +17,15 @@ from dolfinx_mortar.timing import timed
 from dolfinx_mortar.transfer.arguments import checked_function, checked_settings, refuse_far
 from dolfinx_mortar.transfer.cell_rules import unknown_integrals
 from dolfinx_mortar.transfer.l2_projection import l2_matrix
-from dolfinx_mortar.transfer.limiter import Limiter
 from dolfinx_mortar.transfer.norms import operator_norm
 from dolfinx_mortar.transfer.pairing import check_pairing, check_space, is_scalar
-from dolfinx_mortar.transfer.point_sets import function_of, space_at, values_of
+from dolfinx_mortar.transfer.point_sets import (
+    are_points,
+    check_room,
+    function_of,
+    space_at,
+    values_of,
+)
 from dolfinx_mortar.transfer.reach import Reach
 from dolfinx_mortar.transfer.remainder import with_remainder
 from dolfinx_mortar.transfer.side import Side
@@ -50,10 +55,6 @@ def _assemble(weights: Weights, source: Side, target: Side, set_: Bools) -> PETS
     if weights.remainder is None:
         return whole
     return with_remainder(whole, weights.remainder, source, target)
-
-
-def _is_array(given: object) -> bool:
-    return isinstance(given, np.ndarray | list | tuple)
 
 
 class Transfer:
@@ -101,7 +102,7 @@ class Transfer:
         tolerance: float | None = None,
     ) -> None:
         settings = checked_settings(method, outside, degree, quadrature_degree, tolerance)
-        self._arrays = _is_array(V_from) and not _is_array(V_to), _is_array(V_to)
+        self._arrays = are_points(V_from, V_to), are_points(V_to, V_from)
         if self._arrays[0]:
             V_from = space_at(V_from, check_space(V_to, "target"), "source")
         if self._arrays[1]:
@@ -121,9 +122,7 @@ class Transfer:
 
         #: For a local operator, the matrix between the nodes, which multigrid prolongs with.
         self.nodal_weights = weights.matrix.keep_rows(set_) if weights.mass is None else None
-        self._limiter = None
-        if method == "bounded" and self.nodal_weights is not None:
-            self._limiter = Limiter(self.nodal_weights, unknown_integrals(target)[:, 0])
+        self._limiter = weights.limiter
         for side in (source, target):
             side.release()
         self._matrix = _assemble(weights, source, target, set_)
@@ -178,11 +177,13 @@ class Transfer:
     def _move(self, given: Any, result: Any, names: tuple[str, str], end: int) -> Any:
         """Take `given` to `result`, which belongs to the given end."""
         side, u = self.sides[end], self._function(given, 1 - end, names[0])
-        if result is None:
-            if not self._arrays[end]:
-                raise TypeError(f"`{names[1]}` must be a dolfinx.fem.Function, and is missing.")
+        if result is None and not self._arrays[end]:
+            raise TypeError(f"`{names[1]}` must be a dolfinx.fem.Function, and is missing.")
+        if not global_any(side.comm, result is not None):
             v = fem.Function(side.given, dtype=np.result_type(u.x.array, np.float64))
         else:
+            if self._arrays[end]:
+                check_room(result, side.comm, names[1])
             v = self._function(result, end, names[1])
         if np.iscomplexobj(u.x.array) and not np.iscomplexobj(v.x.array):
             raise ValueError("Complex values need a complex result and a complex build of PETSc.")
@@ -191,7 +192,7 @@ class Transfer:
         v.x.scatter_forward()
         if not self._arrays[end]:
             return v
-        if not isinstance(result, np.ndarray) or result.dtype.kind not in "fc":
+        if result is None:
             return values_of(v)
         result[...] = values_of(v).reshape(result.shape)
         return result

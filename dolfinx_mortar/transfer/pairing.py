@@ -110,7 +110,7 @@ def check_pairing(V_from: fem.FunctionSpace, V_to: fem.FunctionSpace, method: st
         raise ValueError(
             f"The source has value shape {V_from.value_shape}, the target {V_to.value_shape}."
         )
-    packed = [is_scalar(V) and V.dofmap.bs < np.prod(V.value_shape) for V in (V_from, V_to)]
+    packed = [is_scalar(V) and V.ufl_element().is_symmetric for V in (V_from, V_to)]
     if packed[0] != packed[1]:
         raise ValueError("One space stores symmetric tensors and the other does not.")
     _check_method(V_from, V_to, method)

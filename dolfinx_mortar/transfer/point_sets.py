@@ -1,21 +1,39 @@
 """Plain arrays of points, and of values at them, as spaces and functions on point meshes."""
 
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
-import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import create_point_mesh
 
 from dolfinx_mortar.arrays import Array
 from dolfinx_mortar.errors import shared_errors
+from dolfinx_mortar.parallel.routing import global_any
 
 
-def space_at(points: npt.ArrayLike, other: fem.FunctionSpace, role: str) -> fem.FunctionSpace:
+def are_points(given: object, other: object) -> bool:
+    """Whether some rank gives an array in the place of a space, beside a space. Collective."""
+    if isinstance(given, fem.FunctionSpace) or not isinstance(other, fem.FunctionSpace):
+        return False
+    return global_any(other.mesh.comm, isinstance(given, np.ndarray | list | tuple))
+
+
+def check_room(result: object, comm: MPI.Comm, name: str) -> None:
+    """Raise an error unless values can be written to the array, if there is one. Collective."""
+    writable = (
+        isinstance(result, np.ndarray) and result.dtype.kind in "fc" and result.flags.writeable
+    )
+    if global_any(comm, result is not None and not writable):
+        raise TypeError(f"`{name}` must be a writable array of floating-point numbers.")
+
+
+def space_at(points: Any, other: fem.FunctionSpace, role: str) -> fem.FunctionSpace:
     """The space at each rank's points that has the values of another space. Collective."""
     comm, gdim = other.mesh.comm, other.mesh.geometry.dim
     with shared_errors(comm):
-        x = np.array(points, dtype=np.float64)
+        x = np.array([] if points is None else points, dtype=np.float64)
         x = x.reshape(0, gdim) if x.size == 0 else x
         if x.ndim != 2 or not gdim <= x.shape[1] <= 3 or x[:, gdim:].any():
             raise ValueError(
@@ -40,12 +58,12 @@ def values_of(u: fem.Function) -> Array:
     return u.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[:, 0]].reshape(_shape(V))
 
 
-def function_of(values: npt.ArrayLike, V: fem.FunctionSpace, name: str) -> fem.Function:
+def function_of(values: Any, V: fem.FunctionSpace, name: str) -> fem.Function:
     """The function on such a space that has the given values. Collective."""
     with shared_errors(V.mesh.comm):
         if isinstance(values, fem.Function):
             raise TypeError(f"`{name}` must be an array with a row for each point.")
-        array = np.asarray(values)
+        array = np.asarray([] if values is None else values)
         if array.shape != _shape(V) and (array.size or _shape(V)[0]):
             raise ValueError(f"`{name}` has the shape {array.shape}, and needs {_shape(V)}.")
         array = array.astype(np.result_type(array, np.float64))

@@ -7,21 +7,20 @@ belongs beyond the seam if the way from it to the centre of each of its cells cr
 import basix
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats, Ints
+from dolfinx_mortar.arrays import Bools, Floats, Ints, padded
 from dolfinx_mortar.compat import geometry_dofmap
-from dolfinx_mortar.geometry.reference.cell_shapes import vertex_shapes
+from dolfinx_mortar.errors import TransferWarning, place_of, warn, worst_of
+from dolfinx_mortar.geometry.reference.cell_shapes import left_inverses, vertex_shapes
 from dolfinx_mortar.geometry.search.location import Location
 from dolfinx_mortar.meshes.neighbours import boundary_vertices
 from dolfinx_mortar.meshes.parts import global_indices
 from dolfinx_mortar.parallel.routing import global_any
-from dolfinx_mortar.transfer.reach import Reach, allowances
+from dolfinx_mortar.transfer.reach import OF_DIAGONAL, Reach, allowances
 from dolfinx_mortar.transfer.side import Side
 
-# Cells that share no vertex meet at a seam if a step of this share of the allowance joins them.
+# Cells that share no vertex meet at a seam if this share of the first step joins them.
 _SHORTEST_STEP = 1e-2
-_MOST_STEPS = 100
-# A point is on the source's outer boundary if it leaves the mesh by this share of a step backwards.
-_LEAVING = 0.8
+_MOST_STEPS = 200
 
 
 def apart(first: Ints, second: Ints) -> Bools:
@@ -49,6 +48,33 @@ def has_seams(side: Side) -> bool:
     return global_any(side.comm, apart(own, locator.vertices(found.take(near))))
 
 
+def _walk(
+    source: Side, start: Location, points: Floats, ways: Floats, steps: Floats
+) -> tuple[Bools, Location, Floats]:
+    """Walk from located points along a vector each, starting with steps of some shares of it.
+
+    Returns:
+        Whether each walk has met a seam, the cell where it has ended, and the share gone.
+    """
+    locator, shortest, steps = source.locator, _SHORTEST_STEP * steps, steps.copy()
+    here, vertices = start.take(np.arange(len(start))), locator.vertices(start)
+    gone, crossed = np.zeros(len(points)), np.zeros(len(points), dtype=bool)
+    for _ in range(_MOST_STEPS):
+        walking = np.flatnonzero((gone < 1) & ~crossed & ways.any(axis=1))
+        if not global_any(source.comm, len(walking) > 0):
+            break
+        trials = np.minimum(gone + steps, 1)[walking]
+        found = locator.locate(points[walking] + trials[:, None] * ways[walking])
+        theirs = locator.vertices(found)
+        jumped = apart(vertices[walking], theirs)
+        crossed[walking] = jumped & (steps <= shortest)[walking]
+        moved = np.flatnonzero(~jumped | crossed[walking])
+        here.put(walking[moved], found.take(moved))
+        gone[walking[moved]], vertices[walking[moved]] = trials[moved], theirs[moved]
+        steps[walking] *= np.where(jumped, 0.5, 1.25)
+    return crossed, here, gone
+
+
 def cross_seams(
     reach: Reach, start: Location, points: Floats, ways: Floats, cells: Ints
 ) -> tuple[Bools, Location]:
@@ -58,32 +84,47 @@ def cross_seams(
         Whether each walk has crossed a seam within the allowance, and if so the first cell beyond.
     """
     source, locator = reach.source, reach.source.locator
-    lengths = np.linalg.norm(ways, axis=1)
-    directions = ways / np.maximum(lengths, 1e-300)[:, None]
-    allowed = allowances(source, locator.nodes(start), directions)
-    own = allowances(reach.target, reach.target.nodes_of(cells), directions)
-    ends = np.minimum(np.maximum(allowed, own), lengths)
-    here, vertices = start.take(np.arange(len(start))), locator.vertices(start)
-    depths, steps, crossed = (
-        np.zeros(len(points)),
-        allowed.copy(),
-        np.zeros(len(points), dtype=bool),
-    )
-    for _ in range(_MOST_STEPS):
-        walking = np.flatnonzero((depths < ends) & ~crossed)
-        if not global_any(source.comm, len(walking) > 0):
-            break
-        trials = np.minimum(depths + steps, ends)[walking]
-        found = locator.locate(points[walking] + trials[:, None] * directions[walking])
-        theirs = locator.vertices(found)
-        jumped = apart(vertices[walking], theirs)
-        crossed[walking] = jumped & (steps <= _SHORTEST_STEP * allowed)[walking]
-        moved = np.flatnonzero(~jumped | crossed[walking])
-        here.put(walking[moved], found.take(moved))
-        depths[walking[moved]], vertices[walking[moved]] = trials[moved], theirs[moved]
-        steps[walking[jumped]] /= 2
+    nodes, lengths = locator.nodes(start), np.maximum(np.linalg.norm(ways, axis=1), 1e-300)
+    steps = np.minimum(allowances(source, nodes, ways) / lengths, 1)
+    crossed, here, _ = _walk(source, start, points, ways, steps)
+    some = np.flatnonzero(crossed)
+    beyond, gaps = locator.measure(here.take(some), points[some])
+    allowed = allowances(source, nodes[some], gaps)
+    own = allowances(reach.target, reach.target.nodes_of(cells[some]), gaps)
+    crossed[some] = beyond.distance <= np.maximum(allowed, own)
     # A thin layer on the source's outer boundary is no sliver, however large the target's cell is.
-    deep = np.flatnonzero(crossed & (depths > allowed))
-    behind = locator.locate(points[deep] - allowed[deep, None] * directions[deep])
-    crossed[deep] = behind.distance < _LEAVING * allowed[deep]
+    deep = np.flatnonzero(crossed[some] & (beyond.distance > allowed))
+    back = gaps[deep] * (allowed[deep] / beyond.distance[deep])[:, None]
+    crossed[some[deep]] = locator.locate(points[some[deep]] + back).distance < allowed[deep] / 2
     return crossed, here
+
+
+def check_seams(reach: Reach) -> None:
+    """Warn if the centre of a cell at a seam of the target is beyond the source's. Collective."""
+    source, target, shapes = reach.source, reach.target, reach.target.basis.shapes
+    if not has_seams(target):
+        return
+    (cells, facets), cell_type = np.nonzero(target.partners < 0), shapes.element.cell_type
+    nodes, centre = shapes.nodes[cells], np.mean(basix.geometry(cell_type), axis=0, keepdims=True)
+    points = nodes[:, 0] + shapes.offsets(nodes, centre)[:, 0]
+    J = shapes.jacobians(nodes, np.arange(len(cells)), np.repeat(centre, len(cells), axis=0))
+    outward = np.asarray(basix.cell.facet_outward_normals(cell_type))[facets]
+    inward = -padded(np.vecmat(outward, left_inverses(J)))
+    inward /= np.linalg.norm(inward, axis=1, keepdims=True)
+    start = source.locator.locate(points)
+    thickness = np.ptp(np.matvec(nodes - nodes[:, :1], inward), axis=1)
+    ends = OF_DIAGONAL * np.maximum(start.cell_size, np.linalg.norm(np.ptp(nodes, axis=1), axis=1))
+    steps = allowances(source, source.locator.nodes(start), inward)
+    ahead, _, gone = _walk(source, start, points, ends[:, None] * inward, steps / ends)
+    some = np.flatnonzero(ahead)
+    # On the right side, the seam or the boundary comes sooner in the other direction.
+    lengths = (gone * ends + thickness + steps)[some]
+    back = start.take(some), points[some], -lengths[:, None] * inward[some], steps[some] / lengths
+    behind, last, _ = _walk(source, *back)
+    gdim, doubt = shapes.gdim, lengths * (~behind & (last.distance < steps[some] / 2))
+    if place := worst_of(source.comm, doubt, lambda k: place_of(points[some[k], :gdim])):
+        warn(
+            f"Near {place}, the seams of the two meshes lie more than half a cell apart. Values may"
+            " come from the wrong side. Transfer each part by itself, between submeshes.",
+            TransferWarning,
+        )

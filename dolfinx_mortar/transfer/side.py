@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_mortar.arrays import Array, Floats, Ints, distinct_rows, sum_by, unroll
+from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, distinct_rows, sum_by, unroll
 from dolfinx_mortar.compat import cell_names, collapse, geometry_dofmap, owned_cell_count
 from dolfinx_mortar.geometry.reference.cell_shapes import CellShapes
 from dolfinx_mortar.geometry.search.boxtree import BoxTree
@@ -155,6 +155,12 @@ class Side:
         flat = values.reshape(self.cell_unknowns.size, *values.shape[2:])
         total = sum_by(self.cell_unknowns.ravel(), flat, len(self.global_unknowns))
         return self.ghosts.agree(total)[self.cell_unknowns]
+
+    def unknowns_of(self, cells: Ints) -> Bools:
+        """Which owned unknowns belong to the given owned cells of any rank. Collective."""
+        marked = np.zeros(len(self.global_unknowns), dtype=bool)
+        marked[self.cell_unknowns[cells]] = True
+        return self.ghosts.reduce(marked, np.logical_or)
 
     def labels(self) -> tuple[Ints, Ints]:
         """Names that do not depend on the partition. Collective.

@@ -15,9 +15,10 @@ from dolfinx_mortar.transfer.integration.affine import integrate_affine
 from dolfinx_mortar.transfer.integration.assembly import Assembly
 from dolfinx_mortar.transfer.integration.bent import integrate_bent
 from dolfinx_mortar.transfer.integration.nesting import find_nesting, integrate_nested
-from dolfinx_mortar.transfer.integration.sampling import integrate_by_rule, sampling_rule
+from dolfinx_mortar.transfer.integration.sampling import integrate_by_rule, resolving_rule
 from dolfinx_mortar.transfer.integration.surfaces import integrate_surfaces
 from dolfinx_mortar.transfer.interpolation import interpolation_matrix
+from dolfinx_mortar.transfer.limiter import Limiter
 from dolfinx_mortar.transfer.pairing import CONSERVATIVE
 from dolfinx_mortar.transfer.reach import Reach
 from dolfinx_mortar.transfer.remainder import Remainder, find_remainder
@@ -54,6 +55,7 @@ class Weights:
         mass: For the L2 projection, the target's mass matrix.
         coupling: A further term, over the dofs, that couples the components.
         remainder: A further term of rank one.
+        limiter: For the bounded method, what follows the matrix.
     """
 
     matrix: RowMatrix
@@ -61,6 +63,7 @@ class Weights:
     mass: RowMatrix | None = None
     coupling: RowMatrix | None = None
     remainder: Remainder | None = None
+    limiter: Limiter | None = None
 
 
 def _test_basis(reach: Reach, settings: Settings) -> Basis:
@@ -100,10 +103,14 @@ def _integrate(assembly: Assembly, settings: Settings, degree: int) -> Bools:
 def _projection(reach: Reach, settings: Settings) -> Weights:
     source, target, test = reach.source, reach.target, _test_basis(reach, settings)
     sampled = settings.quadrature_degree is not None or source.basis.shapes.tdim > test.shapes.tdim
-    degree = test.degree + max(test.degree, source.basis.degree) + measure_degree(target)
+    least = test.degree + measure_degree(target)
+    degree = least + max(test.degree, source.basis.degree)
     rule = CellRule(test.shapes, degree, test.pieces)
     if sampled:
-        samples = sampling_rule(reach, test, degree, settings.quadrature_degree)
+        if settings.quadrature_degree is None:
+            samples = resolving_rule(reach, test, degree)
+        else:  # A lower degree would lose the constants.
+            samples = CellRule(test.shapes, max(settings.quadrature_degree, least), test.pieces)
         # With the masses from the same points, functions of both spaces are reproduced.
         rule = samples if samples.degree >= degree else rule
     masses = cell_masses(test, target.cells, rule)
@@ -123,7 +130,11 @@ def _projection(reach: Reach, settings: Settings) -> Weights:
     if mass is None:
         matrix = matrix.without_small(_ROUNDING)
     remainder = find_remainder(reach, matrix, far, mixed=mass is not None) if conserving else None
-    return Weights(matrix, far, mass, remainder=remainder)
+    limiter = None
+    if settings.method == "bounded":
+        kept = matrix.keep_rows(~far | (settings.outside == "extrapolate"))
+        limiter = Limiter(kept, target, target.unknowns_of(np.flatnonzero(assembly.cut_off)))
+    return Weights(matrix, far, mass, remainder=remainder, limiter=limiter)
 
 
 def build_weights(reach: Reach, settings: Settings) -> Weights:

@@ -71,8 +71,9 @@ def helix(x):
 
 
 def disc(x):
+    """A flat shape with a curved rim."""
     a, b = 2 * x.T - 1
-    return tilted(np.column_stack([a * np.sqrt(1 - b**2 / 2), b * np.sqrt(1 - a**2 / 2)]))
+    return tilted(np.column_stack([a * np.sqrt(1 - b**2 / 4), b * np.sqrt(1 - a**2 / 4)]))
 
 
 def skin(cell, n, jitter=0.2, seed=0):

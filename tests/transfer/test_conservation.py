@@ -14,6 +14,7 @@ from shapes import (
     bend,
     circle,
     cube,
+    disc,
     helix,
     manifold,
     pipe,
@@ -32,7 +33,7 @@ CONSERVATIVE = ["pseudo_l2", "l2", "lumped_l2"]
 conservative = pytest.mark.parametrize("method", CONSERVATIVE)
 PLANE, SPACE = ("triangle", "quadrilateral"), ("tetrahedron", "hexahedron", "prism")
 # The fewest cells along an edge with which a mesh still resembles the shape.
-COARSEST = {pipe: 9, torus: 10, circle: 9, helix: 8}
+COARSEST = {disc: 3, pipe: 9, torus: 10, circle: 9, helix: 8}
 
 
 def assert_conserves(transfer, V, W, seed=0):
@@ -81,7 +82,9 @@ def test_random_solids(seed, method):
 
 @conservative
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("shape", [tilted, saddle, pipe, torus, "sphere", "box", circle, helix])
+@pytest.mark.parametrize(
+    "shape", [tilted, saddle, disc, pipe, torus, "sphere", "box", circle, helix]
+)
 def test_random_surfaces_and_curves(shape, seed, method):
     random = np.random.default_rng([seed, len(method), len(getattr(shape, "__name__", shape))])
     cells = ["interval"] * 2 if shape in (circle, helix) else random.choice(PLANE, 2)
@@ -167,9 +170,9 @@ def test_constants_on_a_curved_surface_change_by_the_ratio_of_areas(shape):
 
 
 @pytest.mark.parametrize("shape", [lambda x: x, tilted], ids=["plane", "space"])
-@pytest.mark.parametrize("right", [0.5, 0.97])
-def test_what_lies_outside_the_target_is_told(shape, right):
-    parts = block([0, 0], [1, 1], 40), block([0, 0], [right, 1], 3)
+@pytest.mark.parametrize(("right", "n"), [(0.5, 40), (0.97, 40), (0.97, 7), (1.02, 7)])
+def test_what_lies_outside_the_target_is_told(shape, right, n):
+    parts = block([0, 0], [1, 1], n), block([0, 0], [right, 1], 3)
     V, W = (space_on(to_mesh([part], shape), "P", 1, (2,)) for part in parts)
     u = interpolated(V, lambda x: np.array([1 + 0 * x[0], 3 + 0 * x[0]]))
     transfer = dm.Transfer(V, W, "pseudo_l2")
@@ -177,13 +180,48 @@ def test_what_lies_outside_the_target_is_told(shape, right):
     assert largest(transfer.apply(u, fem.Function(W)).x.array.reshape(-1, 2) - [1, 3]) < 1e-11
 
 
-def test_a_loaded_patch_on_a_larger_surface():
+@pytest.mark.parametrize("method", [*CONSERVATIVE, "bounded"])
+def test_a_loaded_patch_on_a_larger_surface(method):
     parts = block([0.2, 0.3], [0.55, 0.6], 11), block([0, 0], [1, 1], 9)
     V, W = (space_on(to_mesh([part], saddle), "P", 1) for part in parts)
     with pytest.raises(dm.OutsideError):
-        dm.Transfer(V, W, "pseudo_l2")
-    assert_conserves(dm.Transfer(V, W, "pseudo_l2", outside="zero"), V, W)
+        dm.Transfer(V, W, method)
+    transfer = dm.Transfer(V, W, method, outside="zero")
+    assert_conserves(transfer, V, W)
+    assert abs(transfer.lost(interpolated(V, polynomial(0)))) < 1e-12
     assert reproduction_error(V, W, polynomial(0), "patch_l2", outside="extrapolate") < 1e-11
+
+
+def profile(s):
+    """A cambered NACA profile, from the trailing edge around the nose."""
+    x = np.abs(2 * s - 1)
+    thickness = 0.6 * (0.2969 * x**0.5 - x * (0.126 + x * (0.3516 - x * (0.2843 - 0.1036 * x))))
+    return np.column_stack([x, 0.16 * x * (1 - x) + np.sign(2 * s - 1) * thickness])
+
+
+@pytest.mark.parametrize("n", [20, 40, 80])
+def test_a_nose_that_the_target_cuts_short(n):
+    def clustered(s):
+        return profile(0.5 + np.sign(s - 0.5) * np.sin(np.pi * (s - 0.5)) ** 2 / 2)
+
+    V, W = (
+        space_on(manifold(*each, 0), "P", 1)
+        for each in ((clustered, "interval", 160), (profile, "interval", n))
+    )
+    u = interpolated(V, lambda x: np.exp(-x[0] / 0.02))
+    assert np.isclose(total(moved(u, W, "pseudo_l2")), total(u), rtol=1e-12)
+
+
+def test_a_source_that_misses_a_closed_target_in_part_is_warned_of():
+    points, cells = cube("interval", 12)
+    around = circle(points[:-1, 0]), cells % 12
+    V, W = (
+        space_on(to_mesh([around, (around[0] + 5, around[1])]), "P", 1),
+        space_on(to_mesh([around]), "P", 1),
+    )
+    with pytest.warns(dm.TransferWarning, match="50.0% of the source"):
+        dm.Transfer(V, W, "pseudo_l2")
+    assert reproduction_error(V, W, polynomial(1), "pseudo_l2", outside="zero") < 1e-12
 
 
 @pytest.mark.parametrize("kind", ["sphere", "hexahedra", "saddle"])

@@ -113,6 +113,41 @@ def test_scattered_values(cell):
     assert errors[1] < errors[0] / 4  # More than first order.
 
 
+@pytest.mark.parametrize("counts", [(100, 4), (15, 15, 3), (3, 3, 200)], ids=str)
+def test_scattered_values_on_a_stretched_grid(counts):
+    W = space_on(solid(("triangle", "tetrahedron")[len(counts) - 2], 5), "P", 1)
+    points = block([0] * len(counts), [1] * len(counts), counts, 0)[0][COMM.rank :: COMM.size]
+    values = polynomial(1)(np.pad(points, ((0, 0), (0, 3 - len(counts)))).T)[0]
+    v = dm.Transfer(points, W).apply(values, fem.Function(W))
+    assert largest(v.x.array - interpolated(W, polynomial(1)).x.array) < 1e-10
+    with pytest.raises(dm.OutsideError):
+        dm.Transfer(points * 0.5, W)
+
+
+def test_a_rank_may_give_none_for_its_points():
+    V = space_on(solid("triangle", 3), "P", 1)
+    points = [[0.3, 0.2]] if COMM.rank == 0 else None
+    transfer, u = dm.Transfer(V, points), interpolated(V, polynomial(1))
+    assert np.allclose(transfer.apply(u), [0.9] * (COMM.rank == 0))
+    with pytest.raises(TypeError, match="floating-point"):
+        transfer.apply(u, np.zeros(1, dtype=int) if COMM.rank == 0 else None)
+
+
+@pytest.mark.parametrize("method", ["interpolation", "pseudo_l2", "bounded"])
+def test_the_velocity_of_a_mixed_space(method):
+    elements = [basix.ufl.element("P", "triangle", p, shape=s) for p, s in ((1, (2,)), (1, None))]
+    mixed = fem.functionspace(solid("triangle", 3), basix.ufl.mixed_element(elements))
+    W, field = space_on(solid("triangle", 4), "P", 1, (2,)), polynomial(1, 2)
+    both = dm.Transfer(W, mixed.sub(0), method).apply(interpolated(W, field), fem.Function(mixed))
+    back = dm.Transfer(mixed.sub(0), W, method).apply(both, fem.Function(W))
+    assert largest(back.x.array - interpolated(W, field).x.array) < 1e-12
+
+
+def test_a_low_quadrature_degree_keeps_constants():
+    V, W = (space_on(solid("quadrilateral", n), "P", 1) for n in (3, 4))
+    assert reproduction_error(V, W, polynomial(0), "clement", degree=2, quadrature_degree=1) < 1e-11
+
+
 def test_values_at_the_nodes_of_a_surface_are_kept():
     W = space_on(manifold(saddle, "triangle", 6), "P", 1)
     u, count = random_function(W), W.dofmap.index_map.size_local

@@ -74,6 +74,25 @@ def test_a_curved_seam(element, counts):
     assert jump_error(V, W, lambda x: np.hypot(x[0], x[1]) > 2) < 1e-10
 
 
+def wavy_parts(n, layers):
+    def wavy(x):
+        return x + np.outer(0.3 * np.sin(5 * x[:, 0]) * np.minimum(x[:, 1], 1 - x[:, 1]), [0, 1])
+
+    parts = [block([0, k / 2], [1, (k + 1) / 2], (n + k, layers), 0, boxes=True) for k in (0, 1)]
+    V = space_on(to_mesh(parts, wavy), "P", 1)
+    u = fem.Function(V)
+    u.x.array[V.dofmap.list[V.mesh.topology.original_cell_index >= n * layers]] = 1
+    u.x.scatter_forward()
+    return u
+
+
+def test_a_curved_seam_between_flat_cells():
+    u, expected = wavy_parts(8, 12), wavy_parts(11, 20)
+    assert largest(moved(u, expected.function_space).x.array - expected.x.array) < 1e-12
+    with pytest.warns(dm.TransferWarning, match="wrong side"):
+        dm.Transfer(wavy_parts(6, 30).function_space, wavy_parts(11, 60).function_space)
+
+
 def test_a_thin_coating_is_not_taken_for_a_sliver():
     parts = block([0, 0], [1, 0.98], 9), block([0, 0.98], [1, 1], (30, 2))
     V, W = space_on(to_mesh(parts), "DG", 0), space_on(to_mesh([block([0, 0], [1, 1], 3)]), "P", 1)

@@ -17,6 +17,7 @@ from dolfinx_mortar.geometry.intersection.simplex_clipping import (
 
 #: An intersection below this share of the smaller simplex is a shared face, edge or vertex.
 NO_VOLUME = 1e-14
+_CORNERS = static(4 * 3)
 
 
 @dataclass(frozen=True)
@@ -156,23 +157,31 @@ def _list_pieces(
     volumes: Floats,
 ) -> tuple[int, int]:
     """List pieces from pair `start` while there is room; return the next pair and their number."""
-    n, listed = len(size), 0
+    n, listed, offsets = len(size), 0, registers(volumes, _CORNERS)
     for pair in range(start, len(target)):
         if listed + MAX_PIECES > len(volumes):
             return pair, listed
-        t, s = target[pair], source[pair]
-        inner, i, outer, j = targets, t, sources, s
-        if sources.volumes[s] < targets.volumes[t]:
-            inner, i, outer, j = sources, s, targets, t
-        for piece in range(clip_simplex(inner, i, outer, j, size, w)):
-            pair_of[listed], volumes[listed] = pair, w.shares[piece] * inner.volumes[i]
+        t, s = at(target[pair]), at(source[pair])
+        swapped = sources.volumes[s] < targets.volumes[t]
+        if swapped:
+            count = clip_simplex(sources, s, targets, t, size, w)
+        else:
+            count = clip_simplex(targets, t, sources, s, size, w)
+        for a in range(n if count else 0):
+            for k in range(3):
+                corner = sources.vertices[s, a, k] if swapped else targets.vertices[t, a, k]
+                offsets[3 * a + k] = corner - targets.vertices[t, 0, k]
+        for piece in range(count):
+            place = at(listed)
+            pair_of[place] = pair
+            volumes[place] = w.shares[piece] * min(sources.volumes[s], targets.volumes[t])
             for v in range(n):
-                for k in range(3):
-                    value = 0.0
-                    for a in range(n):
-                        offset = inner.vertices[i, a, k] - targets.vertices[t, 0, k]
-                        value += w.pieces[piece, v, a] * offset
-                    vertices[listed, v, k] = value
+                x = y = z = 0.0
+                for a in range(n):
+                    share = w.pieces[piece, v, a]
+                    x, y = x + share * offsets[3 * a], y + share * offsets[3 * a + 1]
+                    z += share * offsets[3 * a + 2]
+                vertices[place, v, 0], vertices[place, v, 1], vertices[place, v, 2] = x, y, z
             listed += w.shares[piece] > 1e-3 * NO_VOLUME
     return len(target), listed
 

@@ -27,7 +27,7 @@ from dolfinx_mortar.geometry.reference.cells import monomial_expansion
 
 # Newton's method takes about four steps. It is given up on a point that has no preimage.
 _MAX_STEPS = 12
-_CONVERGED = 3e-8  # The next step would be of the order of its square.
+_CONVERGED = 1e-7  # The next step would be of the order of its square.
 _LONGEST_STEP = 0.5
 
 
@@ -116,19 +116,25 @@ def _invert(
     affine: bool,
     result: Floats,
 ) -> int:
-    """Put reference coordinates in three rows, and in a fourth the square of the last step."""
+    """Put reference coordinates in three rows, and in a fourth the square of the last step.
+
+    All points of a run take each step in turn, so that the processor works on several at once.
+    """
     row, failures = points.shape[1], 0
     for run in range(len(starts) - 1):
-        for q in range(starts[run], starts[run + 1], WIDTH):
-            px, py = load(points, q) + shifts[run, 0], load(points, row + q) + shifts[run, 1]
-            pz = load(points, 2 * row + q) + shifts[run, 2]
-            u, v, w, square = lanes(centre[0]), lanes(centre[1]), lanes(centre[2]), lanes(0.0)
-            failures += 1
-            for step in range(_MAX_STEPS):
+        failures += 1
+        for step in range(_MAX_STEPS):
+            squares, limit = lanes(0.0), _LONGEST_STEP if step else 2 * _LONGEST_STEP
+            for q in range(starts[run], starts[run + 1], WIDTH):
+                u, v, w = lanes(centre[0]), lanes(centre[1]), lanes(centre[2])
+                if step:
+                    u, v, w = load(result, q), load(result, row + q), load(result, 2 * row + q)
                 x, xu, xv, xw = coordinate(maps, 3 * run, powers, u, v, w)
                 y, yu, yv, yw = coordinate(maps, 3 * run + 1, powers, u, v, w)
                 z, zu, zv, zw = coordinate(maps, 3 * run + 2, powers, u, v, w)
-                x, y, z = px - x, py - y, pz - z
+                x = load(points, q) + shifts[run, 0] - x
+                y = load(points, row + q) + shifts[run, 1] - y
+                z = load(points, 2 * row + q) + shifts[run, 2] - z
                 ax, ay, az = yv * zw - zv * yw, zv * xw - xv * zw, xv * yw - yv * xw
                 bx, by, bz = yu * z - zu * y, zu * x - xu * z, xu * y - yu * x
                 inverse = 1.0 / (xu * ax + yu * ay + zu * az)
@@ -136,20 +142,18 @@ def _invert(
                 dv = finite((xw * bx + yw * by + zw * bz) * inverse)
                 dw = finite((xv * bx + yv * by + zv * bz) * inverse) * -1.0
                 if affine:
-                    u, v, w, failures = u + du, v + dv, w + dw, failures - 1
-                    break
-                limit = _LONGEST_STEP if step else 2 * _LONGEST_STEP
-                u = clamped(u + clamped(du, -limit, limit), -0.5, 1.5)
-                v = clamped(v + clamped(dv, -limit, limit), -0.5, 1.5)
-                w = clamped(w + clamped(dw, -limit, limit), -0.5, 1.5)
+                    u, v, w = u + du, v + dv, w + dw
+                else:
+                    u = clamped(u + clamped(du, -limit, limit), -0.5, 1.5)
+                    v = clamped(v + clamped(dv, -limit, limit), -0.5, 1.5)
+                    w = clamped(w + clamped(dw, -limit, limit), -0.5, 1.5)
                 square = leading(du * du + dv * dv + dw * dw, starts[run + 1] - q)
-                if total(square) < _CONVERGED**2:
-                    failures -= 1
-                    break
-            store(result, q, u)
-            store(result, row + q, v)
-            store(result, 2 * row + q, w)
-            store(result, 3 * row + q, square)
+                squares += square
+                for k, value in enumerate((u, v, w, square)):
+                    store(result, k * row + q, value)
+            if affine or total(squares) < _CONVERGED**2:
+                failures -= 1
+                break
     return failures
 
 

@@ -46,6 +46,8 @@ class Assembly:
 
     Attributes:
         strays: Whether each owned target cell is known to have a part outside the source.
+        cut_off: Whether the source counts as zero in a part of each.
+        local: Whether the result is the operator, and not a mixed mass matrix.
         most_points: How many quadrature points to work on at a time.
         has_constants: Whether both sides are scalar and hold constants, so that the operator has
             an integral to keep.
@@ -54,7 +56,8 @@ class Assembly:
     def __init__(self, reach: Reach, test: Basis, masses: Floats, weights: Floats | None) -> None:
         self.reach, self.source, self.target = reach, reach.source, reach.target
         self.test, self.masses, self._weights = test, masses, weights
-        self.strays = np.zeros(len(masses), dtype=bool)
+        self.strays, self.cut_off = np.zeros((2, len(masses)), dtype=bool)
+        self.local = weights is not None
         self.most_points = CHUNK_VALUES // (test.size + self.source.basis.size + 6)
         self.has_constants = test.has_constants and self.source.basis.has_constants
         self._collector = Collector(self.target, self.source.layout)

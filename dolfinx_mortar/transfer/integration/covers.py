@@ -2,15 +2,12 @@
 
 from functools import cached_property
 
-import basix
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints, add_rows, distinct, max_by
-from dolfinx_mortar.meshes.neighbours import boundary_vertices
-from dolfinx_mortar.parallel.routing import Route, Scatter, global_any
+from dolfinx_mortar.parallel.routing import Scatter, global_any
 from dolfinx_mortar.transfer.cell_rules import CellRule, measure_degree
 from dolfinx_mortar.transfer.integration.facing import Overlaps
-from dolfinx_mortar.transfer.reach import Reach
 from dolfinx_mortar.transfer.side import Side
 
 #: A cell that is covered so many times has a second layer.
@@ -114,19 +111,3 @@ class Cover:
         limits[cell[1:][parting]] = height[1:][parting]
         hidden[some] = route.reverse(heights >= limits[cells])
         return hidden
-
-    def overhangs(self, reach: Reach) -> bool:
-        """Whether this side, the target of `reach`, ends elsewhere than the other.
-
-        The vertices of two meshes of one surface lie on it, and those of their rims on its rim.
-        """
-        side, other, mesh = self.side, reach.source, self.side.space.mesh
-        corners = len(basix.geometry(mesh.basix_cell()))
-        x = side.cells.nodes[self.open, :corners].reshape(-1, 3)
-        if global_any(side.comm, reach.is_far(other.locator.locate(x), x)):
-            return True
-        if reach.tolerance is not None:
-            return False
-        found = other.locator.locate(mesh.geometry.x[boundary_vertices(mesh)])
-        cells = Route(side.comm, found.rank).forward(found.cell)
-        return global_any(side.comm, ~np.isin(cells, other.rim_cells))

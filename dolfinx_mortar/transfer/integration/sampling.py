@@ -31,10 +31,8 @@ def polynomial_degree(test: Basis, source: Basis) -> int:
     return int(test.degree + max(test.degree, source.total_degree * order))
 
 
-def sampling_rule(reach: Reach, test: Basis, least: int, chosen: int | None) -> CellRule:
-    """The rule of the `chosen` degree, or else one that resolves the source's cells. Collective."""
-    if chosen is not None:
-        return CellRule(test.shapes, chosen, test.pieces)
+def resolving_rule(reach: Reach, test: Basis, least: int) -> CellRule:
+    """A rule of at least some degree, on parts of the size of the source's cells. Collective."""
     ours, theirs = (
         side.comm.allreduce(np.linalg.norm(np.ptp(side.cells.boxes, axis=1), axis=1).sum())
         / side.cell_layout.size

@@ -10,14 +10,15 @@ import numpy as np
 
 from dolfinx_mortar._jit import algebra_kernel, at
 from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct, grouped
+from dolfinx_mortar.errors import TransferWarning, warn
 from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
-from dolfinx_mortar.geometry.reference.cells import SIMPLEX_AXES
 from dolfinx_mortar.geometry.search.location import Location
 from dolfinx_mortar.parallel.routing import Route, global_any
 from dolfinx_mortar.transfer.cell_rules import cell_integrals
 from dolfinx_mortar.transfer.integration.assembly import Assembly, Blocks
 from dolfinx_mortar.transfer.integration.covers import LAYERED, CellSums, Cover, cell_measures
 from dolfinx_mortar.transfer.integration.facing import FacingOverlay, Overlaps, Refinement
+from dolfinx_mortar.transfer.integration.rims import beside, overhangs
 from dolfinx_mortar.transfer.integration.sampling import sample_gaps
 from dolfinx_mortar.transfer.thin_walls import warn_of_thin_wall
 
@@ -53,12 +54,8 @@ def _nearest_layer(assembly: Assembly) -> tuple[Refinement, Cover, Cover, bool]:
 
 
 def _sample_open_cells(assembly: Assembly, cover: Cover, masses: Floats) -> Blocks:
-    axes = SIMPLEX_AXES[assembly.source.basis.element.cell_type]
-
     def uncovered(found: Location, cells: Ints) -> Bools:
-        x = found.reference
-        beyond = np.column_stack([-x, x - 1, x[:, :axes].sum(axis=1) - 1]).max(axis=1) > 1e-9
-        return beyond | (cover.shares[cells] < 0.5)
+        return beside(assembly.source, found) | (cover.shares[cells] < 0.5)
 
     gaps = (1 - cover.shares) * cover.measures
     return sample_gaps(assembly, np.flatnonzero(cover.open), gaps, uncovered, masses)
@@ -122,6 +119,19 @@ def _conserve(assembly: Assembly, lots: list[Blocks], given: Floats, whole: Bool
         _deposit(assembly, np.flatnonzero(orphans), rest[orphans])
 
 
+def _warn_of_loss(assembly: Assembly, cover: Cover) -> None:
+    """A closed target is hardly meant to be a part of the source."""
+    comm, closed = assembly.target.comm, len(assembly.target.rim_cells) == 0
+    bare = comm.allreduce((cover.open * (1 - cover.shares)) @ cover.measures)
+    if not global_any(comm, not closed) and bare > 0:
+        warn(
+            f"{bare / comm.allreduce(cover.measures.sum()):.1%} of the source lies off the closed"
+            " target, and its integral is lost. Give a `tolerance` that reaches it, or"
+            ' outside="zero" to leave it out.',
+            TransferWarning,
+        )
+
+
 def integrate_surfaces(assembly: Assembly, conservative: bool, outside: str) -> Bools:
     """Integrate over all cells; return which owned unknowns lie outside. Collective."""
     target, reach = assembly.target, assembly.reach
@@ -133,17 +143,15 @@ def integrate_surfaces(assembly: Assembly, conservative: bool, outside: str) -> 
         samples = _sample_open_cells(assembly, ours, found.masses)
         far = reach.far_unknowns(np.flatnonzero(ours.open), assembly.strays)
         differ = differ or global_any(target.comm, far)
-        differ = differ or ours.overhangs(reach) or theirs.overhangs(reach.reversed())
+        differ = differ or overhangs(ours, reach) or overhangs(theirs, reach.reversed())
+        if conserving and differ and outside == "error" and not global_any(target.comm, far):
+            _warn_of_loss(assembly, theirs)
         if conserving and differ and outside == "zero":  # The source ends, and is not continued.
-            reached = np.zeros(len(target.global_unknowns), dtype=bool)
-            reached[target.cell_unknowns[ours.shares > 1e-12]] = True
-            far &= ~target.ghosts.reduce(reached, np.logical_or)
-            samples, projected = assembly.no_blocks(), ~ours.open
-    (factors, numbers), lots, given = (
-        _corrections(assembly, found.masses, projected),
-        [*found.lots, samples],
-        [],
-    )
+            reached = target.unknowns_of(np.flatnonzero(ours.shares > 1e-12))
+            far &= ~reached & assembly.local
+            samples, projected, assembly.cut_off = assembly.no_blocks(), ~ours.open, ours.open
+    factors, numbers = _corrections(assembly, found.masses, projected)
+    lots, given = [*found.lots, samples], []
     for blocks in lots:
         # Where the surfaces differ, a source cell is not charged for what it is continued to.
         free = np.flatnonzero(ours.open[blocks.cells] & differ)
