@@ -206,7 +206,8 @@ def test_command_line_options_reach_a_problem_that_was_given_none():
 def test_no_convergence_raises():
     with pytest.raises(PETSc.Error) as caught:
         Stock(square(30), petsc_options={"ksp_max_it": 1}).problem.solve()
-    assert caught.value.ierr == 91  # PETSC_ERR_NOT_CONVERGED
+    assert isinstance(caught.value.__cause__, dm.ConvergenceError)
+    assert "limit of 1 iterations" in str(caught.value.__cause__)
 
 
 @pytest.mark.parametrize(
