@@ -124,6 +124,13 @@ def distinct_rows(*columns: Ints) -> tuple[Ints, Ints]:
     return np.column_stack([column[sample] for column in columns]), place
 
 
+def matches(first: Ints, second: Ints) -> tuple[Ints, Ints]:
+    """All pairs of places at which two lists have the same value."""
+    order = np.argsort(second, kind="stable")
+    low, high = (np.searchsorted(second[order], first, side) for side in ("left", "right"))
+    return np.repeat(np.arange(len(first)), high - low), order[ranges(low, high - low)]
+
+
 def scrambled(numbers: Ints) -> npt.NDArray[np.uint64]:
     """A hash of each number (SplitMix64)."""
     z = numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)

@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints, offsets_of, segment_ids
 from dolfinx_mortar.contact.frames import Frames, build_frames, carried_rows
-from dolfinx_mortar.contact.gaps import Gaps
+from dolfinx_mortar.contact.gaps import LAYERS, Gaps
 from dolfinx_mortar.contact.kinks import NodalConditions, leading_conditions
 from dolfinx_mortar.errors import CouplingError, InfeasibleError, place_of, worst_of
 from dolfinx_mortar.la.sparse import RowMatrix, block_diagonal, one_below_another
@@ -22,9 +22,6 @@ from dolfinx_mortar.parallel.routing import global_any, global_max
 from dolfinx_mortar.spaces.constraint import Constraint
 from dolfinx_mortar.spaces.stack import SpaceStack
 
-#: A function is shared out up to this many facets away. Under the corner of a punch, the nearest
-#: node that is well covered may be two cells off along each axis.
-LAYERS = 4
 # Between bodies, a node carries its condition only if this much of its normal is free.
 _LEAST_FREE = 0.3
 # A condition that bounds no dof may be violated by this share of the largest displacement.
@@ -36,11 +33,14 @@ def _nodes(gaps: Gaps, stack: SpaceStack) -> Ints:
     return gaps.patches.field.dofs_in(stack)[:, 0] // stack.block_size
 
 
-def fit_functions(gaps: Gaps, stack: SpaceStack, constraints: Constraint) -> Bools:
-    """Which owned functions have a node that can carry their condition."""
+def fit_functions(
+    gaps: Gaps, stack: SpaceStack, constraints: Constraint, *, spare: bool = False
+) -> Bools:
+    """Which owned functions have a node that can carry their condition; the `spare` ones too."""
+    sound = gaps.sound | gaps.spare if spare and gaps.spare is not None else gaps.sound
     dofs = gaps.patches.field.dofs_in(stack)[gaps.patches.node]
     free, fixed = constraints.free[dofs], constraints.fixed[dofs]
-    fit = gaps.sound & (free | fixed).all(axis=1) & np.isfinite(gaps.clearance)
+    fit = sound & (free | fixed).all(axis=1) & np.isfinite(gaps.clearance)
     return fit & ((np.linalg.norm(gaps.normals * free, axis=1) > _LEAST_FREE) | (gaps.M is None))
 
 
@@ -102,7 +102,7 @@ class ContactConditions:
             np.where(moved > 1e-6 * weights, 0, plain.apply(lifting) - clearance) / weights
         )
 
-        fit = np.concatenate([fit_functions(each, stack, constraints) for each in gaps])
+        fit = np.concatenate([fit_functions(each, stack, constraints, spare=True) for each in gaps])
         free = constraints.free.reshape(-1, stack.block_size)[self.node]
         leaders, layout = self._leaders(fit, free, clearance / weights), plain.rows
         each = zip(gaps, self.split(fit), self.split(fit[leaders]), strict=True)

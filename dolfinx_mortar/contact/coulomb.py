@@ -79,6 +79,8 @@ class ActiveSet:
         stiffness: `κ`, for each owned node.
         lift: What Dirichlet conditions and ties are about to add to the displacement.
         first: Whether a load step begins. Then what just touches is active, and slip goes on.
+        wary: Whether to divide `κ` in `b` by a `μ` above one. A node that is pulled off when it
+            sticks, and penetrates when it is free, then slips in between.
 
     Attributes:
         penetration: `c`, for all rows of the conditions.
@@ -99,15 +101,16 @@ class ActiveSet:
         lift: Floats,
         *,
         first: bool,
+        wary: bool = False,
     ) -> None:
         self.configuration, conditions = configuration, configuration.conditions
         sizes, kappa = conditions.sizes, stiffness[conditions.node]
         self.reach = conditions.joined("reach")
         excess = conditions.rows.apply(configuration.offset + lift) - conditions.clearance
         self.penetration, pushing = excess / sizes, tractions.pressure * sizes
-        trial = pushing + kappa * self.penetration
-        self.active = active = conditions.carried & (trial > -first * _CLOSED * kappa * self.reach)
         mu = conditions.means(np.minimum(configuration.friction, _ROUGH)[conditions.contact])
+        trial = pushing + kappa * self.penetration / np.maximum(wary * mu, 1)
+        self.active = active = conditions.carried & (trial > -first * _CLOSED * kappa * self.reach)
         self._rubbing = rubbing = active & (mu > 0)
         self._jumps = jumps = TangentialJumps(configuration, active, rubbing)
 

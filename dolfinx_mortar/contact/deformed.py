@@ -13,12 +13,13 @@ from dolfinx_mortar.contact.definitions import ContactPair, RigidObstacle, is_me
 from dolfinx_mortar.contact.gaps import Gaps, rigid_gaps
 from dolfinx_mortar.contact.linearisation import PairTerms, obstacle_terms, summed_terms
 from dolfinx_mortar.contact.model import ContactModel
+from dolfinx_mortar.contact.passage import through_obstacle, through_surface
 from dolfinx_mortar.contact.reactions import Tractions
 from dolfinx_mortar.errors import warn
 from dolfinx_mortar.geometry.reference.facets import FacetView
 from dolfinx_mortar.meshes.stack import Views
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface, place
-from dolfinx_mortar.parallel.routing import Scatter
+from dolfinx_mortar.parallel.routing import Scatter, global_max
 from dolfinx_mortar.spaces.constraint import Constraint
 from dolfinx_mortar.timing import timed
 
@@ -85,12 +86,15 @@ class LargeSliding:
         model: The contacts.
         constraints: The ties and Dirichlet conditions.
         diagonal: That of the stiffness matrix.
+        guess: The first guess of the displacement.
 
     Attributes:
         sides: The non-mortar side of each contact; -1 until its sides have faced each other.
     """
 
-    def __init__(self, model: ContactModel, constraints: Constraint, diagonal: Floats) -> None:
+    def __init__(
+        self, model: ContactModel, constraints: Constraint, diagonal: Floats, guess: Floats
+    ) -> None:
         self._model, self._constraints, self._diagonal = model, constraints, diagonal
         self._friction, self._poses, last = model.friction(), model.poses(), model.last
         count = len(self._friction)
@@ -98,6 +102,8 @@ class LargeSliding:
         self._before = [each.at(last.displacement) for each in self._surfaces]
         self.sides = list(last.sides or [-1] * count)
         self._given: dict[tuple[int, int], Floats] = {}
+        # Before the first step, the user may have put the parts in place.
+        self._start = last.displacement if last.sides else guess
 
     def _obstacle(self, k: int, obstacle: RigidObstacle, surface: PlacedSurface, u: Floats) -> Gaps:
         """With `gap`, each node has the plane that its undeformed position and direction give."""
@@ -166,6 +172,29 @@ class LargeSliding:
         conditions = ContactConditions(gaps, model.stack, self._constraints, lift)
         derivatives = partial(self._derivatives, conditions, slip)
         return Configuration(conditions, 0 * u, self._friction, slip, derivatives)
+
+    @timed("check passage")
+    def passage(self, u: Floats, configuration: Configuration) -> str | None:
+        """In words, what has gone through a contact on the way to a solution, if anything has."""
+        model, comm = self._model, self._model.meshes.comm
+        moves = (u - self._start)[model.field.dofs_in(model.stack)]
+        widened = max((each.max(initial=0) for each in self._given.values()), default=0)
+        slack = float(global_max(comm, np.array(widened, dtype=float)))
+        for k, (contact, gaps, moving) in enumerate(
+            zip(model.contacts, configuration.conditions.gaps, self._surfaces, strict=True)
+        ):
+            if isinstance(contact, ContactPair):
+                facets = moving.at(self._start), moving.at(u)
+                found = through_surface(comm, facets, slack, tagged=not model.is_automatic(k))
+            elif contact.distance is not None:
+                poses, x = (model.last.poses[k], self._poses[k]), gaps.patches.points
+                given = poses, (x - moves[gaps.patches.node], x), gaps.size
+                found = through_obstacle(comm, contact.distance, *given, first=not model.last.sides)
+            else:
+                continue
+            if found:
+                return f"{found} has gone through the other side of contact {k}"
+        return None
 
     @timed("linearise contact")
     def _derivatives(

@@ -27,6 +27,7 @@ from dolfinx_mortar.mortar.interfaces.detection import GroupedPairs
 from dolfinx_mortar.mortar.interfaces.pairs import Pairs
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.mortar.interfaces.weights import Weight
+from dolfinx_mortar.mortar.multipliers.cross_points import multiplier_nodes
 from dolfinx_mortar.mortar.multipliers.dual_functions import (
     LEAST_COVERED,
     NEARLY_WHOLE,
@@ -34,8 +35,8 @@ from dolfinx_mortar.mortar.multipliers.dual_functions import (
     vertex_shares,
 )
 from dolfinx_mortar.mortar.multipliers.integration import integrate
-from dolfinx_mortar.mortar.multipliers.patches import NonMortarPatches
-from dolfinx_mortar.parallel.routing import IndexMap, Scatter, global_max, global_sum
+from dolfinx_mortar.mortar.multipliers.patches import NonMortarPatches, node_positions
+from dolfinx_mortar.parallel.routing import IndexMap, Scatter, global_any, global_max, global_sum
 
 # A penetration of this share of the facet size is rounding.
 _ROUNDED = 1e-7
@@ -43,8 +44,14 @@ _ROUNDED = 1e-7
 # that is zero, so it is at least a share of `∫ |φ|`; and of the facet, if that faces away.
 _OF_MAGNITUDE, _OF_FACET = 0.3, 1e-12
 # Parts that meet along an edge may come to overlap there in a sliver, which no node can push back.
-# Up to this share of a facet in width and in depth, that is no penetration.
+# Up to this share of a facet in width, that is no penetration; under a tip, also in depth.
 _SLIVER = 1e-2
+#: A function is shared out up to this many facets away. Under the corner of a punch, the nearest
+#: node that is well covered may be two cells off along each axis.
+LAYERS = 4
+# A spare function has at least this share of its neighbours' weights.
+_WELL_COVERED = 0.45
+_SCATTERED = np.array([127.1, 311.7, 74.7])
 # A measured fit is doubtful unless it is this many times the error of faceting.
 _CLEAR_FIT = 20
 # A bare facet is round a corner from a vertex's pressure if their normals' cosine is below this.
@@ -75,6 +82,7 @@ class Gaps:
         directions: By facet and node, the normal in `rows`.
         nodal_gaps: Against an obstacle, the gap at each function's node.
         dual: By facet, each function in terms of the shape functions; none against an obstacle.
+        spare: On deformed surfaces, those that carry the pressure where none that is sound is near.
         doubt: A warning for the user, if these conditions are used.
     """
 
@@ -97,6 +105,7 @@ class Gaps:
     directions: Floats
     nodal_gaps: Floats | None = None
     dual: Floats | None = None
+    spare: Bools | None = None
     doubt: str | None = None
 
     @cached_property
@@ -263,6 +272,45 @@ def _footprint(
     return replace(footprint, areas=footprint.areas * pressed * (surface.side <= 0)[:, None])
 
 
+def _under_tips(patches: NonMortarPatches, pairs: Pairs) -> Bools:
+    """The functions on a facet that has the greater part of an opposite facet over it."""
+    (facet, other), marked = pairs.rows, np.zeros(len(pairs.surface), dtype=bool)
+    marked[facet[2 * np.abs(pairs.area) > pairs.surface.area[other]]] = True
+    return patches.on_any_facet(marked[patches.covering.facets])
+
+
+def _spare(
+    meshes: MeshStack,
+    patches: NonMortarPatches,
+    undeformed: PlacedSurface,
+    sound: Bools,
+    weights: Floats,
+) -> Bools:
+    """Of the functions far from any sound one, some of the best covered, no two on one facet.
+
+    Their conditions involve the other nodes of their facets, which must therefore have none.
+    """
+    comm, spare = meshes.comm, np.zeros_like(sound)
+    left = multiplier_nodes(patches, [sound, weights > 0], layers=LAYERS)[0] & ~sound
+    if not global_any(comm, left):
+        return spare
+
+    def largest_around(values: Floats) -> Floats:
+        most = patches.spread(values).max(axis=1, keepdims=True)
+        return patches.collect(np.broadcast_to(most, patches.functions.shape), np.maximum)
+
+    left &= weights > _WELL_COVERED * largest_around(weights * left)
+    # An order that depends neither on the displacement nor on the ranks.
+    facets = patches.covering.facets
+    x = node_positions(meshes, patches.field, patches.facet_meshes, undeformed.x[facets])
+    phase = x @ _SCATTERED[: meshes.dim] / global_max(comm, undeformed.diameter.max(initial=0))
+    priority = patches.collect(2 + np.sin(phase), np.maximum)
+    while global_any(comm, left):
+        spare |= left & (priority == largest_around(priority * left))
+        left &= largest_around(1.0 * spare) == 0
+    return spare
+
+
 def mortar_gaps(
     meshes: MeshStack,
     field: Field,
@@ -301,7 +349,12 @@ def mortar_gaps(
         clearance = np.where(clearance < pair.adjust * weights, 0, clearance)
     sound = patches.collect(dual.weights) >= LEAST_COVERED * patches.collect(dual.whole)
     covered = dual.weights.sum(axis=1)
-    slivers = ~patches.on_any_facet(covered > _SLIVER * area) & (undeformed is not None)
+    sound &= ~patches.on_any_facet(~dual.usable)
+    slack, spare = _ROUNDED * size + _largest(patches, faceting), None
+    if undeformed is not None:
+        slivers = ~patches.on_any_facet(covered > _SLIVER * area)
+        slack += np.where(slivers & ~_under_tips(patches, pairs), np.inf, _SLIVER * slivers * size)
+        spare = _spare(meshes, patches, undeformed, sound, weights * ~slivers)
     return Gaps(
         patches=patches,
         footprint=_footprint(patches, surface, shapes, normals),
@@ -314,12 +367,13 @@ def mortar_gaps(
         pushes=patches.collect(products.sum(axis=2)[:, :, None] * normals),
         clearance=clearance,
         weights=weights,
-        sound=sound & ~patches.on_any_facet(~dual.usable),
+        sound=sound,
         idle=np.zeros_like(sound),
-        slack=(_ROUNDED + _SLIVER * slivers) * size + _largest(patches, faceting),
+        slack=slack,
         size=size,
         reach=_largest(patches, pairs.surface.depth),
         directions=normals,
         dual=coefficients,
+        spare=spare,
         doubt=doubt,
     )

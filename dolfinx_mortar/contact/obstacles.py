@@ -96,7 +96,7 @@ def given_directions(comm: MPI.Comm, direction: Given, x: Floats, name: str) -> 
     return vectors / length
 
 
-def _descent(
+def descent(
     comm: MPI.Comm, distance: Given, x: Floats, step: Floats, name: str
 ) -> tuple[Floats, Floats]:
     """The direction and the slope of steepest descent; zeros where there is none."""
@@ -114,7 +114,7 @@ def direction_gradients(comm: MPI.Comm, distance: Given, x: Floats, size: Floats
     step = _STEP * size
     shifts = step[:, None] * np.eye(x.shape[1])[:, None]
     ahead, behind = (
-        [_descent(comm, distance, p, step, "distance")[0] for p in x + s] for s in (shifts, -shifts)
+        [descent(comm, distance, p, step, "distance")[0] for p in x + s] for s in (shifts, -shifts)
     )
     return np.subtract(ahead, behind).transpose(1, 2, 0) / (2 * step[:, None, None])
 
@@ -136,7 +136,7 @@ def from_distance(
     """
     comm, x = patches.layout.comm, patches.points
     values = evaluated(comm, distance, x, name)
-    central, slope = _descent(comm, distance, x, _STEP * size, name)
+    central, slope = descent(comm, distance, x, _STEP * size, name)
     if global_any(comm, (slope == 0) & (values <= 0)):
         raise CouplingError(
             f"The {name} has no gradient at a node that is not outside the obstacle."
@@ -149,7 +149,7 @@ def from_distance(
     points, centres = patches.facet_points, patches.surface.centres[facets, None]
     arms = _BESIDE * (centres - points)
     doubtful &= (lengths := np.linalg.norm(arms, axis=2)) > 1e-6 * patches.spread(size)
-    beside = _descent(comm, distance, (points + arms)[doubtful], _BESIDE * lengths[doubtful], name)
+    beside = descent(comm, distance, (points + arms)[doubtful], _BESIDE * lengths[doubtful], name)
     nearer = np.linalg.norm(beside[0] - own[doubtful], axis=1) < miss[doubtful] / 2
     directions[doubtful] = np.where(nearer[:, None], beside[0], directions[doubtful])
     return gap, directions

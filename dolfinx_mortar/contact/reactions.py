@@ -1,14 +1,19 @@
 """What the contacts exert, from their multipliers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from dolfinx_mortar.arrays import Bools, Floats
+from dolfinx_mortar.arrays import Bools, Floats, Ints, sum_by
 from dolfinx_mortar.contact.conditions import ContactConditions
+from dolfinx_mortar.contact.gaps import Gaps
 from dolfinx_mortar.contact.pressure import vertex_forces, vertex_loads
 from dolfinx_mortar.parallel.routing import global_sum
+
+# A shear below this share of the pressure is rounding.
+_NO_SHEAR = 1e-9
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,28 @@ class Tractions:
     slipping: Bools
 
 
+def _signs(gaps: Gaps, parts: Ints) -> Floats:
+    """-1 for a function that faces a part with a lower number, and otherwise 1. Collective."""
+    M = gaps.M or gaps.D
+    earlier = M.keep_entries(M.at_columns(parts) < parts[gaps.patches.node][M.entry_rows])
+    total = M.row_sums()
+    return 1 - 2 * np.divide(earlier.row_sums(), total, 0 * total, where=total != 0)
+
+
+def _mirrored(conditions: ContactConditions, tractions: Tractions) -> Bools:
+    """By node of the field, the components in which a plane of symmetry leaves it no shear.
+
+    The nodes beside such a vertex have some, which its mirror image would cancel.
+    """
+    count, dim = len(conditions.of_field), tractions.shear.shape[1]
+    sizes = sum_by(conditions.node, np.abs(tractions.shear), count)
+    held = conditions.constraints.fixed.reshape(-1, dim)
+    pressure = sum_by(conditions.node, np.abs(tractions.pressure), count)[:, None]
+    return (held & ~held.all(axis=1)[:, None] & (sizes <= _NO_SHEAR * pressure))[
+        conditions.of_field
+    ]
+
+
 @dataclass(frozen=True)
 class Reactions:
     """The results of contact. Arrays have a row for each owned node of the stack.
@@ -38,7 +65,8 @@ class Reactions:
         areas: What `forces` would be under a unit pressure.
         active: Which nodes touch.
         slipping: Which of those slip.
-        resultants: For each contact instead, the total force on its non-mortar side.
+        resultants: For each contact instead, the total force on its non-mortar side; or without
+            two sides, on the lower-numbered of each two parts.
     """
 
     forces: Floats
@@ -49,8 +77,13 @@ class Reactions:
     resultants: Floats
 
     @classmethod
-    def of(cls, conditions: ContactConditions, tractions: Tractions) -> Self:
-        """Those of some multipliers. Collective."""
+    def of(
+        cls, conditions: ContactConditions, tractions: Tractions, parts: Sequence[Ints | None]
+    ) -> Self:
+        """Those of some multipliers. Collective.
+
+        For each pair without two sides, `parts` has the part of every owned node.
+        """
         gaps, shares, split = conditions.gaps, conditions.shares, conditions.split
         pressure, shear = shares.apply(tractions.pressure), shares.apply(tractions.shear)
         weights = conditions.joined("weights")[:, None]
@@ -61,9 +94,15 @@ class Reactions:
             *vertex_loads(gaps, split(pressure)),
             *(vertex_forces(gaps, split(component)) for component in whole.T),
         ]
+        along = np.column_stack([vertex_forces(gaps, split(component)) for component in shear.T])
+        nodal[2:, conditions.of_field] += (along * _mirrored(conditions, tractions)).T
         marks = np.zeros((2, nodal.shape[1]), dtype=bool)
         for nodes, rows in zip(marks, (tractions.touching, tractions.slipping), strict=True):
             nodes[conditions.node[shares.apply(1.0 * rows) > 0.5]] = True
-        sums = np.array([each.sum(axis=0) for each in split(totals)])
+        signs = [
+            np.ones(len(each.weights)) if part is None else _signs(each, part[conditions.of_field])
+            for each, part in zip(gaps, parts, strict=True)
+        ]
+        sums = np.array([sign @ each for sign, each in zip(signs, split(totals), strict=True)])
         resultants = global_sum(conditions.stack.comm, sums)
         return cls(nodal[0], nodal[2:].T, nodal[1], marks[0], marks[1], resultants)

@@ -3,6 +3,8 @@
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct_rows, max_by
+from dolfinx_mortar.contact.corners import round_a_corner
+from dolfinx_mortar.contact.occlusion import hidden
 from dolfinx_mortar.geometry.search.boxtree import BoxTree
 from dolfinx_mortar.geometry.search.exchange import Regions
 from dolfinx_mortar.meshes.stack import MeshStack
@@ -13,16 +15,16 @@ from dolfinx_mortar.parallel.routing import IndexMap, Route, Scatter
 
 # Facets face each other if their normals are opposite to within about 70 degrees. The gap to one
 # surface then varies across a facet by less than _LAYER diameters.
-_FACING, _LAYER = 1 / 3, 3.0
-# Without tags, a facet further behind another than this share of its cell does not penetrate it.
-_OVERLAP = 0.7
+FACING, _LAYER = 1 / 3, 3.0
+#: Without tags, facets penetrate each other by at most this share of the deeper of their cells.
+OVERLAP = 0.7
 _ROUNDING_SHARE = 1e-13
 
 
 def _opposite(among: PlacedSurface, tree: BoxTree, boxes: Floats, normals: Floats) -> Ints:
     """Pairs of a box and a facet that faces it, somewhere along its normal."""
     pairs = np.array(tree.in_paths(boxes, normals))
-    return pairs[:, np.einsum("pk,pk->p", normals[pairs[0]], among.normal[pairs[1]]) < -_FACING]
+    return pairs[:, np.einsum("pk,pk->p", normals[pairs[0]], among.normal[pairs[1]]) < -FACING]
 
 
 def _with_ghosts(own: PlacedSurface, rows: Ints, layout: IndexMap) -> tuple[PlacedSurface, Scatter]:
@@ -67,7 +69,8 @@ def facing_pairs(
 ) -> Pairs:
     """Pair each owned facet of side 0 with the nearest layer of side 1. Collective.
 
-    A facet behind the back of side 0's own body does not penetrate it, and is left out.
+    A facet behind the back of side 0's own body does not penetrate it, and is left out. So is one
+    that a nearer surface hides, or that lies round a corner from where the bodies meet.
 
     Without tags, the sides are negative ranks, and of two facets the lower one is non-mortar. They
     then penetrate each other by less than a cell. Unless the facets move from an `undeformed`
@@ -82,8 +85,8 @@ def facing_pairs(
     mortar, tagged = surface.side[other] > surface.side[facet], surface.side[facet] == 0
     behind = ~mortar & (pairs.gap < 0)
     back = max_by(facet[behind], pairs.gap[behind], len(own), -np.inf)
-    possible = pairs.gap > -_OVERLAP * np.maximum(surface.depth[facet], 0)
-    possible &= ~_own_back(pairs, own if undeformed is None else undeformed)
+    own_back = _own_back(pairs, own if undeformed is None else undeformed)
+    possible = ~own_back & (pairs.gap > -OVERLAP * surface.depth[pairs.rows].max(axis=0))
     if undeformed is None:
         mortar &= (
             tagged
@@ -91,11 +94,15 @@ def facing_pairs(
             | (pairs.gap < own.diameter[facet])
         )
     seen = np.where(tagged, mortar & (pairs.gap > back[facet]), possible)
+    seen[seen] = ~round_a_corner(meshes.comm, pairs.select(seen))
     distance = np.abs(pairs.gap)
     nearest = -max_by(facet[seen], -distance[seen], len(own), -np.inf)
+    seen &= distance <= (nearest + _LAYER * own.diameter)[facet]
+    order = np.where(possible, pairs.gap, distance + own_back * _LAYER * own.diameter[facet])
+    seen[seen] = ~hidden(meshes, pairs.select(seen), order[seen])
     if named is not None and named.shape[1]:
         codes = ghosts.extend(named)
         mortar &= ~(
             codes[facet] & 1 & codes[other] >> 1 | codes[other] & 1 & codes[facet] >> 1
         ).any(axis=1)
-    return pairs.select(seen & mortar & (distance <= (nearest + _LAYER * own.diameter)[facet]))
+    return pairs.select(seen & mortar)

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_mortar.arrays import Floats, sum_by
-from dolfinx_mortar.contact.conditions import LAYERS, fit_functions
-from dolfinx_mortar.contact.gaps import Gaps
+from dolfinx_mortar.contact.conditions import fit_functions
+from dolfinx_mortar.contact.gaps import LAYERS, Gaps
 from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.fields import Field
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from dolfinx_mortar.contact.conditions import ContactConditions
 from dolfinx_mortar.contact.definitions import Contact, checked_contacts
 from dolfinx_mortar.contact.model import ContactModel, LoadStep
-from dolfinx_mortar.contact.reactions import Reactions, Tractions
+from dolfinx_mortar.contact.reactions import Tractions
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
 from dolfinx_mortar.mortar.interfaces.weights import GivenWeight
@@ -139,7 +139,7 @@ class ContactProblem(InequalityProblem, ProblemWithContacts):
             self.method = self._monotone
             tractions = self._minimise(system, configuration.conditions)
         step = LoadStep(self.values(), model.poses(), sides, (tractions, configuration))
-        self._conclude(model, step, Reactions.of(configuration.conditions, tractions))
+        self._conclude(model, step, tractions, configuration)
         return self.u
 
     @property

@@ -6,8 +6,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_mortar.arrays import Floats
+from dolfinx_mortar.contact.configuration import Configuration
 from dolfinx_mortar.contact.model import ContactModel, LoadStep
-from dolfinx_mortar.contact.reactions import Reactions
+from dolfinx_mortar.contact.reactions import Reactions, Tractions
 from dolfinx_mortar.contact.results import NodalResults
 from dolfinx_mortar.problems.base import Problem
 
@@ -24,9 +25,18 @@ class ProblemWithContacts(Problem):
     def _nodal(self) -> NodalResults:
         return NodalResults(self.stack)
 
-    def _conclude(self, model: ContactModel, step: LoadStep, found: Reactions) -> None:
+    def _conclude(
+        self,
+        model: ContactModel,
+        step: LoadStep,
+        tractions: Tractions,
+        configuration: Configuration,
+    ) -> None:
         """Show the results of a load step, and measure the slip from there."""
         nodal, model.last = self._nodal, step
+        parts = model.nodes().parts
+        untagged = [parts if model.is_automatic(k) else None for k in range(len(step.sides))]
+        found = Reactions.of(configuration.conditions, tractions, untagged)
         nodal.mark(nodal.active, found.active.astype(float))
         nodal.mark(nodal.slipping, found.slipping.astype(float))
         nodal.load(nodal.pressure, [(found.forces, found.areas)])
@@ -74,7 +84,10 @@ class ProblemWithContacts(Problem):
 
     @property
     def forces(self) -> Floats:
-        """After a solve, a row for each contact with the total force on its first side."""
+        """After a solve, a row for each contact with the total force on its first side.
+
+        Of a pair without two sides, that is the part with the lower number wherever two touch.
+        """
         return self._concluded()[1].copy()
 
     @property

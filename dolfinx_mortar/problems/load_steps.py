@@ -1,14 +1,19 @@
 """Applying a load in steps, which are cut when they fail."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_mortar.errors import ConvergenceError, FloatingPartError
+from dolfinx_mortar.errors import (
+    ConvergenceError,
+    CouplingError,
+    FloatingPartError,
+    InfeasibleError,
+)
 from dolfinx_mortar.spaces.stack import SpaceStack
 
 
@@ -24,7 +29,7 @@ class _Solvable(Protocol):
 def load_steps(
     problem: _Solvable,
     apply: Callable[[float], object],
-    steps: int | Sequence[float] = 10,
+    steps: int | Iterable[float] = 10,
     *,
     cuts: int = 6,
     progress: bool = True,
@@ -37,7 +42,7 @@ def load_steps(
         problem: A `NonlinearProblem` or a `ContactProblem`.
         apply: Sets the constants, conditions and obstacles for a value of the load parameter.
         steps: The number of equal steps from 0 to 1; or the parameter's present value, followed by
-            those to reach.
+            those to reach. The present value is neither solved for nor yielded.
         cuts: How often a step may be halved.
         progress: Whether rank 0 writes a line for each attempt to the standard error.
 
@@ -45,12 +50,13 @@ def load_steps(
         ConvergenceError: If a step fails at its smallest size. The solution and the load are then
             those of the last step that converged.
         FloatingPartError: Likewise, if the cause is that nothing holds a part.
+        CouplingError: Likewise, if a node that cannot carry its condition would penetrate.
+        InfeasibleError: Likewise, if Dirichlet conditions make one penetrate.
     """
-    values = (
-        np.linspace(0, 1, max(steps, 0) + 1)
-        if isinstance(steps, int | np.integer)
-        else np.array(steps, float)
-    )
+    if isinstance(steps, int | np.integer):
+        values = np.linspace(0, 1, max(steps, 0) + 1)
+    else:
+        values = np.array(list(steps) if np.iterable(steps) else steps, float)
     if values.ndim != 1 or len(values) < 2 or not np.isfinite(values).all():
         raise ValueError(f"`steps` must be a positive count or at least two values, not {steps!r}.")
 
@@ -66,7 +72,12 @@ def load_steps(
                 apply(value := end if share == 1 else start + share * (end - start))
                 try:
                     problem.solve()
-                except (ConvergenceError, FloatingPartError) as error:
+                except (
+                    ConvergenceError,
+                    CouplingError,
+                    FloatingPartError,
+                    InfeasibleError,
+                ) as error:
                     apply(reached := start + done * (end - start))
                     if (size := (share - done) / 2) < 0.5**cuts:
                         raise type(error)(

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from dolfinx_mortar.contact.definitions import Contact, checked_contacts
 from dolfinx_mortar.contact.deformed import LargeSliding
+from dolfinx_mortar.contact.inversion import inverted_cell
 from dolfinx_mortar.contact.model import ContactModel, LoadStep
-from dolfinx_mortar.contact.reactions import Reactions
 from dolfinx_mortar.errors import check_choice, warn
 from dolfinx_mortar.meshes.assembly import Domain
 from dolfinx_mortar.mortar.coupling import Coupling
@@ -19,7 +19,7 @@ from dolfinx_mortar.multigrid.coarsening.nested_meshes import NestedMeshes
 from dolfinx_mortar.problems.base import check_arguments, linear_solver
 from dolfinx_mortar.problems.contact_results import ProblemWithContacts
 from dolfinx_mortar.problems.inequality import check_inequalities, lagrange_nodes
-from dolfinx_mortar.solvers.contact_newton import ContactNewton
+from dolfinx_mortar.solvers.contact_newton import ContactNewton, Equilibrium
 from dolfinx_mortar.solvers.newton import Newton
 from dolfinx_mortar.spaces.stack import SpaceStack
 from dolfinx_mortar.system.assembler import SystemAssembler
@@ -123,15 +123,26 @@ class NonlinearProblem(ProblemWithContacts):
         self.method = linear_solver(snes, assembler, method, coarse_meshes, petsc_options)
         self._newton = Newton(snes, self.method, assembler, functions)
 
+    def _check_path(self, newton: ContactNewton, sliding: LargeSliding, found: Equilibrium) -> None:
+        """Raise a `ConvergenceError` if no body could have got to an equilibrium."""
+        self.stack.assign(found.solution.values, self.functions)
+        for u in self.functions:
+            if cell := inverted_cell(u):
+                advice = ", or use a material that resists being crushed"
+                raise newton.rejection(f"{cell} is turned inside out", advice)
+        if passage := sliding.passage(found.solution.values, found.configuration):
+            raise newton.rejection(passage, ", or refine the surfaces there")
+
     def _load_step(self, newton: ContactNewton, model: ContactModel) -> None:
         saved, start = [u.x.array.copy() for u in self.functions], self.values()
         try:
             self.stack.assign(start, self.functions)  # The user may not have updated the ghosts.
             system = self.assembler(self.bcs, linearised=True)
             body = NonlinearBody(self.assembler, self.functions, system)
-            sliding = LargeSliding(model, system.constraints, system.diagonal)
+            sliding = LargeSliding(model, system.constraints, system.diagonal, start)
             given = (sliding, start, model.last.multipliers)
             found = newton.solve(body, system, *given, floats=self._floats)
+            self._check_path(newton, sliding, found)
         except BaseException:
             for function, values in zip(self.functions, saved, strict=True):
                 function.x.array[:] = values
@@ -144,7 +155,7 @@ class NonlinearProblem(ProblemWithContacts):
         self.accept(found.solution)
         multipliers = found.tractions, found.configuration
         step = LoadStep(self.values(), model.poses(), sliding.sides, multipliers)
-        self._conclude(model, step, Reactions.of(found.configuration.conditions, found.tractions))
+        self._conclude(model, step, *multipliers)
 
     @timed("solve")
     def solve(self) -> fem.Function | list[fem.Function]:
@@ -155,8 +166,9 @@ class NonlinearProblem(ProblemWithContacts):
 
         Raises:
             FloatingPartError: If nothing holds some parts in place.
-            ConvergenceError: If Newton's method does not converge. Then `u` and the state of stick
-                and slip are left as they were.
+            ConvergenceError: If Newton's method does not converge; with `contacts`, also if the
+                step inverts a cell, or carries a surface through another or through an obstacle.
+                Then `u` and the state of stick and slip are left as they were.
         """
         if isinstance(self._newton, Newton):
             self.accept(self._newton.solve(self.bcs))

@@ -17,7 +17,7 @@ from dolfinx_mortar.la.stopping import ROUNDING
 from dolfinx_mortar.multigrid.coarsening import Coarsening
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.solvers.contact_step import ContactStepSolver, Geometric
-from dolfinx_mortar.solvers.floating_contact import is_loose, unheld_motions
+from dolfinx_mortar.solvers.floating_contact import needed_springs, unheld_motions
 from dolfinx_mortar.solvers.free_assemblies import HeldBody, common_motions
 from dolfinx_mortar.solvers.step_length import SOFT, StepLength
 from dolfinx_mortar.spaces.nodes import StackNodes
@@ -45,6 +45,8 @@ _HALVINGS = 6
 _LEAST_SCALE = 1e-3
 # A linear solve has failed if it leaves this share of its residual.
 _USELESS = 0.9
+# From this step on, nodes may be going back and forth between stick and no contact.
+_WARY = 8
 _REASONS = PETSc.SNES.ConvergedReason
 
 type Configure = Callable[[Floats, Floats], Configuration]
@@ -162,23 +164,32 @@ class ContactNewton:
             f" `load_steps` does{advice}."
         )
 
+    def rejection(self, cause: str, advice: str) -> ConvergenceError:
+        """The error for an equilibrium that the load step cannot have led to."""
+        self.snes.setConvergedReason(_REASONS.DIVERGED_FUNCTION_DOMAIN)
+        return ConvergenceError(
+            f"The solver '{self.linear.prefix}' has found an equilibrium in which {cause}. Apply"
+            f" the load in smaller steps, as `load_steps` does{advice}."
+        )
+
     def _iterate(
         self,
         system: AssembledSystem,
         configure: Configure,
         point: _Point,
-        *,
-        first: bool,
+        step: int,
     ) -> _Iterate:
         """That of a displacement, the body's forces there, and the last multipliers."""
-        u, forces, earlier = point
+        (u, forces, earlier), first = point, step == 0
         lift = system.function(u) - u
         lifted = global_any(self._comm, np.abs(lift) > ROUNDING * np.abs(u))
         configuration = configure(u, lift * lifted)
         old = _carried_over(earlier, configuration)
         stiffness = np.abs(system.diagonal).reshape(-1, self._stack.block_size).mean(axis=1)
         stiffness = _OF_DIAGONAL * configuration.conditions.in_series(stiffness)
-        active = ActiveSet(configuration, old, stiffness, lift * lifted, first=first)
+        active = ActiveSet(
+            configuration, old, stiffness, lift * lifted, first=first, wary=step >= _WARY
+        )
         new = active.tractions(active.forces)
         changed = (old.touching != new.touching) | (old.slipping != new.slipping)
         unbalanced = forces + active.rows.apply_transpose(active.forces)
@@ -326,7 +337,7 @@ class ContactNewton:
         held, length, norms = system.held(SOFT), StepLength(), np.zeros(0)
         done = max(len(self.snes.getConvergenceHistory()[0]) - 1, 0)
         for step in range(self.snes.max_it - done + 1):
-            now = self._iterate(system, surfaces, point, first=step == 0)
+            now = self._iterate(system, surfaces, point, step)
             norms = np.append(norms, norm := self._norm(self._right_hand_side(system, now)))
             if step > 0 or not len(self.snes.getConvergenceHistory()[0]):
                 self._report(done + step, norm)
@@ -341,18 +352,24 @@ class ContactNewton:
                 system, held = latest, latest.held(SOFT)
             active, ties = now.active, system.constraints
             # A part that has just come loose would be held by the geometric terms, far away.
-            loose = now.changed and step > 0 and is_loose(system, active)
+            springs = needed_springs(held, active)
+            loose = now.changed and step > 0 and springs is not None
             geometric = None if loose else active.geometric_terms()
             load = self._right_hand_side(system, now, geometric)
             reduction = self._reduction or (_LOOSE if now.changed else _TIGHT)
-            v, dm, left = self.linear.step(held, active, geometric, load, reduction, tolerance / 2)
+            given = (active, geometric, springs, load)
+            v, dm, left = self.linear.step(held, *given, reduction, tolerance / 2)
             if not left < _USELESS and norm > tolerance:
                 advice = '; if the stiffness is indefinite, use method="direct"'
                 raise self._failure(_REASONS.DIVERGED_LINEAR_SOLVE, "a linear solve failed", advice)
             du = ties.prolong(v * ties.free) + (0 if now.lift is None else now.lift)
             driving = -now.unbalanced - active.rows.apply_transpose(dm)
             share, flying = length(
-                held, active, (v, du, driving), norms, lifted=now.lift is not None
+                replace(held, springs=springs),
+                active,
+                (v, du, driving),
+                norms,
+                lifted=now.lift is not None,
             )
             u, forces, share = self._advance(body, system, now, du, share)
             # In flight, the forces are those of a body that is held, wherever it is.

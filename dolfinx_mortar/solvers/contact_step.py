@@ -45,15 +45,19 @@ class _Jacobian:
         A: The condensed stiffness matrix.
         active: The rows and their laws.
         geometric: What moving surfaces add to `A` and to the rows, over the free dofs.
+        spare: The springs in `A` that only the preconditioner needs.
     """
 
-    def __init__(self, A: BlockMatrix, active: ActiveSet, geometric: Geometric | None) -> None:
+    def __init__(
+        self, A: BlockMatrix, active: ActiveSet, geometric: Geometric | None, spare: Floats | float
+    ) -> None:
+        self._spare = spare
         self._A, self._active, self._added = A, active, geometric and geometric[0]
         self._rows = active.reduced if geometric is None else active.reduced + geometric[1]
 
     def __call__(self, x: Floats) -> Floats:
         (v, m), laws = np.split(x, [self._A.layout.owned * self._A.block_size]), self._active.laws
-        forces = self._A.multiply(v) + self._active.reduced.apply_transpose(m)
+        forces = self._A.multiply(v) - self._spare * v + self._active.reduced.apply_transpose(m)
         if self._added is not None:
             forces += self._added.apply(v)
         return np.append(forces, laws.on_forces @ m + laws.on_motions @ self._rows.apply(v))
@@ -174,6 +178,7 @@ class ContactStepSolver(Solver):
         system: AssembledSystem,
         active: ActiveSet,
         geometric: Geometric | None,
+        springs: Floats | None,
         load: Floats,
         reduction: float,
         enough: float,
@@ -184,6 +189,7 @@ class ContactStepSolver(Solver):
             system: The stiffness.
             active: The rows and their laws.
             geometric: What moving surfaces add to the stiffness and to the rows, over all dofs.
+            springs: Those of the system's springs that are to hold the step.
             load: The right-hand side: that of the dofs, and then that of the laws.
             reduction: The factor by which to reduce the residual.
             enough: A residual below which it need not go.
@@ -191,10 +197,13 @@ class ContactStepSolver(Solver):
         ksp, comm, K = self.ksp, self.stack.comm, active.configuration.conditions.K
         if geometric is not None:
             geometric = K.transpose() @ (geometric[0] @ K), geometric[1] @ K
+        spare = (
+            0.0 if system.springs is None else system.springs - (0 if springs is None else springs)
+        )
         with self.options():
             PETSc.garbage_cleanup(comm)
             inverse = self._prepared(system, active)
-            jacobian = _Jacobian(blocks_of(self.condensed[0].blocks()), active, geometric)
+            jacobian = _Jacobian(blocks_of(self.condensed[0].blocks()), active, geometric, spare)
             matrix = PETSc.Mat().createPython([(len(load), None)] * 2, jacobian, comm=comm)
             (x, b), pc = matrix.createVecs(), ksp.getPC()
             ksp.reset()

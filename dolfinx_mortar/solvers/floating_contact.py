@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from scipy.sparse import csr_array, diags_array
 
 from dolfinx_mortar.arrays import Floats
@@ -128,11 +129,25 @@ def _unresisted(motions: Motions, rows: RowMatrix) -> Floats:
     return vectors[:, squares < SLIDING].T
 
 
-def is_loose(system: AssembledSystem, active: ActiveSet) -> bool:
-    """Whether a part can move without any node leaving contact or stick. Collective."""
-    if system.null_space is None:
-        return False
-    return len(_unresisted(system.null_space.motions, active.rows.keep_rows(active.laws.held))) > 0
+def needed_springs(system: AssembledSystem, active: ActiveSet) -> Floats | None:
+    """A system's springs against the motions that leave all nodes in contact and stick. Collective.
+
+    The others would only keep a slender part from bending. None if no spring is needed.
+    """
+    if system.null_space is None or system.springs is None:
+        return None
+    motions, comm = system.null_space.motions, system.matrix.layout.comm
+    if not len(free := _unresisted(motions, active.rows.keep_rows(active.laws.held))):
+        return None
+    pins = np.flatnonzero(system.springs)
+    offers = comm.allgather(motions.values[pins] @ free.T)
+    order = None
+    if comm.rank == 0:
+        order = scipy.linalg.qr(np.vstack(offers).T, mode="r", pivoting=True)[1]
+    chosen = comm.bcast(order)[: len(free)] - sum(map(len, offers[: comm.rank]))
+    return system.springs * np.isin(
+        np.arange(len(system.springs)), pins[chosen[(chosen >= 0) & (chosen < len(pins))]]
+    )
 
 
 def unheld_motions(system: AssembledSystem, rows: RowMatrix, *, floats: bool) -> NullSpace | None:

@@ -18,7 +18,8 @@ def test_the_derivatives_of_forces_and_gaps(dim, degree, boxes, non_mortar):
     mesh, tags = sled(dim, (3, 8), boxes=boxes)
     problem = nonlinear(space(mesh, "elasticity", degree), pair(tags, non_mortar=non_mortar), [])
     model, system = vars(problem)["_model"], problem.assembler([], linearised=True)
-    sliding, x = LargeSliding(model, system.constraints, system.diagonal), model.nodes().points
+    sliding = LargeSliding(model, system.constraints, system.diagonal, problem.values())
+    x = model.nodes().points
     waves = np.random.default_rng(degree).normal(size=(2, dim, dim))
     u, du = 0.004 * np.sin(4 * x @ waves[0]).ravel(), np.sin(20 * x @ waves[1]).ravel()
     configuration = sliding(u, 0 * u)
