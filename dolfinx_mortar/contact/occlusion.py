@@ -7,12 +7,15 @@ from dolfinx_mortar.meshes.stack import MeshStack
 from dolfinx_mortar.mortar.interfaces.intersections import intersection_pieces
 from dolfinx_mortar.mortar.interfaces.pairs import Pairs
 from dolfinx_mortar.parallel.components import local_components
+from dolfinx_mortar.parallel.routing import Scatter
 
 # Two layers lie one behind the other if they share this much of the smaller one.
 _SHARED = 0.25
 # They lie side by side if they are level to within this share of a cell's depth, and together
 # cover the facet no more than about once.
 _LEVEL = 0.1
+# A part is much nearer than another if it is so by this share of the depth of its cell.
+_STEP = 0.5
 
 
 def in_outline(points: Floats, polygons: Floats, directions: Floats) -> Bools:
@@ -80,4 +83,27 @@ def hidden(meshes: MeshStack, pairs: Pairs, distance: Floats) -> Bools:
             covered[rows] = shared > enough[rows]
         result |= covered
         left &= ~covered
+    return result
+
+
+def beyond_a_step(meshes: MeshStack, pairs: Pairs) -> Bools:
+    """The pairs whose facet has a vertex at which another part is much nearer. Collective.
+
+    So it is with a plate beyond the rim of a washer. The vertex has one condition, in which the
+    large gap would let the nearer part penetrate.
+    """
+    surface, (facet, other), layout = pairs.surface, pairs.rows, meshes.nodes.layout
+    result = np.zeros(len(facet), dtype=bool)
+    if meshes.part_offsets[-1] < 3:
+        return result
+    pair, corner = np.nonzero(surface.outline[facet] >= 0)
+    vertices, part = (
+        Scatter(layout, surface.outline[facet[pair], corner]),
+        surface.part[other[pair]],
+    )
+    reach = (np.maximum(pairs.gap, 0) + _STEP * surface.depth[other])[pair]
+    least = vertices.read(vertices.update(np.full(layout.owned, np.inf), reach, np.minimum))
+    offers = np.where(reach == least, part, -1).astype(np.int64)
+    nearest = vertices.read(vertices.update(np.full(layout.owned, -1), offers, np.maximum))
+    result[pair[(pairs.gap[pair] > least) & (part != nearest)]] = True
     return result

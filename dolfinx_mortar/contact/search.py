@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct_rows, max_by
 from dolfinx_mortar.contact.corners import round_a_corner
-from dolfinx_mortar.contact.occlusion import hidden
+from dolfinx_mortar.contact.occlusion import beyond_a_step, hidden
 from dolfinx_mortar.geometry.search.boxtree import BoxTree
 from dolfinx_mortar.geometry.search.exchange import Regions
 from dolfinx_mortar.meshes.stack import MeshStack
@@ -105,4 +105,5 @@ def facing_pairs(
         mortar &= ~(
             codes[facet] & 1 & codes[other] >> 1 | codes[other] & 1 & codes[facet] >> 1
         ).any(axis=1)
-    return pairs.select(seen & mortar)
+    pairs = pairs.select(seen & mortar)
+    return pairs.select(~beyond_a_step(meshes, pairs))

@@ -6,7 +6,7 @@ import ufl
 from blocks import block, facet_tags, partition_by, to_mesh
 from dolfinx import fem
 from physics import clamp, integral, largest, space, stiffness
-from pressing import ELEMENTS, at, between, nodal, rollers, stack
+from pressing import ELEMENTS, at, between, nodal, rollers, stack, symmetry
 from rubbing import driven, linear, pair, pulled, sled
 
 import dolfinx_mortar as dm
@@ -248,3 +248,35 @@ def test_bad_values_are_refused_at_any_solve(given, cause):
     vars(floor).update(given)
     with pytest.raises(dm.CouplingError, match=cause):
         problem.solve()
+
+
+@pytest.mark.parametrize(("degree", "boxes"), [(1, False), (2, True)])
+def test_a_rough_block_is_dragged_until_it_lifts_off(degree, boxes):
+    mesh, tags = sled(2, (20 // degree**2, 13 // degree), boxes=boxes)
+    V, forces = space(mesh, "elasticity", degree), []
+    moved, top = driven(V, at(1, 0.3))
+    for friction in (1e3, 1e30):
+        bcs = [top, clamp(V, at(1, -0.4))]
+        problem = linear(V, pulled(V, tags)[1], pair(tags, friction=friction), bcs)
+        for moved.value[:] in ([0, -0.01], [0.03, -0.01], [-0.03, -0.002]):
+            problem.solve()
+        forces.append(problem.forces)
+    assert forces[1][0, 0] > forces[1][0, 1] > 0
+    np.testing.assert_allclose(*forces, rtol=5e-3)
+
+
+def test_there_is_no_shear_across_a_plane_of_symmetry():
+    def shear(low, bcs_of):
+        boxes = [([low, 0], [1, 1], (4 - 4 * low, 2)), ([low, -1], [1, 0], (3 - 3 * low, 2))]
+        mesh = to_mesh([block(*box, jitter=0, boxes=True) for box in boxes])
+        V, tags = space(mesh, "elasticity", 2), facet_tags(mesh, between(1) | {3: at(1, 1)})
+        traction, load = pulled(V, tags)
+        traction.value[1], bcs = -1e-3, [clamp(V, at(1, -1)), *bcs_of(V)]
+        problem = linear(V, load, pair(tags, friction=1.0), bcs, lambda x: 1 + 9 * (x[1] < 0))
+        problem.solve()
+        x, values = nodal(problem.traction)
+        return [largest(values[::2][at(0, k / 4)(x.T)]) for k in range(5)]
+
+    half, whole = shear(0, symmetry), shear(-1, lambda _: [])
+    assert half[1] > 1e-6
+    np.testing.assert_allclose(half, whole, atol=1e-9)
