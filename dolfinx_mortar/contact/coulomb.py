@@ -143,6 +143,11 @@ class ActiveSet:
         self._slipping &= ~(first & (self._bound == 0)) | driven
         self.laws = self._laws(kappa[active], mu[rubbing])
 
+    @property
+    def slipping_nodes(self) -> int:
+        """The number of owned nodes that slip against friction."""
+        return int(self._slipping.sum())
+
     def normal_rows(self, rows: RowMatrix) -> RowMatrix:
         """The active ones of some rows like the conditions', per unit of area."""
         return rows.scale_rows(1 / self.configuration.conditions.sizes).only_rows(self.active)

@@ -35,7 +35,7 @@ from dolfinx_mortar.mortar.multipliers.dual_functions import (
     vertex_shares,
 )
 from dolfinx_mortar.mortar.multipliers.integration import integrate
-from dolfinx_mortar.mortar.multipliers.patches import NonMortarPatches, node_positions
+from dolfinx_mortar.mortar.multipliers.patches import NonMortarPatches
 from dolfinx_mortar.parallel.routing import IndexMap, Scatter, global_any, global_max, global_sum
 
 # A penetration of this share of the facet size is rounding.
@@ -299,15 +299,17 @@ def _spare(
         most = patches.spread(values).max(axis=1, keepdims=True)
         return patches.collect(np.broadcast_to(most, patches.functions.shape), np.maximum)
 
-    left &= weights > _WELL_COVERED * largest_around(weights * left)
+    left &= weights > _WELL_COVERED * largest_around(np.where(left, weights, 0))
     # An order that depends neither on the displacement nor on the ranks.
-    facets = patches.covering.facets
-    x = node_positions(meshes, patches.field, patches.facet_meshes, undeformed.x[facets])
-    phase = x @ _SCATTERED[: meshes.dim] / global_max(comm, undeformed.diameter.max(initial=0))
+    corners = undeformed.x[patches.covering.facets] @ _SCATTERED[: meshes.dim]
+    corners /= global_max(comm, np.array(undeformed.diameter.max(initial=0)))
+    phase = np.zeros(patches.functions.shape)
+    for view, rows in patches.field.views.groups(patches.facet_meshes):
+        phase[rows, : view.on_facet] = corners[rows, : view.corners] @ view.straight_shapes().T
     priority = patches.collect(2 + np.sin(phase), np.maximum)
     while global_any(comm, left):
         spare |= left & (priority == largest_around(priority * left))
-        left &= largest_around(1.0 * spare) == 0
+        left &= largest_around(spare.astype(float)) == 0
     return spare
 
 

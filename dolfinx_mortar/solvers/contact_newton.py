@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,7 @@ _LEAST_SCALE = 1e-3
 _USELESS = 0.9
 # From this step on, nodes may be going back and forth between stick and no contact.
 _WARY = 8
+_VERY_ROUGH = 100
 _REASONS = PETSc.SNES.ConvergedReason
 
 type Configure = Callable[[Floats, Floats], Configuration]
@@ -336,7 +338,8 @@ class ContactNewton:
         surfaces = _Surfaces(configure, first, point[0])
         held, length, norms = system.held(SOFT), StepLength(), np.zeros(0)
         done = max(len(self.snes.getConvergenceHistory()[0]) - 1, 0)
-        for step in range(self.snes.max_it - done + 1):
+        limit, most_slipping = self.snes.max_it - done, 0
+        for step in count():
             now = self._iterate(system, surfaces, point, step)
             norms = np.append(norms, norm := self._norm(self._right_hand_side(system, now)))
             if step > 0 or not len(self.snes.getConvergenceHistory()[0]):
@@ -346,7 +349,10 @@ class ContactNewton:
                 return system, now
             if norm <= resolved and now.lift is None:
                 surfaces.hold(now)
-            if done + step == self.snes.max_it:
+            # Along a thin part, slip spreads by a node or two in each step.
+            if (slipping := self._comm.allreduce(now.active.slipping_nodes)) > most_slipping:
+                limit, most_slipping = limit + (self.snes.max_it == _MOST_STEPS), slipping
+            if step >= limit:
                 break
             if step > 0 and (latest := body.system()) is not system:
                 system, held = latest, latest.held(SOFT)
@@ -378,4 +384,9 @@ class ContactNewton:
         cause = f"the residual is {norm / norms[0]:.1e} of the first"
         resting = "; a part rests on its contacts alone, so check that friction can hold its load"
         advice = ", or raise snes_max_it" + resting * (system.null_space is not None)
+        if now.active.configuration.friction.max() > _VERY_ROUGH:
+            advice += (
+                f"; where nodes lift off, a `friction` above {_VERY_ROUGH:g} is hard to solve for,"
+                " so give less, or tie surfaces that are never to part"
+            )
         raise self._failure(_REASONS.DIVERGED_MAX_IT, cause, advice)
