@@ -69,8 +69,8 @@ problem = dm.NonlinearProblem(residual, u, contacts=contact, bcs=bcs, petsc_opti
 
 # ## Press, then drag
 #
-# The load parameter goes from -1 to 0 for pressing, and on to 1 for dragging. The softer slab
-# carries the pressure, so `forces` is the force on the slab.
+# The load parameter goes from -1 to 0 for pressing, and on to 1 for dragging. Without tags,
+# `forces` is the force on the part with the lower number; only its size is plotted.
 
 
 # +

@@ -37,7 +37,7 @@ def fit_functions(
     gaps: Gaps, stack: SpaceStack, constraints: Constraint, *, spare: bool = False
 ) -> Bools:
     """Which owned functions have a node that can carry their condition; the `spare` ones too."""
-    sound = gaps.sound | gaps.spare if spare and gaps.spare is not None else gaps.sound
+    sound = gaps.sound | (gaps.spare & spare)
     dofs = gaps.patches.field.dofs_in(stack)[gaps.patches.node]
     free, fixed = constraints.free[dofs], constraints.fixed[dofs]
     fit = sound & (free | fixed).all(axis=1) & np.isfinite(gaps.clearance)

@@ -78,7 +78,8 @@ class Configuration:
     def taken_over(self, tractions: Tractions, earlier: "Configuration") -> Tractions:
         """The tractions of another configuration, on the rows of this one.
 
-        Against an obstacle a node keeps its force, so that its area needs no linearisation.
+        Against an obstacle a node keeps its force, so that its area needs no linearisation. A
+        spare function takes the tractions of those that it was shared out to.
         """
         old, new = earlier.conditions, self.conditions
         if old is new:
@@ -87,9 +88,12 @@ class Configuration:
         source = np.full(len(table), len(old.node))
         source[place[: len(old.node)]] = np.arange(len(old.node))
         source = source[place[len(old.node) :]]
-        pressure, shear, touching, slipping, sizes = (
-            np.concatenate([each, np.zeros((1, *each.shape[1:]), each.dtype)])[source]
-            for each in (*vars(tractions).values(), old.sizes)
+        given = [tractions.pressure, tractions.touching, tractions.slipping, tractions.shear]
+        values = np.column_stack(given)
+        own, shared, sizes = (
+            np.pad(each, ((0, 1), (0, 0)))[source]
+            for each in (values, old.shares.apply(values), old.sizes[:, None])
         )
-        ratio = np.where(new.rigid, sizes / new.sizes, 1)
-        return Tractions(pressure * ratio, shear * ratio[:, None], touching, slipping)
+        values = np.where(new.joined("spare")[:, None], shared, own)
+        ratio, marks = np.where(new.rigid, sizes[:, 0] / new.sizes, 1), values[:, 1:3].T > 0.5
+        return Tractions(values[:, 0] * ratio, values[:, 3:] * ratio[:, None], marks[0], marks[1])

@@ -75,6 +75,7 @@ class Gaps:
         clearance: `g`.
         weights: The sums of the rows of `D`.
         sound: Whether enough of each function is covered for it to carry a pressure of its own.
+        spare: On deformed surfaces, those that carry the pressure where none that is sound is near.
         idle: Whether a uniform pressure leaves its multiplier zero, although it has a weight.
         slack: A penetration at each that rounding or faceting explains.
         size: The diameter of the largest facet of each.
@@ -82,7 +83,6 @@ class Gaps:
         directions: By facet and node, the normal in `rows`.
         nodal_gaps: Against an obstacle, the gap at each function's node.
         dual: By facet, each function in terms of the shape functions; none against an obstacle.
-        spare: On deformed surfaces, those that carry the pressure where none that is sound is near.
         doubt: A warning for the user, if these conditions are used.
     """
 
@@ -98,6 +98,7 @@ class Gaps:
     clearance: Floats
     weights: Floats
     sound: Bools
+    spare: Bools
     idle: Bools
     slack: Floats
     size: Floats
@@ -105,7 +106,6 @@ class Gaps:
     directions: Floats
     nodal_gaps: Floats | None = None
     dual: Floats | None = None
-    spare: Bools | None = None
     doubt: str | None = None
 
     @cached_property
@@ -230,6 +230,7 @@ def rigid_gaps(
         clearance=_integrated(patches, products, gap),
         weights=weights,
         sound=np.ones(len(weights), dtype=bool),
+        spare=np.zeros(len(weights), dtype=bool),
         idle=(patches.collect(areas - _OF_MAGNITUDE * magnitudes) < 0) & (not obstacle.friction),
         slack=_ROUNDED * size,
         size=size,
@@ -352,7 +353,7 @@ def mortar_gaps(
     sound = patches.collect(dual.weights) >= LEAST_COVERED * patches.collect(dual.whole)
     covered = dual.weights.sum(axis=1)
     sound &= ~patches.on_any_facet(~dual.usable)
-    slack, spare = _ROUNDED * size + _largest(patches, faceting), None
+    slack, spare = _ROUNDED * size + _largest(patches, faceting), np.zeros_like(sound)
     if undeformed is not None:
         slivers = ~patches.on_any_facet(covered > _SLIVER * area)
         slack += np.where(slivers & ~_under_tips(patches, pairs), np.inf, _SLIVER * slivers * size)

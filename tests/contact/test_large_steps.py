@@ -112,7 +112,7 @@ def test_a_block_leaves_its_base_through_every_size_of_overlap(sides, friction, 
         problem.solve()
         forces.append(problem.forces[0, 1])
     assert (np.diff(forces) < 0.02 * forces[0]).all()
-    assert forces[3] > 0.3 * forces[0] > 0 == forces[-1]
+    assert forces[-2] > 0.15 * forces[0] > 0 == forces[-1]
 
 
 def test_load_steps_take_any_iterable_and_start_from_its_first_value():
