@@ -27,6 +27,7 @@ from dolfinx_mortar.mortar.interfaces.detection import GroupedPairs
 from dolfinx_mortar.mortar.interfaces.pairs import Pairs
 from dolfinx_mortar.mortar.interfaces.surface import PlacedSurface
 from dolfinx_mortar.mortar.interfaces.weights import Weight
+from dolfinx_mortar.mortar.multipliers.cross_points import multiplier_nodes
 from dolfinx_mortar.mortar.multipliers.dual_functions import (
     LEAST_COVERED,
     NEARLY_WHOLE,
@@ -35,7 +36,7 @@ from dolfinx_mortar.mortar.multipliers.dual_functions import (
 )
 from dolfinx_mortar.mortar.multipliers.integration import integrate
 from dolfinx_mortar.mortar.multipliers.patches import NonMortarPatches
-from dolfinx_mortar.parallel.routing import IndexMap, Scatter, global_max, global_sum
+from dolfinx_mortar.parallel.routing import IndexMap, Scatter, global_any, global_max, global_sum
 
 # A penetration of this share of the facet size is rounding.
 _ROUNDED = 1e-7
@@ -43,8 +44,14 @@ _ROUNDED = 1e-7
 # that is zero, so it is at least a share of `∫ |φ|`; and of the facet, if that faces away.
 _OF_MAGNITUDE, _OF_FACET = 0.3, 1e-12
 # Parts that meet along an edge may come to overlap there in a sliver, which no node can push back.
-# Up to this share of a facet in width and in depth, that is no penetration.
+# Up to this share of a facet in width, that is no penetration; under a tip, also in depth.
 _SLIVER = 1e-2
+#: A function is shared out up to this many facets away. Under the corner of a punch, the nearest
+#: node that is well covered may be two cells off along each axis.
+LAYERS = 4
+# A spare function has at least this share of its neighbours' weights.
+_WELL_COVERED = 0.45
+_SCATTERED = np.array([127.1, 311.7, 74.7])
 # A measured fit is doubtful unless it is this many times the error of faceting.
 _CLEAR_FIT = 20
 # A bare facet is round a corner from a vertex's pressure if their normals' cosine is below this.
@@ -68,6 +75,7 @@ class Gaps:
         clearance: `g`.
         weights: The sums of the rows of `D`.
         sound: Whether enough of each function is covered for it to carry a pressure of its own.
+        spare: On deformed surfaces, those that carry the pressure where none that is sound is near.
         idle: Whether a uniform pressure leaves its multiplier zero, although it has a weight.
         slack: A penetration at each that rounding or faceting explains.
         size: The diameter of the largest facet of each.
@@ -90,6 +98,7 @@ class Gaps:
     clearance: Floats
     weights: Floats
     sound: Bools
+    spare: Bools
     idle: Bools
     slack: Floats
     size: Floats
@@ -221,6 +230,7 @@ def rigid_gaps(
         clearance=_integrated(patches, products, gap),
         weights=weights,
         sound=np.ones(len(weights), dtype=bool),
+        spare=np.zeros(len(weights), dtype=bool),
         idle=(patches.collect(areas - _OF_MAGNITUDE * magnitudes) < 0) & (not obstacle.friction),
         slack=_ROUNDED * size,
         size=size,
@@ -263,6 +273,47 @@ def _footprint(
     return replace(footprint, areas=footprint.areas * pressed * (surface.side <= 0)[:, None])
 
 
+def _under_tips(patches: NonMortarPatches, pairs: Pairs) -> Bools:
+    """The functions on a facet that has the greater part of an opposite facet over it."""
+    (facet, other), marked = pairs.rows, np.zeros(len(pairs.surface), dtype=bool)
+    marked[facet[2 * np.abs(pairs.area) > pairs.surface.area[other]]] = True
+    return patches.on_any_facet(marked[patches.covering.facets])
+
+
+def _spare(
+    meshes: MeshStack,
+    patches: NonMortarPatches,
+    undeformed: PlacedSurface,
+    sound: Bools,
+    weights: Floats,
+) -> Bools:
+    """Of the functions far from any sound one, some of the best covered, no two on one facet.
+
+    Their conditions involve the other nodes of their facets, which must therefore have none.
+    """
+    comm, spare = meshes.comm, np.zeros_like(sound)
+    left = multiplier_nodes(patches, [sound, weights > 0], layers=LAYERS)[0] & ~sound
+    if not global_any(comm, left):
+        return spare
+
+    def largest_around(values: Floats) -> Floats:
+        most = patches.spread(values).max(axis=1, keepdims=True)
+        return patches.collect(np.broadcast_to(most, patches.functions.shape), np.maximum)
+
+    left &= weights > _WELL_COVERED * largest_around(np.where(left, weights, 0))
+    # An order that depends neither on the displacement nor on the ranks.
+    corners = undeformed.x[patches.covering.facets] @ _SCATTERED[: meshes.dim]
+    corners /= global_max(comm, np.array(undeformed.diameter.max(initial=0)))
+    phase = np.zeros(patches.functions.shape)
+    for view, rows in patches.field.views.groups(patches.facet_meshes):
+        phase[rows, : view.on_facet] = corners[rows, : view.corners] @ view.straight_shapes().T
+    priority = patches.collect(2 + np.sin(phase), np.maximum)
+    while global_any(comm, left):
+        spare |= left & (priority == largest_around(priority * left))
+        left &= largest_around(spare.astype(float)) == 0
+    return spare
+
+
 def mortar_gaps(
     meshes: MeshStack,
     field: Field,
@@ -301,7 +352,12 @@ def mortar_gaps(
         clearance = np.where(clearance < pair.adjust * weights, 0, clearance)
     sound = patches.collect(dual.weights) >= LEAST_COVERED * patches.collect(dual.whole)
     covered = dual.weights.sum(axis=1)
-    slivers = ~patches.on_any_facet(covered > _SLIVER * area) & (undeformed is not None)
+    sound &= ~patches.on_any_facet(~dual.usable)
+    slack, spare = _ROUNDED * size + _largest(patches, faceting), np.zeros_like(sound)
+    if undeformed is not None:
+        slivers = ~patches.on_any_facet(covered > _SLIVER * area)
+        slack += np.where(slivers & ~_under_tips(patches, pairs), np.inf, _SLIVER * slivers * size)
+        spare = _spare(meshes, patches, undeformed, sound, weights * ~slivers)
     return Gaps(
         patches=patches,
         footprint=_footprint(patches, surface, shapes, normals),
@@ -314,12 +370,13 @@ def mortar_gaps(
         pushes=patches.collect(products.sum(axis=2)[:, :, None] * normals),
         clearance=clearance,
         weights=weights,
-        sound=sound & ~patches.on_any_facet(~dual.usable),
+        sound=sound,
         idle=np.zeros_like(sound),
-        slack=(_ROUNDED + _SLIVER * slivers) * size + _largest(patches, faceting),
+        slack=slack,
         size=size,
         reach=_largest(patches, pairs.surface.depth),
         directions=normals,
         dual=coefficients,
+        spare=spare,
         doubt=doubt,
     )
