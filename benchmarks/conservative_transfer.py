@@ -1,12 +1,14 @@
 """Building the pseudo-L2 projection: on surfaces beside a tie, in solids beside another release."""
 
 import argparse
-import json
 import os
 import subprocess
 import sys
+import tempfile
 from functools import partial
 from pathlib import Path
+
+from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
@@ -14,10 +16,14 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import create_mesh
 from solvers import peak_memory, report
-from transfer_speed import best_time, comm
+from transfer_speed import best_time
 from tying_speed import Part, as_mesh, box, plates, tying_times
 
 import dolfinx_mortar as dm
+
+comm = MPI.COMM_WORLD
+
+HERE = Path(__file__).parent
 
 # By name: hexahedra or tetrahedra, the degree, and the cells along an edge of source and target.
 SOLIDS = {
@@ -72,24 +78,24 @@ def surfaces() -> None:
                 )
 
 
-def solid_time(name: str) -> float:
-    """The time of one of `SOLIDS`."""
+def solid_time(name: str, checkout: Path) -> float:
+    """The time of one of `SOLIDS` with the package in a folder, in a process of its own."""
     boxes, degree, *counts = SOLIDS[name]
-    V, W = (cube(n, boxes, degree) for n in counts)
-    return best_time(partial(dm.Transfer, V, W, "pseudo_l2"), 4)
+    with tempfile.TemporaryDirectory() as folder:
+        files = [Path(folder, f"{n}.npz") for n in counts]
+        for file, n in zip(files, counts, strict=True):
+            points, cells = box(np.zeros(3), np.ones(3), [n] * 3, boxes)
+            np.savez(file, points=points, cells=cells)
+        command = [sys.executable, HERE / "one_transfer.py", str(degree), *files]
+        return float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": checkout}))
 
 
 def solids(other: Path | None) -> None:
-    """Each of `SOLIDS`, on one rank beside the package in another folder."""
-    for name in SOLIDS:
-        line = f"{name}: {(seconds := solid_time(name)):.2f} s"
-        if other is not None and comm.size == 1:
-            code = f"from {Path(__file__).stem} import *; print(solid_time({name!r}))"
-            paths = os.pathsep.join(map(str, (other.resolve(), Path(__file__).parent.resolve())))
-            command = [sys.executable, "-P", "-c", code]
-            theirs = json.loads(
-                subprocess.check_output(command, env=os.environ | {"PYTHONPATH": paths})
-            )
+    """Each of `SOLIDS` on one rank, beside the package in another folder."""
+    for name in SOLIDS if comm.size == 1 else []:
+        line = f"{name}: {(seconds := solid_time(name, HERE.parent)):.2f} s"
+        if other is not None:
+            theirs = solid_time(name, other)
             line += f", the other release {theirs:.2f} s: {theirs / seconds:.1f} times as fast"
         report(line)
 

@@ -137,8 +137,8 @@ def test_hertz(folder):
 
 def test_partial_slip(folder):
     output = run_demo("partial_slip.py", "--output", folder)
-    assert figure(output, "error of the shear") < 0.03
-    assert figure(output, "error of the stick radius") < 1
+    assert figure(output, "error of the shear, as a share of μ p₀") < 0.03
+    assert figure(output, "error of the stick radius, in cells") < 1
     assert (folder / "partial_slip.png").exists()
 
 
@@ -152,7 +152,9 @@ def test_ironing(folder):
 
 def test_slipping_joint(folder):
     output = run_demo("slipping_joint.py", "--size", "6", "--output", folder)
-    assert figure(output, "Friction over clamping force") == pytest.approx(0.2, abs=0.005)
+    assert figure(output, "Friction over clamping force at the end") == pytest.approx(
+        0.2, abs=0.005
+    )
     assert (folder / "slipping_joint.png").exists()
 
 

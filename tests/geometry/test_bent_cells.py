@@ -112,11 +112,7 @@ def test_patches_of_one_plane_or_line_cover_each_other(seed, dim, first, second,
         parts.append(Patches.of(shapes, shapes.nodes, n, 2))
     patches, every = Patches.stack(parts), np.indices([len(part) for part in parts]).reshape(2, -1)
     pairs = patches.facing(np.add(every, [[0], [len(parts[0])]]), 0.5, curves=dim == 1)[0]
-    lots = (
-        curve_points(patches, pairs, 1)
-        if dim == 1
-        else surface_points(patches, patches.maps(), pairs, 1)
-    )
+    lots = curve_points(patches, pairs, 1) if dim == 1 else surface_points(patches, pairs, 1)
     covered = sum(
         sum_by(side[found.pair], found.weights.sum(axis=1), len(patches))
         for found in lots

@@ -20,7 +20,7 @@ from dolfinx_mortar.geometry.intersection.facet_overlay import (
 )
 from dolfinx_mortar.geometry.reference.cell_maps import dense_expansion
 from dolfinx_mortar.geometry.reference.cell_shapes import CellShapes, vertex_shapes
-from dolfinx_mortar.geometry.reference.facet_shapes import FacetMaps, maps_from
+from dolfinx_mortar.geometry.reference.facet_shapes import maps_from
 from dolfinx_mortar.geometry.reference.facets import facet_view
 from dolfinx_mortar.geometry.reference.integration_cells import BULGES, integration_cells
 from dolfinx_mortar.geometry.reference.lattices import subcell_maps
@@ -155,15 +155,11 @@ class Patches(Table):
         count = _select(*shapes, cosine, curves, pairs, sines)
         return pairs[:, :count], sines[:count]
 
-    def maps(self) -> FacetMaps:
-        """The patches of a surface as facets."""
-        return maps_from(self.coefficients, self.axis, self.area / self.size, self.warp, self.bulge)
 
-
-def surface_points(
-    patches: Patches, maps: FacetMaps, pairs: Ints, degree: int
-) -> Iterator[FacingPoints]:
+def surface_points(patches: Patches, pairs: Ints, degree: int) -> Iterator[FacingPoints]:
     """A rule on the parts of pairs of patches that face each other along the first one's normal."""
+    widths = patches.area / patches.size
+    maps = maps_from(patches.coefficients, patches.axis, widths, patches.warp, patches.bulge)
     side = (
         integration_cells(_VIEWS, len(BULGES) * (maps.coefficients.shape[1] > 2)),
         patches.quadrilateral,

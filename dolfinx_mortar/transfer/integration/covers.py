@@ -1,5 +1,6 @@
 """How the other mesh covers the cells of a surface or curve: once, in part, or in layers."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -22,26 +23,36 @@ _MOST_EXPLAINED, _ROUNDING, _COORDINATES = 0.25, 1e-9, 64 * np.finfo(np.float64)
 
 
 class CellSums:
-    """Sums over items by the cell, on any rank, that each belongs to. Collective."""
+    """Sums over items by the cell, on any rank, that each belongs to. Collective.
+
+    Attributes:
+        place: For each item, the row of its cell among those in use.
+    """
 
     def __init__(self, side: Side, numbers: Ints) -> None:
-        used, self._place = distinct(numbers)
+        used, self.place = distinct(numbers)
         self._scatter, self._count = Scatter(side.cell_layout, used), side.cell_layout.owned
+
+    def of_parts(self, parts: Iterable[tuple[slice, Floats]]) -> Floats:
+        """The sum for each owned cell, from the values of one or more ranges of the items."""
+        listed = list(parts)
+        local = np.zeros((len(self._scatter.indices), *listed[0][1].shape[1:]))
+        for items, values in listed:
+            add_rows(local, self.place[items], values)
+        return self._scatter.update(np.zeros((self._count, *local.shape[1:])), local)
 
     def __call__(self, values: Floats) -> Floats:
         """The sum for each owned cell."""
-        local = np.zeros((len(self._scatter.indices), *values.shape[1:]))
-        add_rows(local, self._place, values)
-        return self._scatter.update(np.zeros((self._count, *values.shape[1:])), local)
+        return self.of_parts([(slice(None), values)])
 
     def largest(self, values: Floats) -> Floats:
         """The maximum for each owned cell."""
-        local = max_by(self._place, values, len(self._scatter.indices))
+        local = max_by(self.place, values, len(self._scatter.indices))
         return self._scatter.update(np.zeros(self._count), local, np.maximum)
 
-    def read(self, owned: Floats | Bools) -> Floats:
-        """For each item, the value of its cell."""
-        return self._scatter.read(owned).take(self._place, axis=0)
+    def fetch(self, owned: Floats | Bools) -> Floats:
+        """The values of the items' cells, in the rows that `place` gives."""
+        return self._scatter.read(owned)
 
 
 def cell_measures(side: Side) -> Floats:
@@ -91,7 +102,7 @@ class Cover:
         suspect = excess > np.where(outlying, _ROUNDING, _SUSPECT)
         if not global_any(layout.comm, suspect):
             return hidden
-        some = np.flatnonzero(self._sums.read(suspect))
+        some = np.flatnonzero(self._sums.fetch(suspect)[self._sums.place])
         route = layout.route(self._numbers[some])
         cells = route.forward(self._numbers[some]) - layout.start
         heights, parts = (

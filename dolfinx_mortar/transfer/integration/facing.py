@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_mortar._jit.lanes import WIDTH
-from dolfinx_mortar.arrays import Bools, Floats, Ints, add_rows
+from dolfinx_mortar.arrays import Bools, Floats, Ints, add_rows, distinct
 from dolfinx_mortar.geometry.intersection.facet_overlay import HEIGHT, WEIGHT, FacingPoints
 from dolfinx_mortar.geometry.intersection.patches import (
     WARP,
@@ -34,7 +34,7 @@ from dolfinx_mortar.transfer.side import Side
 _COSINE = 0.5
 # The gap may lean away from a patch's normal by this slope.
 _LEAN = 0.3
-_FINEST, _CHUNK_PAIRS = 8, 200_000
+_FINEST, _LOT = 8, 16_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,58 +81,81 @@ def _lattice_size(side: Side, basis: Basis) -> int:
     return n + -n % basis.pieces
 
 
-class FacingOverlay:
-    """The patches of the owned target cells, followed by those of the source cells near them.
+def _widened(boxes: Floats, margins: Floats) -> Floats:
+    return np.stack([boxes[:, 0] - margins, boxes[:, 1] + margins], axis=1)
 
-    Only creating it is collective.
+
+@dataclass(frozen=True)
+class _Lot:
+    """Some patches of the target, followed by some of the source.
+
+    Attributes:
+        patches: Those.
+        numbers: The number of each among all of its side.
+        reach: How far from it the other side may lie.
+        pairs: The rows of those that may face each other, as `Patches.facing` gives them.
+        sines: Likewise.
+    """
+
+    patches: Patches
+    numbers: Ints
+    reach: Floats
+    pairs: Ints
+    sines: Floats
+
+
+class FacingOverlay:
+    """Pairs the owned target cells with the source cells near them. Only creating it is collective.
+
+    Attributes:
+        table: Those source cells.
     """
 
     def __init__(self, assembly: Assembly) -> None:
-        source, target, tolerance = assembly.source, assembly.target, assembly.reach.tolerance
+        source, target = assembly.source, assembly.target
         self._assembly, self._bases = assembly, (assembly.test, source.basis)
         self._n = _lattice_size(target, assembly.test), _lattice_size(source, source.basis)
-        self._curves = assembly.test.shapes.tdim == 1
+        self._curves, self.table = assembly.test.shapes.tdim == 1, source.cells
+        if source.comm.size > 1:
+            boxes = target.cells.boxes, source.cells.boxes
+            wanted, given = (_widened(b, (1 + _LEAN) * self._allowed(b)[:, None]) for b in boxes)
+            self.table = source.cells_near(wanted, given)
 
-        def allowed(boxes: Floats) -> Floats:
-            sizes = np.linalg.norm(boxes[:, 1] - boxes[:, 0], axis=1)
-            return np.maximum(OF_DIAGONAL * sizes, tolerance or 0)
+    def _allowed(self, boxes: Floats) -> Floats:
+        sizes = np.linalg.norm(boxes[:, 1] - boxes[:, 0], axis=1)
+        return np.maximum(OF_DIAGONAL * sizes, self._assembly.reach.tolerance or 0)
 
-        def widened(boxes: Floats, margins: Floats) -> Floats:
-            return np.stack([boxes[:, 0] - margins, boxes[:, 1] + margins], axis=1)
+    def _patches(self, side: int, rows: slice) -> tuple[Patches, Floats, Floats]:
+        """The patches of some cells of a side, their reach, and boxes that hold it."""
+        cells, shapes = (self._assembly.target.cells, self.table)[side], self._bases[side].shapes
+        powers = max(basis.shapes.element.degree for basis in self._bases) + 1
+        patches = Patches.of(shapes, cells.nodes[rows], self._n[side], powers)
+        reach = np.repeat(self._allowed(cells.boxes[rows]), self._n[side] ** shapes.tdim)
+        spread = 1.0 if self._curves else np.minimum(np.abs(patches.axis) + _LEAN, 1)
+        return patches, reach, _widened(patches.boxes, reach[:, None] * spread)
 
-        self.table = (
-            source.cells
-            if source.comm.size == 1
-            else source.cells_near(
-                *(
-                    widened(b, (1 + _LEAN) * allowed(b)[:, None])
-                    for b in (target.cells.boxes, source.cells.boxes)
-                )
-            )
+    def _lots(self) -> Iterator[_Lot]:
+        """The side with fewer patches is held in a tree, and the other's are made lot by lot."""
+        each = [n ** self._bases[0].shapes.tdim for n in self._n]
+        counts = len(self._assembly.masses), len(self.table)
+        fine = int(counts[0] * each[0] < counts[1] * each[1])
+        coarse, their_reach, boxes = self._patches(1 - fine, slice(None))
+        tree, size, order = (
+            BoxTree(boxes),
+            max(_LOT // each[fine], 1),
+            slice(None, None, 1 - 2 * fine),
         )
-        powers, parts, reaches = max(b.shapes.element.degree for b in self._bases) + 1, [], []
-        for basis, cells, n in zip(self._bases, (target.cells, self.table), self._n, strict=True):
-            parts.append(Patches.of(basis.shapes, cells.nodes, n, powers))
-            reaches.append(np.repeat(allowed(cells.boxes), n**basis.shapes.tdim))
-        self._count, self._patches = len(parts[0]), Patches.stack(parts)
-        self._reach = np.concatenate(reaches)
-        spread = 1.0 if self._curves else np.minimum(np.abs(self._patches.axis) + _LEAN, 1)
-        self._boxes = widened(self._patches.boxes, self._reach[:, None] * spread)
-        self._maps = None if self._curves else self._patches.maps()
-
-    def _pairs(self) -> Iterator[tuple[Ints, Floats]]:
-        """In lots, what `Patches.facing` gives for a target and a source patch."""
-        ours, theirs = np.split(self._boxes, [self._count])
-        # The tree holds the coarser mesh, as it costs more to build than to search.
-        swapped = len(ours) < len(theirs)
-        tree, queries = (BoxTree(ours), theirs) if swapped else (BoxTree(theirs), ours)
-        for start in range(0, len(queries), _CHUNK_PAIRS // 8):
-            asked, found = tree.overlaps(queries[start : start + _CHUNK_PAIRS // 8])
-            pairs = np.array(
-                [found, asked + start] if swapped else [asked + start, found], np.int64
+        for start in range(0, counts[fine], size):
+            some, reach, boxes = self._patches(fine, slice(start, start + size))
+            asked, found = tree.overlaps(boxes)
+            used, found = distinct(found)
+            parts, pairs = [some, coarse.take(used)][order], np.array([asked, found][order])
+            numbers = np.concatenate([np.arange(len(some)) + start * each[fine], used][order])
+            patches, pairs[1] = Patches.stack(parts), pairs[1] + len(parts[0])
+            reach = np.concatenate([reach, their_reach[used]][order])
+            yield _Lot(
+                patches, numbers, reach, *patches.facing(pairs, _COSINE, curves=self._curves)
             )
-            pairs[1] += self._count
-            yield self._patches.facing(pairs, _COSINE, curves=self._curves)
 
     def _reference(self, side: int, found: FacingPoints, patches: Ints, first: Bools) -> Floats:
         """The table of the reference coordinates in one side's cells."""
@@ -147,13 +170,14 @@ class FacingOverlay:
         table[:, :-WIDTH] = x.reshape(shapes.tdim, -1)
         return table
 
-    def _integrate(
-        self, found: FacingPoints, pairs: Ints, sines: Floats
-    ) -> tuple[Overlaps, Blocks, Floats, Bools]:
+    def _integrate(self, found: FacingPoints, lot: _Lot) -> tuple[Overlaps, Blocks, Floats, Bools]:
         """The overlaps of some points, their two kinds of blocks, and which are within reach."""
         assembly, tdim, starts = self._assembly, self._bases[0].shapes.tdim, runs_of(found.pair)
-        pairs = pairs.take(found.pair, axis=1)
-        first, local = pairs[0] < pairs[1], (np.minimum(*pairs), np.maximum(*pairs) - self._count)
+        pairs = lot.pairs.take(found.pair, axis=1)
+        first, local = (
+            pairs[0] < pairs[1],
+            (lot.numbers[np.minimum(*pairs)], lot.numbers[np.maximum(*pairs)]),
+        )
         cells, rows = (p[starts[:-1]] // n**tdim for p, n in zip(local, self._n, strict=True))
         ours, theirs = (self._reference(k, found, local[k], first != k) for k in range(2))
         points = Points(cells, rows, starts * found.size, found.table[WEIGHT], ours, theirs)
@@ -162,10 +186,10 @@ class FacingOverlay:
         factors = np.array([np.ones_like(points.weights), np.abs(found.table[HEIGHT])])[:, None]
         sums = products(factors[:1], factors, np.abs(points.weights), points.starts)[:, 0]
         heights = sums[:, 1] / np.maximum(sums[:, 0], 1e-300)
-        angles = sines[found.pair[starts[:-1]]] + 4 * np.add(*self._patches.warp[met])
+        angles = lot.sines[found.pair[starts[:-1]]] + 4 * np.add(*lot.patches.warp[met])
         overlaps = Overlaps(cells, blocks.sources, points.measures, heights, angles)
         own = products(left, left, points.weights, points.starts)
-        return overlaps, blocks, own, heights <= np.maximum(*self._reach[met])
+        return overlaps, blocks, own, heights <= np.maximum(*lot.reach[met])
 
     def refinement(self, hidden: Bools | None = None) -> Refinement:
         """The integrals over all overlaps, but for any that are `hidden` among those."""
@@ -173,14 +197,14 @@ class FacingOverlay:
         degree = test.total_degree + max(test.total_degree, source.total_degree)
         lots, masses, done = [assembly.no_blocks()], np.zeros_like(assembly.masses), 0
         parts = [Overlaps(lots[0].cells, lots[0].sources, none, none, none)]
-        for pairs, sines in self._pairs():
+        for lot in self._lots():
             some = [lots[0]]
             for found in (
-                curve_points(self._patches, pairs, degree)
-                if self._maps is None
-                else surface_points(self._patches, self._maps, pairs, degree)
+                curve_points(lot.patches, lot.pairs, degree)
+                if self._curves
+                else surface_points(lot.patches, lot.pairs, degree)
             ):
-                overlaps, blocks, own, near = self._integrate(found, pairs, sines)
+                overlaps, blocks, own, near = self._integrate(found, lot)
                 kept = np.flatnonzero(near)
                 if hidden is not None:
                     kept, done = kept[~hidden[done : done + len(kept)]], done + len(kept)

@@ -5,11 +5,13 @@ constants. Two faceted meshes differ in area, so that cannot keep the integral a
 conservative method, what each source cell gives is scaled to the integrals of its own functions.
 """
 
+from itertools import pairwise
+
 import basix
 import numpy as np
 
 from dolfinx_mortar._jit import algebra_kernel, at
-from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct, grouped
+from dolfinx_mortar.arrays import Bools, Floats, Ints, distinct, grouped, offsets_of
 from dolfinx_mortar.errors import TransferWarning, warn
 from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
 from dolfinx_mortar.geometry.search.location import Location
@@ -98,21 +100,27 @@ def _deposit(assembly: Assembly, cells: Ints, amounts: Floats) -> None:
     assembly.add(route.forward(found.cell), route.forward(source.cells.unknowns[cells]), mixed)
 
 
-def _conserve(assembly: Assembly, lots: list[Blocks], given: Floats, whole: Bools) -> None:
+def _conserve(assembly: Assembly, lots: list[Blocks], given: list[Floats], whole: Bools) -> None:
     """Scale blocks that count as `given` integrals, so that `whole` source cells give theirs."""
     source, one = assembly.source, assembly.source.basis.one
     sums = CellSums(source, np.concatenate([blocks.sources for blocks in lots]))
-    integrals, totals = cell_integrals(source)[:, :, 0], sums(given)
+    parts = [slice(a, b) for a, b in pairwise(offsets_of([len(blocks) for blocks in lots]))]
+    integrals, totals = (
+        cell_integrals(source)[:, :, 0],
+        sums.of_parts(zip(parts, given, strict=True)),
+    )
     shares = totals @ one / (integrals @ one)
     scaled = whole & (shares >= _LEAST_SHARE)
     factors = 1 / np.where(scaled, shares, 1)
     rest = integrals - factors[:, None] * totals
-    amounts = sums.read(rest * (scaled / np.where(scaled, totals @ one, 1))[:, None])
-    amounts *= (given @ one)[:, None]
-    means = assembly.integrals / (assembly.integrals @ assembly.test.one)[:, None]
-    ends = np.cumsum([len(blocks) for blocks in lots])
-    parts = np.split(sums.read(factors), ends[:-1]), np.split(amounts, ends[:-1])
-    for blocks, scales, added in zip(lots, *parts, strict=True):
+    densities = sums.fetch(rest * (scaled / np.where(scaled, totals @ one, 1))[:, None])
+    means, factors = (
+        assembly.integrals / (assembly.integrals @ assembly.test.one)[:, None],
+        sums.fetch(factors),
+    )
+    for blocks, part, amounts in zip(lots, parts, given, strict=True):
+        rows = sums.place[part]
+        scales, added = factors[rows], densities.take(rows, axis=0) * (amounts @ one)[:, None]
         raised = np.einsum("pa,pj->paj", means.take(blocks.cells, axis=0), added)
         np.add(np.einsum("paj,p->paj", blocks.mixed, scales), raised, out=blocks.mixed)
     if global_any(source.comm, orphans := whole & ~scaled):
@@ -151,17 +159,19 @@ def integrate_surfaces(assembly: Assembly, conservative: bool, outside: str) -> 
             far &= ~reached & assembly.local
             samples, projected, assembly.cut_off = assembly.no_blocks(), ~ours.open, ours.open
     factors, numbers = _corrections(assembly, found.masses, projected)
-    lots, given = [*found.lots, samples], []
+    lots, open_cells, whole = [*found.lots, samples], ours.open & differ, ~(theirs.open & differ)
+    del found, ours, theirs
+    given = []
     for blocks in lots:
         # Where the surfaces differ, a source cell is not charged for what it is continued to.
-        free = np.flatnonzero(ours.open[blocks.cells] & differ)
+        free = np.flatnonzero(open_cells[blocks.cells])
         charged = blocks.mixed[free] * (blocks is not samples)
         _correct(factors, numbers[blocks.cells], blocks.mixed)
         if conserving:
             given.append(np.einsum("a,paj->pj", assembly.test.one, blocks.mixed))
             given[-1][free] = assembly.test.one @ charged
     if conserving:
-        _conserve(assembly, lots, np.concatenate(given), ~(theirs.open & differ))
+        _conserve(assembly, lots, given, whole)
     while lots:
         blocks = lots.pop()
         used, place = distinct(blocks.cells)
