@@ -3,8 +3,8 @@
 import numpy as np
 
 from dolfinx_mortar._jit import algebra_kernel, at
-from dolfinx_mortar.arrays import Floats, Ints, distinct, offsets_of
-from dolfinx_mortar.la.entries import Entries
+from dolfinx_mortar.arrays import Floats, Ints, distinct, grouped
+from dolfinx_mortar.la.row_sums import RowSums
 from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.parallel.routing import IndexMap
 from dolfinx_mortar.transfer.side import Side
@@ -48,11 +48,13 @@ class Collector:
 
     def __init__(self, target: Side, columns: IndexMap) -> None:
         self._target, self._columns = target, columns
-        self._entries = Entries()
+        self._sums = RowSums((len(target.global_unknowns), columns.size))
 
     def add_entries(self, rows: Ints, columns: Ints, values: Floats) -> None:
         """Add entries in local rows and global columns."""
-        self._entries.add(rows, columns, values)
+        used, place = distinct(rows)
+        starts, order = grouped(place, len(used))
+        self._sums.add((used, np.diff(starts), columns[order].astype(np.int64), values[order]))
 
     def add_blocks(
         self, cells: Ints, weights: Floats | None, columns: Ints, blocks: Floats
@@ -77,8 +79,7 @@ class Collector:
             np.empty(room),
         )
         _sum_rows(
-            offsets_of(np.bincount(row, minlength=len(rows))),
-            np.argsort(row, kind="stable"),
+            *grouped(row, len(rows)),
             np.append(starts, len(cells)),
             factors,
             local.reshape(columns.shape),
@@ -89,10 +90,16 @@ class Collector:
             values,
         )
         total = counts.sum()
-        self.add_entries(np.repeat(rows, counts), used[indices[:total]], values[:total].copy())
+        self._sums.add((rows, counts, used[indices[:total]], values[:total].copy()))
 
     def matrix(self) -> RowMatrix:
         """The sum of all that was added. Collective."""
-        (rows, columns, values), self._entries = self._entries.merged(), Entries()
-        rows = self._target.global_unknowns[rows]
-        return RowMatrix.from_entries(self._target.layout, self._columns, rows, columns, values)
+        (indptr, indices, values), layout = self._sums.merged(), self._target.layout
+        self._sums, end = RowSums((len(indptr) - 1, self._columns.size)), indptr[layout.owned]
+        own = RowMatrix(
+            layout, self._columns, indptr[: layout.owned + 1], indices[:end], values[:end]
+        )
+        rows = np.repeat(self._target.ghosts.indices, np.diff(indptr[layout.owned :]))
+        return own + RowMatrix.from_entries(
+            layout, self._columns, rows, indices[end:], values[end:]
+        )
