@@ -27,7 +27,6 @@ from dolfinx_mortar.transfer.point_sets import (
     values_of,
 )
 from dolfinx_mortar.transfer.reach import Reach
-from dolfinx_mortar.transfer.remainder import with_remainder
 from dolfinx_mortar.transfer.side import Side
 from dolfinx_mortar.transfer.weights import Weights, build_weights
 
@@ -41,20 +40,15 @@ def _assemble(weights: Weights, source: Side, target: Side, set_: Bools) -> PETS
     """The operator over the user's dofs, with only the rows of the unknowns that are set."""
     count, kept = target.components, np.repeat(set_, target.components)
     local = weights.matrix.keep_rows(set_) if weights.mass is None else weights.matrix
-    matrix = _for_all_components(local, count)
+    matrix = _for_all_components(local + weights.remainder if weights.remainder else local, count)
     if weights.coupling is not None:
         matrix = matrix + weights.coupling.keep_rows(kept)
     if source.given.component():
         matrix = matrix @ source.injection().transpose()
     if weights.mass is None:
-        whole = (target.injection() @ matrix if target.given.component() else matrix).to_petsc()
-    else:
-        mask = RowMatrix.diagonal(target.layout.blocked(count), kept.astype(np.float64))
-        mass = _for_all_components(weights.mass, count)
-        whole = l2_matrix(target.injection() @ mask, mass, matrix)
-    if weights.remainder is None:
-        return whole
-    return with_remainder(whole, weights.remainder, source, target)
+        return (target.injection() @ matrix if target.given.component() else matrix).to_petsc()
+    mask = RowMatrix.diagonal(target.layout.blocked(count), kept.astype(np.float64))
+    return l2_matrix(target.injection() @ mask, _for_all_components(weights.mass, count), matrix)
 
 
 class Transfer:
@@ -131,9 +125,8 @@ class Transfer:
     def matrix(self) -> PETSc.Mat:
         """The operator over the owned dofs, target by source; for subspaces, those of the parents.
 
-        The rows of dofs that are set to zero or kept are empty. It is sparse, but for two cases in
-        which it offers only products with itself and its transpose: `"l2"`, and the conservative
-        methods between two meshes of one solid whose boundary is warped or curved.
+        It is sparse, except for `"l2"`, where it offers only products with itself and its
+        transpose. The rows of dofs that are set to zero or kept are empty.
         """
         if self._limiter is not None:
             raise ValueError("'bounded' is not linear: it has no matrix, transpose or norm.")

@@ -2,40 +2,29 @@
 
 In the slivers at that boundary the source is stood in for by polynomials, which leaves a defect
 `d · u`. It vanishes for polynomials, but only as a sum over the whole boundary, so no local term
-can take it up. It is spread over the target as a constant.
+can take it up. It is spread over the target as a constant; on large meshes, over a sample of its
+unknowns, so that the matrix stays sparse.
 """
 
-from dataclasses import dataclass
 from itertools import product
 
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
-from dolfinx_mortar.arrays import Bools, Floats
-from dolfinx_mortar.la.petsc_garbage import hold_while_cleaning
+from dolfinx_mortar.arrays import Bools, Floats, scrambled
 from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.parallel.routing import global_any, global_bounds, global_sum
 from dolfinx_mortar.transfer.cell_rules import unknown_integrals
 from dolfinx_mortar.transfer.reach import Reach
 from dolfinx_mortar.transfer.side import Side
 
+# The term has about so many entries for each unknown, or this many if that is more.
+_EACH, _LEAST = 32, 2**16
 # Defects below this share of the integrals around an unknown, or of the volume, are rounding.
 _LOCAL, _GLOBAL, _COORDINATES = 2e-11, 1e-11, 64 * np.finfo(np.float64).eps
-
-
-@dataclass(frozen=True)
-class Remainder:
-    """The operator `one defectᵀ` between the owned unknowns.
-
-    Attributes:
-        one: The target's constant 1.
-        defect: What each source unknown adds to the mean value.
-    """
-
-    one: Floats
-    defect: Floats
+# Those below this share are left out.
+_SUMS = 1e-12
 
 
 def _one(side: Side) -> Floats:
@@ -61,14 +50,30 @@ def _moments(source: Side, defect: Floats, degree: int) -> Floats:
     return global_sum(source.comm, np.array(local))
 
 
-def find_remainder(reach: Reach, matrix: RowMatrix, far: Bools, *, mixed: bool) -> Remainder | None:
+def _spread(reach: Reach, defect: Floats, integrals: Floats, *, mixed: bool) -> RowMatrix:
+    """The matrix that adds `defect · u` to the integral, given those of the target's functions."""
+    source, target, comm = reach.source, reach.target, reach.source.comm
+    columns, one = np.flatnonzero(defect), _one(target)
+    allowed = max(_EACH * (source.layout.size + target.layout.size), _LEAST)
+    # A power of two does not change with the rounding of the defects, and so with the partition.
+    stride = 2 ** (target.layout.size * comm.allreduce(len(columns)) // allowed).bit_length()
+    names = scrambled(target.labels()[1][: target.layout.owned])
+    rows = np.flatnonzero(names % np.uint64(stride) == 0)
+    shares = (integrals if mixed else one)[rows] / comm.allreduce(integrals[rows] @ one[rows])
+    rows, shares = (np.concatenate(comm.allgather(a)) for a in (rows + target.layout.start, shares))
+    i, j = np.repeat(rows, len(columns)), np.tile(columns + source.layout.start, len(rows))
+    values = np.outer(shares, defect[columns]).ravel()
+    return RowMatrix.from_entries(target.layout, source.layout, i, j, values)
+
+
+def find_remainder(reach: Reach, matrix: RowMatrix, far: Bools, *, mixed: bool) -> RowMatrix | None:
     """What an operator, or a `mixed` mass matrix, misses, if the domains agree. Collective."""
     source, target, comm = reach.source, reach.target, reach.source.comm
     bases = source.basis, target.basis
     if all(basis.shapes.affine for basis in bases) or global_any(comm, far):
         return None
-    one, integrals = _one(target), unknown_integrals(source)[:, 0]
-    defect = integrals - matrix.apply_transpose(one if mixed else unknown_integrals(target)[:, 0])
+    integrals, theirs = (unknown_integrals(side)[:, 0] for side in (source, target))
+    defect = integrals - matrix.apply_transpose(_one(target) if mixed else theirs)
     boxes, volume = source.cells.boxes, comm.allreduce(integrals @ _one(source))
     sizes = np.linalg.norm(boxes[:, 1] - boxes[:, 0], axis=1)
     noise = _COORDINATES * np.max(np.abs(boxes).max(axis=(1, 2)) / sizes, initial=0)
@@ -86,41 +91,4 @@ def find_remainder(reach: Reach, matrix: RowMatrix, far: Bools, *, mixed: bool) 
     )
     if np.abs(_moments(source, defect, degree)).max() > (_GLOBAL + noise) * volume:
         return None
-    return Remainder(one, defect / volume)
-
-
-class _Sum:
-    """Context of the Python matrix `A + U Vᵀ`."""
-
-    def __init__(self, matrix: PETSc.Mat, left: Floats, right: Floats, comm: MPI.Comm) -> None:
-        self._matrix, self._left, self._right, self._comm = matrix, left, right, comm
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Apply the matrix."""
-        self._matrix.mult(x, y)
-        y.array[:] += self._left @ self._comm.allreduce(x.array_r @ self._right)
-
-    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Apply its transpose."""
-        self._matrix.multTranspose(x, y)
-        y.array[:] += self._right @ self._comm.allreduce(x.array_r @ self._left)
-
-    def destroy(self, _: PETSc.Mat) -> None:
-        """Let go of `A` at a safe moment."""
-        hold_while_cleaning(self)
-
-
-def with_remainder(
-    matrix: PETSc.Mat, remainder: Remainder, source: Side, target: Side
-) -> PETSc.Mat:
-    """The sum, as a matrix over the user's dofs that is applied, never formed. Collective."""
-    factors, count = [], source.components
-    for side, values, size in zip(
-        (target, source), (remainder.one, remainder.defect), matrix.getLocalSize(), strict=True
-    ):
-        factors.append(np.zeros((size, count)))
-        factors[-1][side.given_dofs(np.arange(len(values)))] = np.kron(
-            values[:, None], np.eye(count)
-        )
-    context = _Sum(matrix, factors[0], factors[1], source.comm)
-    return PETSc.Mat().createPython(matrix.getSizes(), context, comm=source.comm)
+    return _spread(reach, defect * (np.abs(defect) > _SUMS * scales), theirs, mixed=mixed)

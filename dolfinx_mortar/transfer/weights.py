@@ -21,7 +21,7 @@ from dolfinx_mortar.transfer.interpolation import interpolation_matrix
 from dolfinx_mortar.transfer.limiter import Limiter
 from dolfinx_mortar.transfer.pairing import CONSERVATIVE
 from dolfinx_mortar.transfer.reach import Reach
-from dolfinx_mortar.transfer.remainder import Remainder, find_remainder
+from dolfinx_mortar.transfer.remainder import find_remainder
 from dolfinx_mortar.transfer.scattered import scattered_matrix
 
 _LOCAL = {
@@ -54,7 +54,7 @@ class Weights:
         far: Which owned unknowns of the target lie more than just outside the source.
         mass: For the L2 projection, the target's mass matrix.
         coupling: A further term, over the dofs, that couples the components.
-        remainder: A further term of rank one.
+        remainder: A further term, which is not local.
         limiter: For the bounded method, what follows the matrix.
     """
 
@@ -62,7 +62,7 @@ class Weights:
     far: Bools
     mass: RowMatrix | None = None
     coupling: RowMatrix | None = None
-    remainder: Remainder | None = None
+    remainder: RowMatrix | None = None
     limiter: Limiter | None = None
 
 

@@ -131,6 +131,15 @@ def test_a_body_with_a_warped_boundary(method):
     assert reproduction_error(V, W, polynomial(method != "lumped_l2"), method) < 1e-10
 
 
+def test_a_large_body_with_a_warped_boundary_has_a_sparse_matrix():
+    V, W = (space_on(solid("hexahedron", n, 0, 0, transform=twist), "P", 1) for n in (8, 10))
+    transfer = dm.Transfer(V, W, "pseudo_l2")
+    assert_conserves(transfer, V, W)
+    assert transfer.matrix.getInfo()["nz_used"] < np.prod(transfer.matrix.getSize()) / 3
+    image = transfer.apply(interpolated(V, polynomial(1)), fem.Function(W))
+    assert largest(image.x.array - interpolated(W, polynomial(1)).x.array) < 1e-10
+
+
 @conservative
 @pytest.mark.parametrize("cell", ["interval", "triangle", "quadrilateral", "tetrahedron"])
 def test_macro_elements(cell, method):

@@ -105,19 +105,15 @@ def _conserve(assembly: Assembly, lots: list[Blocks], given: list[Floats], whole
     source, one = assembly.source, assembly.source.basis.one
     sums = CellSums(source, np.concatenate([blocks.sources for blocks in lots]))
     parts = [slice(a, b) for a, b in pairwise(offsets_of([len(blocks) for blocks in lots]))]
-    integrals, totals = (
-        cell_integrals(source)[:, :, 0],
-        sums.of_parts(zip(parts, given, strict=True)),
-    )
+    integrals = cell_integrals(source)[:, :, 0]
+    totals = sums.of_parts(zip(parts, given, strict=True))
     shares = totals @ one / (integrals @ one)
     scaled = whole & (shares >= _LEAST_SHARE)
     factors = 1 / np.where(scaled, shares, 1)
     rest = integrals - factors[:, None] * totals
     densities = sums.fetch(rest * (scaled / np.where(scaled, totals @ one, 1))[:, None])
-    means, factors = (
-        assembly.integrals / (assembly.integrals @ assembly.test.one)[:, None],
-        sums.fetch(factors),
-    )
+    means = assembly.integrals / (assembly.integrals @ assembly.test.one)[:, None]
+    factors = sums.fetch(factors)
     for blocks, part, amounts in zip(lots, parts, given, strict=True):
         rows = sums.place[part]
         scales, added = factors[rows], densities.take(rows, axis=0) * (amounts @ one)[:, None]
