@@ -78,7 +78,7 @@ def test_points_outside_and_bad_points():
     u, points = interpolated(V, polynomial(1)), np.array([[0.5, 0.5], [2, 0.5]])
     with pytest.raises(dm.OutsideError, match=r"\[2, 2\] x \[0.5, 0.5\]"):
         dm.Transfer(V, points)
-    values, transfer = np.full(2, 7.0), dm.Transfer(V, points, outside="keep")
+    values, transfer = np.full(2, 7, u.x.array.dtype), dm.Transfer(V, points, outside="keep")
     assert transfer.apply(u, values) is values
     assert np.allclose(values, [0.5, 7]) and list(transfer.outside_dofs) == [1]
     only_last = COMM.rank == COMM.size - 1
