@@ -4,6 +4,7 @@ import basix
 import numpy as np
 
 from dolfinx_mortar.arrays import Bools, Floats, Ints, padded, unroll
+from dolfinx_mortar.compat import coordinate_basis
 from dolfinx_mortar.geometry.reference.cell_shapes import left_inverses, tabulate
 from dolfinx_mortar.geometry.search.location import Location
 from dolfinx_mortar.la.sparse import RowMatrix
@@ -97,6 +98,17 @@ def _rotation(source: Side, target: Side, found: Location, points: Floats) -> Ro
     indptr = np.append(0, np.cumsum(np.repeat(off, gdim) * gdim * source.basis.size))
     ours, theirs = (side.layout.blocked(gdim) for side in (target, source))
     return RowMatrix(ours, theirs, indptr, np.repeat(columns, gdim, axis=1).ravel(), values.ravel())
+
+
+def misses_rotations(source: Side) -> bool:
+    """Whether a continuous displacement has a lower degree than its curved cells. Collective."""
+    V, mesh = source.space, source.space.mesh
+    if source.at_points or V.value_shape != (mesh.geometry.dim,):
+        return False
+    element = element_of(V)
+    lower = element.embedded_subdegree < coordinate_basis(mesh).degree
+    continuous = element.sobolev_space == basix.SobolevSpace.H1
+    return bool(lower and continuous and not source.basis.shapes.straight)
 
 
 def _at_nodes(reach: Reach) -> tuple[RowMatrix, Bools, RowMatrix | None]:

@@ -10,12 +10,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_mortar.arrays import Array, Bools, Floats, Ints
+from dolfinx_mortar.errors import TransferWarning, warn
 from dolfinx_mortar.la.petsc_garbage import clean_up_after
 from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.parallel.routing import global_any
 from dolfinx_mortar.timing import timed
 from dolfinx_mortar.transfer.arguments import checked_function, checked_settings, refuse_far
 from dolfinx_mortar.transfer.cell_rules import unknown_integrals
+from dolfinx_mortar.transfer.interpolation import misses_rotations
 from dolfinx_mortar.transfer.l2_projection import l2_matrix
 from dolfinx_mortar.transfer.norms import operator_norm
 from dolfinx_mortar.transfer.pairing import check_pairing, check_space, is_scalar
@@ -117,6 +119,7 @@ class Transfer:
         #: For a local operator, the matrix between the nodes, which multigrid prolongs with.
         self.nodal_weights = weights.matrix.keep_rows(set_) if weights.mass is None else None
         self._limiter = weights.limiter
+        self._loses_moments = method == "interpolation" and misses_rotations(source)
         for side in (source, target):
             side.release()
         self._matrix = _assemble(weights, source, target, set_)
@@ -202,6 +205,12 @@ class Transfer:
         self, f_to: fem.Function | Array, f_from: fem.Function | Array | None = None
     ) -> Any:
         """Take a load or residual, held in the dofs of `f_to`, back to `f_from`; return that."""
+        if self._loses_moments:
+            warn(
+                "The source's degree is lower than that of its curved cells, so it holds no"
+                " rotation: forces keep their sum, but not their moment. Raise its degree.",
+                TransferWarning,
+            )
         return self._move(f_to, f_from, ("f_to", "f_from"), 0)
 
     @cached_property

@@ -204,3 +204,9 @@ def test_nodal_forces_keep_force_and_moment_across_a_gap(cell, degree):
 
     back = dm.Transfer(V, W).apply_transpose(forces, fem.Function(V))
     assert np.allclose(resultants(back), resultants(forces), rtol=0, atol=1e-9)
+
+
+def test_forces_on_a_space_without_rotations_are_warned_of():
+    V, W = (space_on(manifold("sphere", "triangle", 3, degree=p), "P", 1, (3,)) for p in (2, 1))
+    with pytest.warns(dm.TransferWarning, match="not their moment"):
+        dm.Transfer(V, W).apply_transpose(fem.Function(W), fem.Function(V))
