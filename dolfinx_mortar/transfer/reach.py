@@ -15,17 +15,18 @@ OF_DIAGONAL = 0.15
 _OF_THICKNESS = 0.5
 
 
-def _diagonals(nodes: Floats) -> Floats:
+def diagonals(nodes: Floats) -> Floats:
+    """The diagonal of the box around each row of points."""
     return np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
 
 
 def allowances(side: Side, nodes: Floats, gaps: Floats) -> Floats:
     """The distance that each of a side's cells allows in the direction of a vector."""
     if not side.solid:
-        return OF_DIAGONAL * _diagonals(nodes)
+        return OF_DIAGONAL * diagonals(nodes)
     directions = gaps / np.maximum(np.linalg.norm(gaps, axis=1, keepdims=True), 1e-300)
     thickness = np.ptp(np.einsum("cnk,ck->cn", nodes - nodes[:, :1], directions), axis=1)
-    return np.minimum(OF_DIAGONAL * _diagonals(nodes), _OF_THICKNESS * thickness)
+    return np.minimum(OF_DIAGONAL * diagonals(nodes), _OF_THICKNESS * thickness)
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Reach:
         if self.source.solid:
             gaps, theirs = locator.measure(found, points[off])[1], locator.nodes(found)
             allowed = allowances(self.source, theirs, gaps)
-            share = allowed / (OF_DIAGONAL * _diagonals(theirs))
+            share = allowed / (OF_DIAGONAL * diagonals(theirs))
         else:
             allowed, share = OF_DIAGONAL * found.cell_size, np.ones(len(off))
         if cells is not None:
@@ -64,7 +65,7 @@ class Reach:
             if self.target.solid and self.source.solid:
                 allowed = np.maximum(allowed, allowances(self.target, ours, gaps))
             else:  # Cells that have no thickness borrow the shape of the source's.
-                allowed = np.maximum(allowed, share * OF_DIAGONAL * _diagonals(ours))
+                allowed = np.maximum(allowed, share * OF_DIAGONAL * diagonals(ours))
         far[off] = found.distance > allowed
         return far
 
@@ -78,7 +79,7 @@ class Reach:
         far, points = ghosts.extend(far), ghosts.extend(points)
         found = Location(*map(ghosts.extend, found.columns()))
         cells, local = np.nonzero(far[dofs])
-        nodes, sizes = dofs[cells, local], _diagonals(target.nodes_of(cells))
+        nodes, sizes = dofs[cells, local], diagonals(target.nodes_of(cells))
         close = found.distance[nodes] <= OF_DIAGONAL * sizes
         cells, nodes = cells[close], nodes[close]
         far[nodes[~self.is_far(found.take(nodes), points[nodes], cells)]] = False
@@ -109,4 +110,4 @@ class Reach:
         of_cell[strays[cells] & ~of_cell.any(axis=1)] = True
         marked = np.zeros(len(target.global_unknowns), dtype=bool)
         marked[target.cell_unknowns[cells][of_cell]] = True
-        return target.ghosts.agree(marked, np.logical_or)[: target.layout.owned]
+        return target.ghosts.reduce(marked, np.logical_or)

@@ -12,7 +12,7 @@ from dolfinx_mortar.la.entries import Entries
 from dolfinx_mortar.la.sparse import RowMatrix
 from dolfinx_mortar.parallel.routing import Route, global_any, global_bounds
 from dolfinx_mortar.transfer.interpolation import target_points
-from dolfinx_mortar.transfer.reach import Reach
+from dolfinx_mortar.transfer.reach import Reach, diagonals
 from dolfinx_mortar.transfer.side import in_chunks
 
 # By the dimension of the space, the number of neighbours. The farthest has no weight.
@@ -111,8 +111,7 @@ def scattered_matrix(reach: Reach) -> tuple[RowMatrix, Bools]:
             arms = found[:, :, :3] - points[some, None]
             shares, good, among = _fit(arms, count == total, flat)
             if widening == 1:
-                widths = np.linalg.norm(np.ptp(arms, axis=1), axis=1)
-                allowed = widths / 2 if reach.tolerance is None else reach.tolerance
+                allowed = diagonals(arms) / 2 if reach.tolerance is None else reach.tolerance
                 far[some] = np.linalg.norm(arms[:, 0], axis=1) > allowed
             else:
                 good &= among

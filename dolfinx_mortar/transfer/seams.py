@@ -15,7 +15,7 @@ from dolfinx_mortar.geometry.search.location import Location
 from dolfinx_mortar.meshes.neighbours import boundary_vertices
 from dolfinx_mortar.meshes.parts import global_indices
 from dolfinx_mortar.parallel.routing import global_any
-from dolfinx_mortar.transfer.reach import OF_DIAGONAL, Reach, allowances
+from dolfinx_mortar.transfer.reach import OF_DIAGONAL, Reach, allowances, diagonals
 from dolfinx_mortar.transfer.side import Side
 
 # Cells that share no vertex meet at a seam if this share of the first step joins them.
@@ -35,8 +35,8 @@ def has_seams(side: Side) -> bool:
     dofmap = geometry_dofmap(mesh)[: side.cell_layout.owned]
     marked = on_boundary[dofmap[:, : len(topology[0])]]
     rim = np.flatnonzero(marked.any(axis=1))
-    rim, facet = rim[:, None], np.array([marked[rim][:, f].all(axis=1) for f in topology[-2]]).T
-    cells, facet = np.broadcast_to(rim, facet.shape)[facet], np.nonzero(facet)[1]
+    row, facet = np.nonzero(np.array([marked[rim][:, f].all(axis=1) for f in topology[-2]]).T)
+    cells = rim[row]
     corners = np.asarray(basix.geometry(mesh.basix_cell()))
     places = np.array([corners[f].mean(axis=0) for f in [*topology[-2], *topology[-1]]])
     shapes, nodes = vertex_shapes(mesh.basix_cell(), places), side.nodes_of(cells)
@@ -113,7 +113,7 @@ def check_seams(reach: Reach) -> None:
     inward /= np.linalg.norm(inward, axis=1, keepdims=True)
     start = source.locator.locate(points)
     thickness = np.ptp(np.matvec(nodes - nodes[:, :1], inward), axis=1)
-    ends = OF_DIAGONAL * np.maximum(start.cell_size, np.linalg.norm(np.ptp(nodes, axis=1), axis=1))
+    ends = OF_DIAGONAL * np.maximum(start.cell_size, diagonals(nodes))
     steps = allowances(source, source.locator.nodes(start), inward)
     ahead, _, gone = _walk(source, start, points, ends[:, None] * inward, steps / ends)
     some = np.flatnonzero(ahead)

@@ -8,6 +8,7 @@ from dolfinx_mortar.compat import cell_names, coordinate_basis
 from dolfinx_mortar.errors import TransferWarning, place_of, warn, worst_of
 from dolfinx_mortar.geometry.reference.cell_shapes import tabulate
 from dolfinx_mortar.geometry.search.location import Location
+from dolfinx_mortar.transfer.reach import diagonals
 from dolfinx_mortar.transfer.seams import apart
 from dolfinx_mortar.transfer.side import Side
 
@@ -40,7 +41,7 @@ def check_doubling(source: Side) -> None:
     nodes = source.nodes_of(cells)
     centres = tabulate(coordinate_basis(mesh), middle)[0, 0, :, 0] @ nodes
     # From just off the surface, all ranks are asked and the first cell in the input is found.
-    nudges = np.linalg.norm(np.ptp(nodes, axis=1), axis=1, keepdims=True) * _NUDGE
+    nudges = diagonals(nodes)[:, None] * _NUDGE
     found = source.locator.locate(centres + nudges)
     doubled = (found.cell != cells) | (found.rank != source.comm.rank)
     warn_of_thin_wall(source, doubled * found.cell_size, centres, _WRONG_FACE)
@@ -48,10 +49,8 @@ def check_doubling(source: Side) -> None:
 
 def check_faces(source: Side, found: Location, points: Floats, used: Bools) -> None:
     """Warn if a second face is less than twice as far from a used point. Collective."""
-    locator, off = (
-        source.locator,
-        np.flatnonzero(used & (found.distance > _CLOSE * found.cell_size)),
-    )
+    locator = source.locator
+    off = np.flatnonzero(used & (found.distance > _CLOSE * found.cell_size))
     found, points = found.take(off), points[off]
     gaps, doubt = locator.measure(found, points)[1], np.zeros(len(off))
     for factor, nearness in _PROBES:

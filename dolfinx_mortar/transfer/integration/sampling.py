@@ -12,7 +12,7 @@ from dolfinx_mortar.transfer.basis import Basis, CellTable
 from dolfinx_mortar.transfer.cell_rules import CellRule
 from dolfinx_mortar.transfer.integration.assembly import Assembly, Blocks
 from dolfinx_mortar.transfer.products import Points, products, runs_of
-from dolfinx_mortar.transfer.reach import Reach
+from dolfinx_mortar.transfer.reach import Reach, diagonals
 
 # A rule on the target sees kinks in the source, and gets this many degrees more for them.
 _KINK_DEGREES = 4
@@ -34,8 +34,7 @@ def polynomial_degree(test: Basis, source: Basis) -> int:
 def resolving_rule(reach: Reach, test: Basis, least: int) -> CellRule:
     """A rule of at least some degree, on parts of the size of the source's cells. Collective."""
     ours, theirs = (
-        side.comm.allreduce(np.linalg.norm(np.ptp(side.cells.boxes, axis=1), axis=1).sum())
-        / side.cell_layout.size
+        side.comm.allreduce(diagonals(side.cells.boxes).sum()) / side.cell_layout.size
         for side in (reach.target, reach.source)
     )
     n = min(max(int(ours / theirs + 0.4999), 1), _MOST_SUBCELLS)
