@@ -93,7 +93,7 @@ def _fit(arms: Floats, every: bool, flat: float) -> tuple[Floats, Bools, Bools]:
     slopes = np.linalg.pinv((weights * local).mT @ local, hermitian=True) @ (weights * local).mT
     terms = (means @ axes @ slopes)[:, 0]
     shares = shares * (1 + terms.sum(axis=1, keepdims=True)) - terms
-    exact = np.linalg.norm(np.vecmat(shares, arms), axis=1) <= _MISS
+    exact = np.linalg.norm(np.einsum("pn,pnk->pk", shares, arms), axis=1) <= _MISS
     return shares, exact & (np.abs(shares).sum(axis=1) <= _AMPLIFICATION), among
 
 

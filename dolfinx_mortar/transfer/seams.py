@@ -109,10 +109,10 @@ def check_seams(reach: Reach) -> None:
     points = nodes[:, 0] + shapes.offsets(nodes, centre)[:, 0]
     J = shapes.jacobians(nodes, np.arange(len(cells)), np.repeat(centre, len(cells), axis=0))
     outward = np.asarray(basix.cell.facet_outward_normals(cell_type))[facets]
-    inward = -padded(np.vecmat(outward, left_inverses(J)))
+    inward = -padded(np.einsum("ca,cak->ck", outward, left_inverses(J)))
     inward /= np.linalg.norm(inward, axis=1, keepdims=True)
     start = source.locator.locate(points)
-    thickness = np.ptp(np.matvec(nodes - nodes[:, :1], inward), axis=1)
+    thickness = np.ptp(np.vecdot(nodes - nodes[:, :1], inward[:, None]), axis=1)
     ends = OF_DIAGONAL * np.maximum(start.cell_size, diagonals(nodes))
     steps = allowances(source, source.locator.nodes(start), inward)
     ahead, _, gone = _walk(source, start, points, ends[:, None] * inward, steps / ends)

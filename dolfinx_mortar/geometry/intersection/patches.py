@@ -138,7 +138,11 @@ class Patches(Table):
         axis, size = vectors / area[:, None], _lengths(boxes[:, 1] - boxes[:, 0])
         warp, bulge = np.zeros((2, len(x)))
         if not shapes.affine:
-            off = _lengths(np.cross(x, axis[:, None])) if corners == 2 else np.matvec(x, axis)
+            off = (
+                _lengths(np.cross(x, axis[:, None]))
+                if corners == 2
+                else np.vecdot(x, axis[:, None])
+            )
             warp, bulge = np.ptp(off, axis=1), _lengths(x - linear @ x[:, :corners]).max(axis=1)
             boxes += 2 * bulge[:, None, None] * np.array([[-1.0], [1.0]])
         kinds = np.full(len(x), int(corners == 4))
